@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+.PHONY: verify test test-long lint bench
+
+verify: $(READY)
+	$(BIN)/oog verify paper --out results
+
+test: $(READY)
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2
+
+# The property tests and the random-loop comparisons at full size.
+test-long: $(READY)
+	$(ONE_THREAD) OOG_TEST_PROFILE=long $(BIN)/pytest -q -n 2
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Pick benchmarks with ONLY="gain simulation".
+bench: $(READY)
+	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks $(ONLY)
+
+$(READY): pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@

@@ -1,0 +1,36 @@
+"""Array types and the few array operations that every layer needs."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def frozen(values: Array) -> Array:
+    """A read-only copy."""
+    copy = np.array(values, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+def spectral_radius(A: Array) -> Array:
+    """The largest eigenvalue modulus of a matrix, or of each in a stack."""
+    return np.abs(np.linalg.eigvals(A)).max(axis=-1, initial=0.0)
+
+
+def energy_factor(A: Array, C: Array) -> Array:
+    """``L`` with ``|L x|² = Σ_k |C A^k x|²``, for a stable ``A``.
+
+    The factor is doubled in place of the Gramian, so an energy that is small beside ``|x|²``
+    keeps its digits.
+    """
+    factor, power = C, A
+    for _ in range(64):  # 2**64 steps outlast every pole that double precision calls stable.
+        later = factor @ power
+        if np.all(np.abs(later).sum(axis=0) <= 1e-17 * np.abs(factor).sum(axis=0)):
+            break
+        factor = np.linalg.qr(np.vstack([factor, later]), mode="r")
+        power = power @ power
+    return factor
