@@ -1,9 +1,25 @@
 """The attacked loop as one linear system."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from testbed.errors import InputError
 from testbed.model.arrays import Array
+from testbed.model.checks import positive
+from testbed.model.immutable import settle
+from testbed.model.limits import MAX_STATES
+from testbed.model.matrix import Matrix, MatrixLike, UncertainMatrix
+from testbed.model.shapes import Layout, fit
+
+LOOP_LAYOUT: Layout = {
+    "A": ("state", "state"),
+    "B": ("state", "channel"),
+    "Cp": ("performance output", "state"),
+    "Dp": ("performance output", "channel"),
+    "Cr": ("residual", "state"),
+    "Dr": ("residual", "channel"),
+}
 
 
 class Matrices(NamedTuple):
@@ -25,9 +41,29 @@ class Matrices(NamedTuple):
         return self._replace(B=self.B @ channels, Dp=self.Dp @ channels, Dr=self.Dr @ channels)
 
 
-@dataclass(frozen=True, eq=False)
+def fit_loop(given: Mapping[str, MatrixLike], prefix: str = "") -> dict[str, Matrix]:
+    """The six matrices of a loop, checked against each other."""
+    return fit(prefix, LOOP_LAYOUT, given, max_states=MAX_STATES)
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
 class ClosedLoop:
-    """``x+ = A x + B a``, ``y_p = Cp x + Dp a``, ``y_r = Cr x + Dr a``."""
+    """``x+ = A x + B a``, ``y_p = Cp x + Dp a``, ``y_r = Cr x + Dr a``.
+
+    The matrices are checked and copied. Stability is left to the analysis.
+
+    Parameters
+    ----------
+    A, B, Cp, Dp, Cr, Dr
+        Arrays, lists or scalars. ``None`` is a zero matrix, and so is 0 for ``Dp`` and ``Dr``.
+    threshold
+        The residual energy above which the alarm is raised.
+
+    Examples
+    --------
+    >>> ClosedLoop(0.5, 1, 1, 0, 0, 1)
+    ClosedLoop(states=1, channels=1, threshold=1.0)
+    """
 
     A: Array
     B: Array
@@ -35,3 +71,33 @@ class ClosedLoop:
     Dp: Array
     Cr: Array
     Dr: Array
+    threshold: float
+
+    def __init__(
+        self,
+        A: MatrixLike,
+        B: MatrixLike,
+        Cp: MatrixLike,
+        Dp: MatrixLike,
+        Cr: MatrixLike,
+        Dr: MatrixLike,
+        *,
+        threshold: float = 1.0,
+    ) -> None:
+        matrices = fit_loop({"A": A, "B": B, "Cp": Cp, "Dp": Dp, "Cr": Cr, "Dr": Dr})
+        for key, matrix in matrices.items():
+            if isinstance(matrix, UncertainMatrix):
+                raise InputError(
+                    f"{key} depends on parameters, which a ClosedLoop does not have. "
+                    "Give numbers, or use Scenario.from_loop."
+                )
+        settle(self, **matrices, threshold=positive(threshold, "threshold"))
+
+    @property
+    def matrices(self) -> Matrices:
+        """The six matrices as a tuple."""
+        return Matrices(self.A, self.B, self.Cp, self.Dp, self.Cr, self.Dr)
+
+    def __repr__(self) -> str:
+        states, channels = self.B.shape
+        return f"ClosedLoop({states=}, {channels=}, threshold={self.threshold})"

@@ -1,0 +1,37 @@
+"""Which channels are open to attack, and what each costs to protect."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from testbed.errors import InputError
+from testbed.model.arrays import Array
+from testbed.model.checks import check_keys, names, positive, shown, suggestion
+from testbed.model.immutable import FrozenMapping
+
+
+def positions(chosen: object, kind: str, known: tuple[str, ...], others: tuple[str, ...]) -> Array:
+    """Where each chosen name stands among the ``known`` channels of one kind."""
+    index = {name: position for position, name in enumerate(known)}
+    wanted = (
+        () if chosen is None else known if chosen is known else names(chosen, f"attack.{kind}s")
+    )
+    for name in wanted:
+        if name not in index:
+            other = "sensors" if kind == "actuator" else "actuators"
+            remedy = f"List it under {other}." if name in others else suggestion(name, known)
+            raise InputError(f"attack.{kind}s: there is no {kind} {shown(name)}. {remedy}")
+    result = np.array([index[name] for name in wanted], dtype=np.intp)
+    result.flags.writeable = False
+    return result
+
+
+def checked_costs(given: object, channels: tuple[str, ...]) -> Mapping[str, float]:
+    """A cost for every channel, which is 1 unless given."""
+    costs = dict.fromkeys(channels, 1.0)
+    if given is not None:
+        if not isinstance(given, Mapping):
+            raise InputError("attack.costs must pair channels with costs, as in { A1 = 2 }.")
+        check_keys(given, channels, "attack.costs.")
+        costs |= {name: positive(cost, f"attack.costs.{name}") for name, cost in given.items()}
+    return FrozenMapping(costs)
