@@ -1,0 +1,72 @@
+"""The paper's gain of one loop, with its lower witness: the quick search, or the careful one."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.analysis.level_set import TOLERANCE, careful_peak, quick_peaks
+from testbed.analysis.response import best_direction, respond, rounding_errors
+from testbed.analysis.structure.local import zero_at
+from testbed.analysis.structure.verdict import Blindness, Structure
+from testbed.errors import NumericalError, UnstableLoopError
+from testbed.model.arrays import Array
+from testbed.model.loop import Matrices
+
+# A number whose rounding error may be larger than this is not given.
+WORST_ERROR = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """The gain and what it rests on. ``direction`` is an input of ``structure.reduction``."""
+
+    value: float
+    structure: Structure
+    frequency: float | None = None
+    direction: Array | None = None
+    error: float = 0.0
+    blindness: Blindness | None = None
+
+
+def find_peak(loop: Matrices) -> Peak:
+    """The gain of a loop. Raises ``UnstableLoopError`` or ``NumericalError`` if it has none."""
+    quick = quick_peaks(loop.pick(None))
+    if not quick.radius[0] < 1:
+        raise UnstableLoopError(f"the loop is unstable (spectral radius {quick.radius[0]:.3g})")
+    if quick.trusted[0]:
+        structure = Structure(loop, full_rank=True)
+        return _witnessed(structure, float(quick.value[0]), float(quick.frequency[0]))
+    return careful(loop)
+
+
+def careful(loop: Matrices) -> Peak:
+    """The gain of a stable loop, from its structure first."""
+    try:
+        structure = Structure(loop)
+        if structure.harmless:
+            return Peak(0.0, structure)
+        if (blind := structure.blindness) is not None:
+            frequency = None if blind.zero is None else abs(float(np.angle(blind.zero.point)))
+            return Peak(math.inf, structure, frequency, blindness=blind)
+        value, frequency = careful_peak(structure.reduction.loop, structure.hints)
+        return _witnessed(structure, value * float(structure.scaled.gain_unit), frequency)
+    except np.linalg.LinAlgError as error:
+        raise NumericalError(f"the linear algebra failed on this loop ({error})") from error
+
+
+def _witnessed(structure: Structure, value: float, frequency: float) -> Peak:
+    core = structure.reduction.loop
+    direction, performance, residual = None, math.nan, math.nan
+    if value < math.inf:
+        direction = best_direction(*respond(core, frequency))[1]
+        performance, residual = rounding_errors(core, frequency, direction)
+    if performance + residual <= WORST_ERROR:
+        return Peak(value, structure, frequency, direction, TOLERANCE + performance + residual)
+    zero = zero_at(core, np.exp(1j * frequency), len(core.A), movable=False)
+    if zero is not None and zero.excess and not structure.reduction.removed:
+        return Peak(math.inf, structure, frequency, blindness=structure.blind(zero, decided=False))
+    raise NumericalError(
+        f"the response at {frequency:.6g} rad/sample is lost in rounding: a pole or a zero is too "
+        "close to the unit circle to decide the gain in double precision"
+    )

@@ -1,0 +1,1 @@
+"""Zeros and null spaces: what decides whether a gain is finite."""

@@ -1,0 +1,212 @@
+"""Whether a stable loop's gain is finite, decided from its null space and its zeros."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from testbed.analysis.scaling import scale
+from testbed.analysis.structure.deflation import deflate
+from testbed.analysis.structure.local import LocalZero, zero_at
+from testbed.analysis.structure.pencil import Candidate, candidates, mixing, normal_ranks
+from testbed.analysis.structure.series import RANK_TOLERANCE, expand, smallest_first
+from testbed.errors import NumericalError
+from testbed.model.arrays import Array
+from testbed.model.loop import Matrices
+
+# A zero this near the circle costs the sweep digits, so it is removed if it is shared.
+NEAR_CIRCLE = 1e-3
+# An eigenvector of the squared-down pencil that misses the true one by more belongs to no zero.
+SPURIOUS = 1e-4
+# A zero is plainly on the circle if a few roundings of the data would put it there,
+PLAINLY_ON_CIRCLE = 2e-15
+# and if the mean of its cluster, which rounding moves far less than the members, is this near.
+PLAIN_DISTANCE = 1e-9
+# It is plainly unshared if no change in the data's first ten digits would make it shared.
+PLAINLY_UNSHARED = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """A loop with the same ratio whose ``Gr`` has full column rank on the unit circle.
+
+    A signal passed through ``taps`` attacks the original loop as a multiple of it attacks this one.
+    """
+
+    loop: Matrices
+    taps: Array
+    removed: tuple[complex, ...]
+
+    def without(self, zero: LocalZero) -> "Reduction":
+        loop, filters = deflate(self.loop, zero)
+        taps = self.taps
+        for step in filters:
+            product = np.zeros((len(taps) + len(step) - 1, *taps.shape[1:]))
+            for delay, tap in enumerate(step):
+                product[delay : delay + len(taps)] += taps @ tap
+            taps = product
+        return Reduction(loop, taps, self.removed + (zero.point,) * len(filters))
+
+
+@dataclass(frozen=True, eq=False)
+class Blindness:
+    """Why a gain is infinite: an unshared ``zero``, or with None an unshared null space.
+
+    The zero's chain is in the loop's own channels. ``decided`` is False when the verdict rests on
+    the last digits of the data.
+    """
+
+    zero: LocalZero | None
+    decided: bool = True
+
+
+class Structure:
+    """The structure of one stable loop, worked out as far as it is asked for."""
+
+    def __init__(self, loop: Matrices, *, full_rank: bool = False) -> None:
+        """``full_rank`` vouches that ``Gp`` is not zero and ``Gr`` keeps its rank on the circle."""
+        self.scaled = scale(loop)
+        self._full_rank = full_rank
+        m = loop.B.shape[1]
+        ranks = (m, 1, m, 1.0) if full_rank else normal_ranks(self.scaled.loop)
+        self.rank, self._performance_rank, self.joint_rank, self._least = ranks
+        self.harmless = self._performance_rank == 0
+        # Any generic choice of as many inputs as the rank spans the same outputs.
+        inputs = mixing(m, self.rank)
+        self._tall = self.scaled.loop.through(inputs)
+        self._inputs = self.scaled.channels[:, None] * inputs
+
+    @property
+    def blindness(self) -> Blindness | None:
+        """What makes the paper's gain infinite, if anything does."""
+        if self.harmless:
+            return None
+        if self.joint_rank > self.rank:
+            return Blindness(None, self._least > PLAINLY_UNSHARED)
+        return self._on_circle[1]
+
+    @property
+    def reduction(self) -> Reduction:
+        """The loop without its shared null space and its shared zeros on or near the circle."""
+        return self._on_circle[0]
+
+    @property
+    def hints(self) -> Array:
+        """The angles of the zeros near the circle, where the ratio may have a narrow peak."""
+        return np.abs(np.angle([candidate.point for candidate in self._candidates]))
+
+    @cached_property
+    def escape(self) -> Blindness | None:
+        """What makes the free gain infinite where the paper's is finite, if anything does."""
+        unshared = next((zero for zero in self._outside if zero.excess), None)
+        return None if unshared is None else self.blind(unshared)
+
+    @cached_property
+    def outer(self) -> Matrices:
+        """The reduction with no shared zero outside the circle, and no shared delay."""
+        reduction = self.reduction
+        for zero in self._outside:
+            gone = any(abs(zero.point - point) < NEAR_CIRCLE**2 for point in reduction.removed)
+            if not zero.excess and not gone:
+                reduction = reduction.without(zero)
+        return reduction.loop
+
+    def performance_vanishes(self, point: complex) -> bool:
+        """Whether ``Gp`` has less than its normal rank at a point."""
+        series = expand(self.scaled.loop, point, 3).rows(slice(len(self._tall.Cr), None))
+        values = smallest_first(series.equilibrated().terms[0])
+        return int((values > RANK_TOLERANCE).sum()) < self._performance_rank
+
+    def blind(self, zero: LocalZero, decided: bool = True) -> Blindness:
+        """The verdict for an unshared zero, with its chain in the loop's own channels."""
+        chain = zero.chain @ self._inputs.T
+        return Blindness(replace(zero, chain=chain), decided and zero.mismatch > PLAINLY_UNSHARED)
+
+    @cached_property
+    def _candidates(self) -> list[Candidate]:
+        return _plausible(self._tall)
+
+    @cached_property
+    def _outside(self) -> list[LocalZero]:
+        """The zeros outside the circle, largest first and then infinity, to the first unshared."""
+        found: list[LocalZero] = []
+        if self.harmless:
+            return found
+        loop = self._tall
+        for candidate in sorted(self._candidates, key=lambda c: -abs(c.point)):
+            if abs(candidate.point) <= 1:
+                break
+            zero = zero_at(loop, candidate.point, candidate.size, movable=True)
+            if zero is None and len(loop.Cr) == self.rank:
+                raise NumericalError(
+                    f"the residual's zero near z = {candidate.point:.6g} could not be confirmed"
+                )
+            if zero is not None and abs(zero.point) > 1:
+                found.append(zero)
+                if zero.excess:
+                    return found
+        delay = zero_at(loop, math.inf, len(loop.A), movable=False)
+        return found if delay is None else [*found, delay]
+
+    @cached_property
+    def _on_circle(self) -> tuple[Reduction, Blindness | None]:
+        reduction = Reduction(self._tall, self._inputs[None], ())
+        if self._full_rank:
+            return reduction, None
+        poles = np.linalg.eigvals(self._tall.A)
+        found = self._candidates
+        for _ in range(len(poles) + 1):
+            loop = reduction.loop
+            near = [c for c in found if abs(abs(c.point) - 1) < NEAR_CIRCLE]
+            # A zero that hugs a pole is a hidden mode, which no transfer matrix shows.
+            located = [
+                zero_at(loop, c.point, c.size, movable=True)
+                for c in near
+                if np.abs(poles - c.point).min() > 3 * abs(abs(c.point) - 1)
+            ]
+            zeros = [zero for zero in located if zero is not None]
+            shared = [zero for zero in zeros if not zero.excess]
+            if not shared:
+                blind, shared = self._judge(loop, zeros, near)
+                if not shared:
+                    return reduction, blind
+            for zero in shared:
+                reduction = reduction.without(zero)
+            found = _plausible(reduction.loop)
+        raise NumericalError("the zeros on the unit circle could not be removed")
+
+    def _judge(
+        self, loop: Matrices, unshared: list[LocalZero], near: list[Candidate]
+    ) -> tuple[Blindness | None, list[LocalZero]]:
+        """Test the circle's point beside each zero. Returns a verdict, or a zero to remove."""
+        n = len(loop.A)
+        points = [zero.point for zero in unshared] + [c.point for c in near] + [1.0, -1.0]
+        verdicts, seen = [], []
+        for point in points:
+            unit = point / abs(point)
+            if any(abs(unit - other) < PLAIN_DISTANCE for other in seen):
+                continue
+            seen.append(unit)
+            here = zero_at(loop, unit, n, movable=False)
+            if here is None:
+                continue
+            distance = min((abs(zero.point - unit) for zero in unshared), default=math.inf)
+            if not here.excess and distance > NEAR_CIRCLE:
+                return None, [here]
+            original = zero_at(self._tall, unit, n, movable=False) or here
+            plain = original.closeness <= PLAINLY_ON_CIRCLE and (
+                distance <= PLAIN_DISTANCE or distance > NEAR_CIRCLE
+            )
+            verdicts.append(self.blind(original, plain and here.excess > 0))
+        return max(verdicts, key=_severity, default=None), []
+
+
+def _severity(blind: Blindness) -> tuple[bool, int]:
+    return blind.decided, blind.zero.excess if blind.zero else 0
+
+
+def _plausible(loop: Matrices) -> list[Candidate]:
+    """The candidates near the circle or outside it that may be true zeros."""
+    found = candidates(scale(loop).decoupled(), beyond=0.95) if loop.Cr.any() else []
+    return [candidate for candidate in found if candidate.miss < SPURIOUS]

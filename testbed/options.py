@@ -1,0 +1,54 @@
+"""Checks on the options of library calls. Each returns the value, or names what is wrong."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Literal, TypeAlias
+
+from testbed.errors import InputError
+from testbed.model.loop import ClosedLoop
+from testbed.model.scenario import Scenario
+
+Model: TypeAlias = Scenario | ClosedLoop
+At: TypeAlias = Mapping[str, float] | None
+Terminal: TypeAlias = Literal["rest", "free"]
+#: Called with what is being done, how much of it is done, and how much there is, if known.
+Progress: TypeAlias = Callable[[str, int, int | None], None]
+
+
+def silent(task: str, done: int, total: int | None) -> None:
+    """The progress callback that shows nothing."""
+
+
+def choice(name: str, value: object, allowed: Sequence[str]) -> None:
+    if value not in allowed:
+        raise InputError(f"{name} is {value!r}. Choose one of {', '.join(allowed)}.")
+
+
+def between(name: str, value: object, low: float = 0.0, high: float = math.inf) -> float:
+    """A number strictly between two bounds."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        wanted = f"above {low:g}" if high == math.inf else f"strictly between {low:g} and {high:g}"
+        wanted = "" if low == -math.inf else f" {wanted}"
+        raise InputError(f"{name} is {value!r}. It must be a finite number{wanted}.")
+    return float(value)
+
+
+def whole(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}. It must be a whole number, at least {least}.")
+    if int(value) > most:
+        raise InputError(f"{name} is {value:,}, past the limit of {most:,}.")
+    return int(value)
+
+
+def check_limits(terminal: Terminal, energy: float | None) -> None:
+    """Check the options that say which attacks count."""
+    choice("terminal", terminal, ("rest", "free"))
+    if energy is not None:
+        between("energy", energy)
+        if terminal == "free":
+            raise InputError(
+                "energy cannot be combined with a free terminal state: the energy-limited impact "
+                "is defined for attacks that end. Leave one of the two out."
+            )

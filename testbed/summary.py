@@ -1,0 +1,37 @@
+"""How a result shows itself in a terminal or a notebook."""
+
+import html
+import math
+from collections.abc import Sequence
+
+
+def figure(value: float, digits: int = 9) -> str:
+    """A number for people to read."""
+    return "infinite" if value == math.inf else f"{value:.{digits}g}"
+
+
+def names(channels: Sequence[str]) -> str:
+    return ", ".join(channels) or "none"
+
+
+class Summary:
+    """A result that prints as labelled rows, followed by its notes."""
+
+    def _rows(self) -> list[tuple[str, str]]:
+        raise NotImplementedError
+
+    def _lines(self) -> list[tuple[str, str]]:
+        return self._rows() + [("note", note) for note in getattr(self, "notes", ())]
+
+    def __repr__(self) -> str:
+        rows = self._lines()
+        width = max(len(label) for label, _ in rows)
+        return "\n".join(f"{label:{width}}  {text}" for label, text in rows)
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align:left">{1}</{0}>'.format
+        rows = (
+            f"<tr>{cell('th', html.escape(label))}{cell('td', html.escape(text))}</tr>"
+            for label, text in self._lines()
+        )
+        return f"<table>{''.join(rows)}</table>"
