@@ -1,17 +1,21 @@
 """Reading and writing scenario files."""
 
+import json
 import os
 from pathlib import Path
 
 from testbed.errors import InputError
+from testbed.files.atomic import replacing
 from testbed.files.cases import case_files
-from testbed.files.document import parse_document
+from testbed.files.document import format_json, format_toml, parse_document
+from testbed.files.export import scenario_document
 from testbed.files.references import References
 from testbed.files.schema import build_scenario
-from testbed.files.text import read_text
+from testbed.files.text import check_bytes, read_text
 from testbed.model.checks import listed, located, shown, suggestion
 from testbed.model.limits import MAX_SCENARIO_BYTES
-from testbed.model.scenario import Scenario
+from testbed.model.loop import ClosedLoop
+from testbed.model.scenario import Scenario, as_scenario
 
 
 def load(name_or_path: str | os.PathLike[str]) -> Scenario:
@@ -42,3 +46,38 @@ def load(name_or_path: str | os.PathLike[str]) -> Scenario:
             raise InputError("this is a data file. Write a scenario around it with oog init.")
         document = parse_document(read_text(path, MAX_SCENARIO_BYTES))
         return build_scenario(document, name, References(path.parent))
+
+
+def loads(text: str, *, name: str = "scenario") -> Scenario:
+    """The scenario in self-contained TOML or JSON text, such as a result's ``scenario``."""
+    with located(name):
+        check_bytes(len(text), MAX_SCENARIO_BYTES)
+        return build_scenario(parse_document(text), name, References(None))
+
+
+def scenario_text(scenario: Scenario | ClosedLoop) -> str | None:
+    """Self-contained JSON for :func:`loads`, or ``None`` if the process is a function.
+
+    It leaves out the scenario's name, so equal scenarios give equal text.
+    """
+    scenario = as_scenario(scenario)
+    return None if callable(scenario.process) else json.dumps(scenario_document(scenario))
+
+
+def save(scenario: Scenario | ClosedLoop, path: str | os.PathLike[str]) -> None:
+    """Write a self-contained ``.toml`` or ``.json`` file, which :func:`load` reads back exactly."""
+    scenario, target = as_scenario(scenario), Path(path)
+    with located(str(target)):
+        suffix = target.suffix.lower()
+        if suffix not in (".toml", ".json"):
+            raise InputError("a scenario's file name must end in .toml or .json.")
+        if callable(scenario.process):
+            raise InputError(
+                "the process is a Python function, and a file cannot hold code. Give it as a "
+                "Process whose entries are expressions in the parameters."
+            )
+        document = scenario_document(scenario)
+        text = format_toml(document) if suffix == ".toml" else format_json(document) + "\n"
+        check_bytes(len(text), MAX_SCENARIO_BYTES)
+    with replacing(target) as temporary:
+        temporary.write_text(text, encoding="utf-8", errors="replace")

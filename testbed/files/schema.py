@@ -37,7 +37,7 @@ DESIGNS: dict[str, tuple[Any, str, Any]] = {
     "detector": (Detector, "kalman", Kalman),
 }
 
-_TEXTS = ("name", "title", "description", "source", "teaches")
+_TEXTS = ("title", "description", "source", "teaches")
 _BLOCKS = ("process", "controller", "detector")
 _KEYS = ("format", "sample_time", "parameters", *_BLOCKS, "closed_loop", "attack", "noise", *_TEXTS)
 
@@ -68,16 +68,18 @@ def build_scenario(document: dict[str, Any], name: str, references: References) 
         loop = _table(document, "closed_loop", (*LOOP_LAYOUT, "threshold"))
         if not any(key in loop for key in ("B", "Dp", "Dr")):
             raise InputError("closed_loop.B is missing. Give it, with a column for each channel.")
-        return Scenario.from_loop(references.resolve(loop, LOOP_LAYOUT, "closed_loop"), **options)
+        return Scenario.from_loop(
+            references.resolve(loop, LOOP_LAYOUT, "closed_loop", {}), **options
+        )
     if "process" not in document:
         raise InputError("[process] is missing. Give it with A, B and C, or give [closed_loop].")
     table = _table(document, "process", (*Process.LAYOUT, "time", "actuators", "sensors"))
-    table = dict.fromkeys("ABC") | references.resolve(table, Process.LAYOUT, "process")
+    table = dict.fromkeys("ABC") | references.resolve(table, Process.LAYOUT, "process", {})
     process = Process(**table)
     if "detector" not in document:
         raise InputError('[detector] is missing. Give its matrices, or design = "kalman" in it.')
-    controller = _block(document, "controller", references)
-    return Scenario(process, controller, _block(document, "detector", references), **options)
+    controller, detector = (_block(document, key, process, references) for key in DESIGNS)
+    return Scenario(process, controller, detector, **options)
 
 
 def _check_format(version: object) -> None:
@@ -105,7 +107,7 @@ def _table(
     return table
 
 
-def _block(document: dict[str, Any], key: str, references: References) -> Any:
+def _block(document: dict[str, Any], key: str, process: Process, references: References) -> Any:
     explicit, design_name, design = DESIGNS[key]
     weights, shared = weight_names(design), ["threshold"] if key == "detector" else []
     table = dict(_table(document, key, [*explicit.LAYOUT, *shared, "design", *weights]))
@@ -118,7 +120,9 @@ def _block(document: dict[str, Any], key: str, references: References) -> Any:
                 f"{key}.{name} cannot be used {'without' if chosen is None else 'with'} design = "
                 f'"{design_name}". Give either the matrices, or the design and its weights.'
             )
-    resolved = references.resolve(table, [*explicit.LAYOUT, *weights], key)
+    sizes = {"actuator": len(process.actuators), "sensor": len(process.sensors)}
+    layout = {**explicit.LAYOUT, **dict.fromkeys(weights, ("weight", "weight"))}
+    resolved = references.resolve(table, layout, key, sizes)
     return (explicit if chosen is None else design)(**resolved)
 
 

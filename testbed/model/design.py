@@ -19,6 +19,10 @@ STABILITY_MARGIN = 1e-12
 #: Asymmetry or a negative eigenvalue of a weight below this share of its norm is rounding.
 WEIGHT_TOLERANCE = 1e-10
 
+#: A mode whose coupling to the inputs is below this share is cut off from them. It is the square
+#: root of the rounding unit, as a double eigenvalue is known no better.
+COUPLING_TOLERANCE = 1e-8
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LQG:
@@ -129,10 +133,10 @@ def _stabilising_gain(A: Array, B: Array, Q: Array, R: Array) -> Array | None:
 
     if B.size == 0:
         return np.zeros(B.T.shape) if spectral_radius(A) < 1 - STABILITY_MARGIN else None
-    for balanced in (True, False):  # Balancing helps most badly scaled plants, and defeats a few.
+    for solve in (solve_discrete_are, _riccati_by_doubling):
         try:
             with warnings.catch_warnings(action="ignore"):
-                P = solve_discrete_are(A, B, Q, R, balanced=balanced)
+                P = solve(A, B, Q, R)
                 F = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
                 if spectral_radius(A - B @ F) < 1 - STABILITY_MARGIN:
                     return F
@@ -141,9 +145,19 @@ def _stabilising_gain(A: Array, B: Array, Q: Array, R: Array) -> Array | None:
     return None
 
 
-#: A mode whose coupling to the inputs is below this share is cut off from them. It is the square
-#: root of the rounding unit, as a double eigenvalue is known no better.
-COUPLING_TOLERANCE = 1e-8
+def _riccati_by_doubling(A: Array, B: Array, Q: Array, R: Array) -> Array:
+    """The cost over 2, 4, 8, … steps, for the plants on which SciPy's reordering of poles fails.
+
+    A stiff plant sampled slowly is one: its ``A`` is all but zero.
+    """
+    G, P = B @ np.linalg.solve(R, B.T), Q
+    for _ in range(64):  # 2**64 steps outlast every pole that double precision calls stable.
+        step, spread = np.hsplit(np.linalg.solve(np.eye(len(A)) + G @ P, np.hstack([A, G])), 2)
+        later = P + A.T @ P @ step
+        if np.array_equal(later, P):
+            return P
+        A, G, P = A @ step, G + A @ spread @ A.T, later
+    raise np.linalg.LinAlgError("The cost does not converge.")
 
 
 def _failure(block: str, A: Array, B: Array, verb: str, channel: str, weight: str) -> InputError:

@@ -1,0 +1,48 @@
+"""Writing a file whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from testbed.errors import InputError
+
+
+def check_writable(path: Path) -> None:
+    """Refuse a place where no file can be written."""
+    if not os.path.isdir(path.parent):
+        raise InputError(f"{path}: the folder {path.parent} does not exist. Create it first.")
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(f"{path}: this is a folder or a device. Name a file.")
+    places = [path.parent, path] if os.path.exists(path) else [path.parent]
+    if not all(os.access(place, os.W_OK) for place in places):
+        raise InputError(f"{path}: there is no permission to write here. Choose another place.")
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A temporary file, with the same suffix, that takes the place of ``path`` on success.
+
+    On failure it is removed, and an earlier file stays whole.
+    """
+    check_writable(Path(path))
+    target = Path(os.path.realpath(path))  # Write through a link, as opening it would.
+    temporary = target.with_name(f".partial-{secrets.token_hex(8)}{Path(path).suffix}")
+    try:
+        temporary.touch(exist_ok=False)
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    except OSError as error:
+        raise InputError(
+            f"{path}: the file cannot be written ({error.strerror or error}). "
+            "Free some space, or choose another place."
+        ) from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
