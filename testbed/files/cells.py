@@ -7,10 +7,13 @@ from testbed.model.checks import shown
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]+|\.)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 
+#: The typographic minus, and the full-width forms that East Asian keyboards type.
+_TO_ASCII = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
+
 #: Also what was meant as a number and is none. Taking its row for a title would drop it in silence.
 _MEANT_AS_NUMBER = re.compile(
     r"['(=$€£]*[-+−–]?\s*(?:[.,]?[0-9][-+.,'\s0-9]*\S{0,6}|[Ol][.,][0-9]+|nan|inf|infinity|pi)"
-    r"|na|n/a|null|none|true|false|[-–?]|#(?:n/a|[a-z/0]+[!?])",
+    r"|na|n/a|null|none|true|false|#(?:n/a|[a-z/0]+[!?])",
     re.IGNORECASE,
 )
 
@@ -37,9 +40,14 @@ def restore(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number, with either decimal mark."""
+    return bool(_NUMBER.fullmatch(cell.translate(_TO_ASCII)))
+
+
 def is_meant_as_number(cell: str) -> bool:
     """Whether a cell belongs to the data, and not to a title or a header."""
-    return bool(_NUMBER.fullmatch(cell) or _MEANT_AS_NUMBER.fullmatch(cell))
+    return is_number(cell) or bool(_MEANT_AS_NUMBER.fullmatch(cell))
 
 
 class NumberReader:
@@ -51,7 +59,7 @@ class NumberReader:
         self._is_settled = False
 
     def __call__(self, cell: str, line: int, column: int) -> float:
-        text = cell.replace("−", "-")
+        text = cell.translate(_TO_ASCII)
         if not _NUMBER.fullmatch(text):
             problem = f"holds {shown(cell)}, which is not a number" if cell else "is empty"
             raise InputError(

@@ -12,8 +12,12 @@ from testbed.model.checks import shown
 _TOML_HINT = "Text and expressions need quotes, list entries need commas, and decimals a point."
 
 
-def parse_document(text: str) -> dict[str, Any]:
-    """The tables in ``text``. JSON is told by its opening brace, which TOML cannot start with."""
+def parse_document(text: str, *, is_json: bool = False) -> dict[str, Any]:
+    """The tables in ``text``. JSON is also told by its opening brace, which TOML never has."""
+    if is_json and not text.lstrip().startswith("{"):
+        raise InputError(
+            "a JSON scenario starts with {, and has no comments. Remove what is above."
+        )
     is_json = text.lstrip().startswith("{")
     try:
         return json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)

@@ -10,7 +10,6 @@ from typing import Any
 
 from testbed.errors import InputError
 from testbed.files.archive import ARCHIVE_SUFFIXES, Archive
-from testbed.files.cells import is_meant_as_number
 from testbed.files.draws import read_columns
 from testbed.files.table import TABLE_SUFFIXES, Table, read_table
 from testbed.model.arrays import Array
@@ -114,10 +113,8 @@ def _data_columns(table: Table) -> list[int]:
     """Under a header, a first column of text labels the rows."""
     header = table.header()
     columns = list(header or table.columns())
-    if header and len(columns) > 1:
-        firsts = ([*cells[columns[0] :], ""][0] for _, cells in table.rows())
-        return columns[all(cell and not is_meant_as_number(cell) for cell in firsts) :]
-    return columns
+    is_labelled = header and len(columns) > 1 and columns[0] in table.text_columns()
+    return columns[1:] if is_labelled else columns
 
 
 def _table_matrix(table: Table) -> Array:

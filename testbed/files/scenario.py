@@ -44,7 +44,9 @@ def load(name_or_path: str | os.PathLike[str]) -> Scenario:
     with located(name):
         if path.suffix.lower() in (".mat", ".npz", ".csv"):
             raise InputError("this is a data file. Write a scenario around it with oog init.")
-        document = parse_document(read_text(path, MAX_SCENARIO_BYTES))
+        document = parse_document(
+            read_text(path, MAX_SCENARIO_BYTES), is_json=path.suffix == ".json"
+        )
         return build_scenario(document, name, References(path.parent))
 
 

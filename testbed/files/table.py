@@ -5,13 +5,13 @@ import re
 from array import array
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
 
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.files.cells import NumberReader, is_meant_as_number, restore
+from testbed.files.cells import NumberReader, is_meant_as_number, is_number, restore
 from testbed.files.text import parsing, read_text
 from testbed.model.arrays import Array
 from testbed.model.checks import counted, shown
@@ -28,6 +28,8 @@ _ONE_COLUMN = "\n"
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//)[#%\s]*")
 _BLANK = re.compile(r'[\s,;|]*|(?:\s*""\s*[,;\t])+\s*""\s*')
 _PAIR = re.compile(r"\s*[-+−]?[0-9]+(?:,([0-9]+)(?:[eE][-+]?[0-9]+)?)?\s*")
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*$')
+_LIKE_A_VALUE = re.compile(r'"?(?:[-–?]|(?:\S+ |[~≈<>])?[-+]?[0-9]+[.,][0-9]+(?: \S+)?)"?')
 _INDEX_HEADERS = ("", "Unnamed: 0")
 
 
@@ -94,7 +96,16 @@ class Table:
                 del header[columns[0]]
             if all(header.values()):
                 headers.append(header)
-        return max(headers, key=lambda h: len(set(wanted) & set(h.values())), default=None)
+        names = {name.casefold() for name in wanted}
+        return max(
+            headers, key=lambda h: sum(n.casefold() in names for n in h.values()), default=None
+        )
+
+    def text_columns(self) -> set[int]:
+        """The columns that hold text and no number: labels and remarks."""
+        rows = [cells for _, cells in islice(self.rows(), _SAMPLE)]
+        columns = enumerate(zip_longest(*rows, fillvalue=""))
+        return {index for index, cells in columns if any(cells) and not any(map(is_number, cells))}
 
     def numbers(self, columns: Sequence[int]) -> Array:
         """Some columns as finite numbers, shaped (row, column)."""
@@ -144,9 +155,13 @@ def read_table(path: Path, fits: Callable[[Table], bool]) -> Table:
     if text.count("\n") > 2 * MAX_STEPS + _SAMPLE:  # Some programs put a blank line after each row.
         raise InputError(f"it has more rows than the limit of {MAX_STEPS:,}.")
     lines = text.split("\n")
+    if '"' in text:
+        _join_quoted(lines)
     declared = re.fullmatch(r'"?sep=([,;|\t ])"?[\s,;]*', lines[0], re.IGNORECASE)
     if declared:
         lines[0] = ""
+    elif not any(";" in line.rstrip("; ") for line in lines[:_SAMPLE]) and ";" in text:
+        lines = [line.rstrip("; ") for line in lines]  # They end the rows, as in MATLAB.
     sample = list(islice(_content(lines, 0), _SAMPLE))
     table = Table(lines, 0, declared[1] if declared else _delimiter([line for _, line in sample]))
     start = next((number - 1 for number, line in sample if _is_data(table.split(line))), None)
@@ -155,7 +170,27 @@ def read_table(path: Path, fits: Callable[[Table], bool]) -> Table:
     table = replace(table, start=start)
     if table.delimiter == "," and not declared:
         table = _settle_commas(table, fits)
+    _check_line_above(table)
     return _settle_numbered_header(table, fits)
+
+
+def _join_quoted(lines: list[str]) -> None:
+    """Bring a quoted cell that spans lines onto one, and leave the line numbers as they are."""
+    for first, line in enumerate(lines):
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line):
+            later = range(first + 1, min(first + _SAMPLE, len(lines)))
+            last = next((index for index in later if lines[index].count('"') % 2), first)
+            lines[first : last + 1] = [" ".join(lines[first : last + 1]), *[""] * (last - first)]
+
+
+def _check_line_above(table: Table) -> None:
+    """In a single column, a mistyped first value has no neighbour to tell it from a title."""
+    above = list(_content(table.lines[: table.start], 0))
+    if above and len(table.columns()) == 1 and _LIKE_A_VALUE.fullmatch(above[-1][1].strip()):
+        raise InputError(
+            f"line {above[-1][0]} holds {shown(above[-1][1])}, which is not a number. "
+            "If it is a title, start it with #."
+        )
 
 
 def _content(lines: list[str], start: int) -> Iterator[tuple[int, str]]:

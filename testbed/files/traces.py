@@ -118,13 +118,13 @@ def _from_table(path: Path, channels: list[str]) -> Array:
         header = table.header(channels)
         if header is not None:  # A lone 0 above the data starts many a signal.
             return list(header.values()) != ["0"] and len(header) == len(channels)
-        return len(table.columns()) == len(channels) or len(channels) == 1
+        is_wide_enough = len(table.columns()) == len(channels) or len(channels) == 1
+        return is_wide_enough and not _mentions(table, channels)
 
     table = read_table(path, fits)
     header = table.header(channels)
     if header is None:
-        words = {w for cells in table.headings() for w in re.split(r"[\s,;|]+", " ".join(cells))}
-        if words.intersection(channels):
+        if _mentions(table, channels):
             raise InputError(
                 "the line that names the channels does not line up with the data. Give it a name "
                 "for each column, divided as the numbers are. Decimal commas need semicolons."
@@ -133,7 +133,8 @@ def _from_table(path: Path, channels: list[str]) -> Array:
         return table.numbers([columns[i] for i in _order(None, len(columns), channels)])
     times = [index for index, name in header.items() if _is_time(name, channels)]
     runs = [index for index, name in header.items() if name == "run" and name not in channels]
-    rest = {index: name for index, name in header.items() if index not in times + runs}
+    remarks = [index for index in table.text_columns() if header.get(index) not in channels]
+    rest = {index: name for index, name in header.items() if index not in times + runs + remarks}
     attack = _attack_columns(rest, channels, _other_columns(path))
     order = [list(attack)[i] for i in _order(list(attack.values()), len(attack), channels)]
     values = table.numbers(runs + times + order)
@@ -142,6 +143,12 @@ def _from_table(path: Path, channels: list[str]) -> Array:
     for position, index in enumerate(times, len(runs)):
         _check_time(values[:, position], listed([header[index]]), len(values))
     return values[:, len(runs + times) :]
+
+
+def _mentions(table: Table, channels: list[str]) -> bool:
+    """Whether a line above the data names a channel, so that the columns' order is in doubt."""
+    text = "\n".join(table.lines[: table.start])
+    return any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text, re.I) for name in channels)
 
 
 def _other_columns(path: Path) -> list[str] | None:

@@ -31,6 +31,6 @@ def energy_factor(A: Array, C: Array) -> Array:
         later = factor @ power
         if np.all(np.abs(later).sum(axis=0) <= 1e-17 * np.abs(factor).sum(axis=0)):
             break
-        factor = np.linalg.qr(np.vstack([factor, later]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, later]), mode="r"))
         power = power @ power
     return factor

@@ -41,7 +41,10 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     """The nearest known name, if one is near, and the choices."""
     choices = list(known)
     folded = {choice.casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(name)[:100].casefold(), folded, n=1, cutoff=0.5)
+    word = str(name)[:100].casefold()
+    nearest = difflib.get_close_matches(word, folded, n=1, cutoff=0.5)
+    if len(word) > 3 and word not in folded:
+        nearest = [choice for choice in folded if word in choice] or nearest
     guess = f"Did you mean {folded[nearest[0]]!r}? " if nearest else ""
     return f"{guess}The choices are: {listed(choices)}." if choices else "There are none."
 

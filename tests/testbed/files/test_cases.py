@@ -1,0 +1,56 @@
+import itertools
+
+import numpy as np
+import pytest
+
+from testbed.files.cases import cases
+from testbed.files.scenario import load
+from testbed.model.arrays import spectral_radius
+from testbed.model.assembly import assemble
+
+ANGLES = np.geomspace(1e-4, np.pi, 150)
+
+
+def swept_gain(scenario, values, angles=ANGLES):
+    """The peak over a grid of ``|Gp v|² / |Gr v|²``, for each realisation."""
+    A, B, Cp, Dp, Cr, Dr = (matrix[:, None] for matrix in assemble(scenario, values))
+    response = np.linalg.solve(np.exp(1j * angles)[:, None, None] * np.eye(A.shape[-1]) - A, B)
+    ratio = (Cp @ response + Dp) @ np.linalg.pinv(Cr @ response + Dr)
+    return np.linalg.norm(ratio, 2, axis=(-2, -1)).max(axis=1) ** 2
+
+
+@pytest.mark.parametrize("case", cases(), ids=lambda case: case.name)
+def test_every_case_is_stable_over_its_range_and_only_vehicle_is_unbounded(case):
+    scenario = load(case.name)
+    corners = list(itertools.product(*[(p.low, p.high) for p in scenario.parameters.values()]))
+    values = np.vstack([corners, scenario.draw(100, np.random.default_rng(0))])
+    assert spectral_radius(assemble(scenario, values).A).max() < 0.998
+    assert np.all((swept_gain(scenario, np.array(corners)) > 1e6) == (case.name == "vehicle"))
+    assert all(vars(case).values())
+
+
+@pytest.mark.parametrize(
+    ("actuators", "sensors", "gain"),
+    [(["A1", "A2"], [], 208.864398), ([], ["S1", "S3"], 26.786082)],
+)
+def test_the_papers_gains(actuators, sensors, gain):
+    scenario = load("paper").with_channels(actuators, sensors)
+    swept = swept_gain(scenario, scenario.point()[None], np.linspace(0, np.pi, 3000))
+    assert swept.item() == pytest.approx(gain, rel=1e-5)
+
+
+def test_protecting_the_position_sensor_bounds_the_vehicle():
+    scenario = load("vehicle").with_channels(["throttle"])
+    assert swept_gain(scenario, scenario.point()[None]).item() < 10
+
+
+def test_risk_and_nominal_impact_protect_different_generators():
+    scenario = load("power-network")
+    values = np.vstack([scenario.point(), scenario.draw(40, np.random.default_rng(0))])
+    nominal, risk = {}, {}
+    for protected in scenario.channels:
+        rest = scenario.with_channels([name for name in scenario.channels if name != protected])
+        gains = swept_gain(rest, values, np.linspace(0, 1, 30))
+        nominal[protected], risk[protected] = gains[0], np.sort(gains[1:])[35]
+    assert 2 * nominal.pop("south") < min(nominal.values())
+    assert 2 * risk.pop("east") < min(risk.values())
