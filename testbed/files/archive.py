@@ -59,6 +59,10 @@ class Archive:
         check_entries(name, stored.shape)
         with parsing(self._kind):
             value = stored.read()
+            if hasattr(value, "indptr"):  # Expanding follows the indices without checking them.
+                value.check_format(full_check=True)
+                if (value.indptr[1:] < value.indptr[:-1]).any():
+                    raise ValueError(f"{name} is damaged")
             return value.toarray() if hasattr(value, "toarray") else value
 
     def _unpack(self, key: str) -> Array:

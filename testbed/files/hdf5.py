@@ -60,9 +60,7 @@ def _read(path: Path, place: str, shape: tuple[int, ...]) -> Any:
         if isinstance(item, h5py.Group):
             from scipy.sparse import csc_array
 
-            matrix = csc_array(tuple(_dense(item[part]) for part in ("data", "ir", "jc")), shape)
-            matrix.check_format(full_check=True)
-            return matrix
+            return csc_array(tuple(_dense(item[part]) for part in ("data", "ir", "jc")), shape)
         if item.attrs.get("MATLAB_class") == b"cell":
             return cell_texts([_dense(file[reference]) for reference in _dense(item).flat])
         return _dense(item)

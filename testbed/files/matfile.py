@@ -130,16 +130,14 @@ def _load(data: bytes) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """Text without its padding, a cell array of text as text, and a sparse matrix checked."""
-    if hasattr(value, "check_format"):
-        value.check_format(full_check=True)
-    elif isinstance(value, str):
+    """Text without its padding, and a cell array of text as text."""
+    if isinstance(value, str):
         raise ValueError(
             value
         )  # SciPy puts its message in place of a variable that it cannot read.
-    elif value.dtype.kind == "U":
+    if value.dtype.kind == "U":
         return np.char.rstrip(value)
-    elif value.dtype == object:
+    if value.dtype == object:
         return cell_texts(list(value.flat))
     return value
 

@@ -23,6 +23,9 @@ WEIGHT_TOLERANCE = 1e-10
 #: root of the rounding unit, as a double eigenvalue is known no better.
 COUPLING_TOLERANCE = 1e-8
 
+#: Above this order doubling is tried first, as the QZ algorithm in SciPy's solver grows slow.
+DOUBLING_STATES = 150
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LQG:
@@ -113,7 +116,7 @@ def _weight(given: Array, key: str, size: int, noun: str) -> Array:
     if not is_definite or np.abs(given - given.T).max(initial=0) > rounding:
         kind = "semidefinite" if noun == "state" else "definite"
         raise InputError(f"{key} must be symmetric and positive {kind}.")
-    return (given + given.T) / 2
+    return given / 2 + given.T / 2
 
 
 def _predictor_gain(design: LQG | Kalman, block: str, A: Array, C: Array) -> Array:
@@ -133,7 +136,8 @@ def _stabilising_gain(A: Array, B: Array, Q: Array, R: Array) -> Array | None:
 
     if B.size == 0:
         return np.zeros(B.T.shape) if spectral_radius(A) < 1 - STABILITY_MARGIN else None
-    for solve in (solve_discrete_are, _riccati_by_doubling):
+    solvers = [solve_discrete_are, _riccati_by_doubling]
+    for solve in solvers[::-1] if len(A) > DOUBLING_STATES else solvers:
         try:
             with warnings.catch_warnings(action="ignore"):
                 P = solve(A, B, Q, R)
@@ -146,9 +150,10 @@ def _stabilising_gain(A: Array, B: Array, Q: Array, R: Array) -> Array | None:
 
 
 def _riccati_by_doubling(A: Array, B: Array, Q: Array, R: Array) -> Array:
-    """The cost over 2, 4, 8, … steps, for the plants on which SciPy's reordering of poles fails.
+    """The cost over 2, 4, 8, … steps, until it stops changing.
 
-    A stiff plant sampled slowly is one: its ``A`` is all but zero.
+    It also copes where SciPy's solver fails, as on a stiff plant sampled slowly, whose ``A`` is all
+    but zero.
     """
     G, P = B @ np.linalg.solve(R, B.T), Q
     for _ in range(64):  # 2**64 steps outlast every pole that double precision calls stable.

@@ -11,7 +11,7 @@ from testbed.errors import InputError
 from testbed.model.arrays import Array
 from testbed.model.blocks import Controller, Detector, Process, default_names
 from testbed.model.channels import checked_costs, positions
-from testbed.model.checks import check_keys, located, number, positive, shown, suggestion
+from testbed.model.checks import check_keys, located, names, number, positive, shown, suggestion
 from testbed.model.design import LQG, Kalman
 from testbed.model.immutable import settle
 from testbed.model.loop import LOOP_LAYOUT, ClosedLoop, fit_loop
@@ -176,7 +176,7 @@ class Scenario:
         self._set_noise(noise)
 
     def _open(self, actuators: Iterable[str] | None, sensors: Iterable[str] | None) -> None:
-        if self.is_closed_loop and sensors is not None and list(sensors):
+        if self.is_closed_loop and sensors is not None and names(sensors, "attack.sensors"):
             raise InputError(
                 "attack.sensors: a closed loop has no sensors to attack. Its channels are the "
                 "columns of closed_loop.B, and are listed as actuators."

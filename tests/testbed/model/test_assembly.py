@@ -87,6 +87,14 @@ def test_designs_separate_with_feedthrough():
     np.testing.assert_allclose(loop.Cr @ loop.A @ agreeing, 0, atol=1e-12)
 
 
+def test_a_large_plant_gets_the_optimal_regulator():
+    rng = np.random.default_rng(0)
+    A, B, C = rng.normal(size=(160, 160)) / 12, rng.normal(size=(160, 3)), np.eye(3, 160)
+    controller = LQG().design(A, B, C, np.zeros((3, 3)))
+    optimal = control.dlqr(A, B, np.eye(160), np.eye(3))[0]
+    np.testing.assert_allclose(-controller.C, optimal, atol=1e-8)
+
+
 def test_a_stiff_plant_sampled_slowly_gets_a_design():
     A = -400 * np.eye(12) + 20 * np.eye(12, k=1) + 30 * np.eye(12, k=-1)
     process = Process(A, np.ones(12), np.ones(12), time="continuous")
