@@ -29,7 +29,7 @@ _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//)[#%\s]*")
 _BLANK = re.compile(r'[\s,;|]*|(?:\s*""\s*[,;\t])+\s*""\s*')
 _PAIR = re.compile(r"\s*[-+−]?[0-9]+(?:,([0-9]+)(?:[eE][-+]?[0-9]+)?)?\s*")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*$')
-_LIKE_A_VALUE = re.compile(r'"?(?:[-–?]|(?:\S+ |[~≈<>])?[-+]?[0-9]+[.,][0-9]+(?: \S+)?)"?')
+_LIKE_A_VALUE = re.compile(r'""|"?(?:[-–?]|(?:\S+ |[~≈<>])?[-+]?[0-9]+[.,][0-9]+(?: \S+)?)"?')
 _INDEX_HEADERS = ("", "Unnamed: 0")
 
 

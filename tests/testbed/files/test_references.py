@@ -65,6 +65,7 @@ def test_csv_vectors(tmp_path, read, text):
         (b"1.5,1\n2.5,\n3,1", "line 2, column 2 is empty"),
         (b"1.5,l\n2.5,1\n3,1", "line 1, column 2 holds 'l'"),
         (b"NaN\n1\n2\n3", "line 1"),
+        (b'u\n""\n1\n2\n3', "line 2"),
         (b"about 1.5\n1\n2\n3", "line 1"),
         (b"d\xe9bit\n1\n2\n3", "UTF-8"),
         (b"only words", "no row of numbers"),
