@@ -22,3 +22,9 @@ from .model.parameters import Triangular as Triangular
 from .model.parameters import TruncatedNormal as TruncatedNormal
 from .model.parameters import Uniform as Uniform
 from .model.scenario import Scenario as Scenario
+from .analysis.allocation.allocate import allocate as allocate
+from .analysis.allocation.result import Allocation as Allocation
+from .analysis.risk.estimate import risk as risk
+from .analysis.risk.result import Risk as Risk
+from .analysis.risk.statistics import samples_needed as samples_needed
+from .files.scenario import save as save

@@ -10,13 +10,15 @@ from testbed.model.arrays import Array
 from testbed.model.assembly import assemble, instability
 from testbed.model.loop import Matrices
 from testbed.model.scenario import Scenario
+from testbed.threads import threads_for
 
 
 @contextmanager
 def realised(scenario: Scenario, point: Array) -> Iterator[Matrices]:
     """The loop at a point. Errors met while working on it are given the scenario's terms."""
     try:
-        yield assemble(scenario, point[None]).pick(0)
+        with threads_for(scenario.states):
+            yield assemble(scenario, point[None]).pick(0)
     except UnstableLoopError:
         raise instability(scenario, point) from None
     except (NumericalError, np.linalg.LinAlgError) as error:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from testbed.analysis.kernels import kernel
+from testbed.compiled import kernel
 from testbed.model.arrays import Array
 
 # Up to this order the compiled QR iteration beats LAPACK's, by a factor of three at order 12.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from testbed.analysis.kernels import kernel
+from testbed.compiled import kernel
 from testbed.model.arrays import Array
 
 # A state whose inputs cancel is given this share of their energy, so that noise is not scaled up.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from testbed.analysis.kernels import kernel
+from testbed.compiled import kernel
 from testbed.model.arrays import Array
 
 # Values this close are level: there is no peak between them to climb.

@@ -19,8 +19,8 @@ from testbed.model.loop import Matrices
 NEAR_CIRCLE = 1e-3
 # An eigenvector of the squared-down pencil that misses the true one by more belongs to no zero.
 SPURIOUS = 1e-4
-# A zero is plainly on the circle if a few roundings of the data would put it there,
-PLAINLY_ON_CIRCLE = 2e-15
+# A zero is plainly on the circle if one rounding of the data would put it there,
+PLAINLY_ON_CIRCLE = 2e-16
 # and if the mean of its cluster, which rounding moves far less than the members, is this near.
 PLAIN_DISTANCE = 1e-9
 # It is plainly unshared if no change in the data's first ten digits would make it shared.
@@ -154,6 +154,10 @@ class Structure:
         reduction = Reduction(self._tall, self._inputs[None], ())
         if self._full_rank:
             return reduction, None
+        # An integrator's simple zero is by far the commonest cause, and needs no eigenproblem.
+        bias = zero_at(self._tall, 1.0, len(self._tall.A), movable=False)
+        if bias and len(bias.nullities) == 1 and bias.mismatch > PLAINLY_UNSHARED**0.5:
+            return reduction, self.blind(bias, bias.closeness <= PLAINLY_ON_CIRCLE)
         poles = np.linalg.eigvals(self._tall.A)
         found = self._candidates
         for _ in range(len(poles) + 1):

@@ -1,0 +1,1 @@
+"""Which channels to protect."""

@@ -1,0 +1,1 @@
+"""The impact as a random variable: sampling, evaluating and summarising it."""

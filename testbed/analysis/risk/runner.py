@@ -1,0 +1,186 @@
+"""The impacts of many realisations, in chunks: here, in local processes, or on a Dask cluster.
+
+Draws are made by the caller and cut into chunks that depend on the problem alone, so the result
+does not depend on who computes them.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from testbed.analysis.batch import gains
+from testbed.analysis.energy import limited_impacts
+from testbed.errors import InputError
+from testbed.files.checkpoint import Checkpoint
+from testbed.files.scenario import scenario_text
+from testbed.model.arrays import Array
+from testbed.model.assembly import assemble
+from testbed.model.scenario import Scenario
+from testbed.options import Progress, Terminal, whole
+from testbed.threads import one_thread
+
+#: One realisation's result. This is also its layout in a checkpoint.
+RECORD = np.dtype([("impact", "<f8"), ("frequency", "<f8"), ("outcome", "i1")])
+MAX_WORKERS = 512
+# Chunks in flight at once: enough to keep a large cluster busy, and few enough to cancel quickly.
+WINDOW = 256
+CONNECT_SECONDS = 10
+
+
+def evaluate(scenario: Scenario, values: Array, terminal: Terminal, energy: float | None) -> Array:
+    """One record for each row of ``values``. Rows that repeat are computed once."""
+    back: slice | Array = slice(None)
+    if not values.shape[1]:
+        values, back = values[:1], np.zeros(len(values), int)
+    elif len(np.unique(values[:, 0])) < len(values):
+        values, back = np.unique(values, axis=0, return_inverse=True)
+    with one_thread:
+        loops = assemble(scenario, values)
+        if energy is None:
+            found, unit = gains(loops, free=terminal == "free"), scenario.threshold
+        else:
+            found, unit = limited_impacts(loops, scenario.threshold, energy), 1.0
+    records = np.empty(len(values), RECORD)
+    records["impact"], records["frequency"] = found.value * unit, found.frequency
+    records["outcome"] = found.outcome
+    return records[back]
+
+
+def chunk_size(scenario: Scenario, count: int) -> int:
+    """A few tenths of a second of work, and at least a few chunks to share out."""
+    order = scenario.states + len(scenario.channels) + 1
+    return max(2, min(4096, int(8e6 / order**3), max(150, count // 64)))
+
+
+@dataclass(frozen=True)
+class Runner:
+    terminal: Terminal
+    energy: float | None
+    executor: Executor | None
+    checkpoint: Checkpoint | None
+    progress: Progress
+
+    def run(self, scenario: Scenario, values: Array, task: str | None = None) -> Array:
+        """The records of ``evaluate``. Progress is reported if the task has a name."""
+        records = np.empty(len(values), RECORD)
+        size, done = chunk_size(scenario, len(values)), 0
+        pending: dict[Future[Array], tuple[slice, str]] = {}
+
+        def finish(rows: slice, key: str, chunk: Array) -> None:
+            nonlocal done
+            records[rows], done = chunk, done + len(chunk)
+            if key and self.checkpoint:
+                self.checkpoint.put(key, chunk.tobytes())
+            if task:
+                self.progress(task, done, len(values))
+
+        def collect(leave: int) -> None:
+            while len(pending) > leave:
+                for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                    finish(*pending.pop(future), future.result())
+
+        try:
+            for start in range(0, len(values), size):
+                rows, key = slice(start, start + size), ""
+                job = (scenario, values[rows], self.terminal, self.energy)
+                if self.checkpoint:
+                    key = _digest(repr((scenario.channels, job[1].shape)), job[1])
+                    if (saved := self.checkpoint.get(key)) is not None:
+                        finish(rows, "", np.frombuffer(saved, RECORD))
+                        continue
+                if self.executor is None:
+                    finish(rows, key, evaluate(*job))
+                else:
+                    pending[self.executor.submit(evaluate, *job)] = rows, key
+                    collect(WINDOW)
+            collect(0)
+        finally:
+            for future in pending:
+                future.cancel()
+        return records
+
+
+def _digest(text: str, *arrays: Array) -> str:
+    digest = hashlib.sha256(text.encode())
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).tobytes())
+    return digest.hexdigest()
+
+
+def _fingerprint(scenario: Scenario) -> str:
+    """The scenario's text. A process given as a function has none, and is known by its values."""
+    if (text := scenario_text(scenario)) is not None:
+        return _digest(text)
+    probes = scenario.draw(16, np.random.default_rng(0))
+    label = repr((scenario.channels, scenario.threshold))
+    return _digest(label, probes, *scenario.realise(probes))
+
+
+@contextmanager
+def _processes(workers: int) -> Iterator[Executor]:
+    import loky  # Unlike multiprocessing, it needs no main guard and can send any function.
+
+    executor = loky.get_reusable_executor(max_workers=workers)
+    try:
+        yield executor
+    except KeyboardInterrupt:
+        executor.shutdown(kill_workers=True)
+        raise
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('scheduler needs Dask. Install it with: pip install ".[dask]"') from None
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Start one with `dask scheduler`."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=6 * CONNECT_SECONDS)
+        except TimeoutError:
+            raise InputError(
+                f"The Dask scheduler at {address} has no workers. Start some with `dask worker`."
+            ) from None
+        yield client.get_executor(pure=False)
+
+
+@contextmanager
+def running(
+    scenario: Scenario,
+    *,
+    seed: int,
+    terminal: Terminal,
+    energy: float | None,
+    workers: int,
+    scheduler: str | None,
+    executor: Executor | None,
+    checkpoint: str | Path | None,
+    progress: Progress,
+) -> Iterator[Runner]:
+    """A runner with its checkpoint and its workers, for as long as the block lasts."""
+    whole("workers", workers, 1, MAX_WORKERS)
+    if (workers > 1) + (scheduler is not None) + (executor is not None) > 1:
+        raise InputError("Give only one of workers, scheduler and executor.")
+    with ExitStack() as stack:
+        store = None
+        if checkpoint is not None:
+            identity = {"scenario": _fingerprint(scenario), "seed": str(seed)}
+            identity["terminal state or energy"] = repr((terminal, energy and float(energy)))
+            store = Checkpoint(checkpoint, identity)
+            stack.callback(store.close)
+        if scheduler is not None:
+            executor = stack.enter_context(_cluster(scheduler))
+        elif workers > 1:
+            executor = stack.enter_context(_processes(workers))
+        yield Runner(terminal, energy, executor, store, progress)
