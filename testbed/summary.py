@@ -14,6 +14,11 @@ def names(channels: Sequence[str]) -> str:
     return ", ".join(channels) or "none"
 
 
+def printable(text: str) -> str:
+    """Text with its control characters escaped, so that no terminal or parser acts on them."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 class Summary:
     """A result that prints as labelled rows, followed by its notes."""
 
@@ -24,7 +29,7 @@ class Summary:
         return self._rows() + [("note", note) for note in getattr(self, "notes", ())]
 
     def __repr__(self) -> str:
-        rows = self._lines()
+        rows = [(printable(label), printable(text)) for label, text in self._lines()]
         width = max(len(label) for label, _ in rows)
         return "\n".join(f"{label:{width}}  {text}" for label, text in rows)
 

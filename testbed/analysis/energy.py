@@ -65,7 +65,8 @@ def limited_impacts(loops: Matrices, threshold: float, energy: float) -> Limited
         at = found.frequency[usable]
         v = best_direction(*respond(both, at))[1]
         harm, alarm = (
-            (np.abs(G @ v[..., None]) ** 2).sum(axis=(1, 2)) for G in respond(loops.pick(active), at)
+            (np.abs(G @ v[..., None]) ** 2).sum(axis=(1, 2))
+            for G in respond(loops.pick(active), at)
         )
         r, e = alarm / (threshold * harm), (np.abs(v) ** 2).sum(axis=1) / (energy * harm)
         side = (e < r).astype(int)

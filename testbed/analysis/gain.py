@@ -1,8 +1,6 @@
 """The output-to-output gain of one realisation."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -14,12 +12,12 @@ from testbed.analysis.certificate import Certificate, sdp_certificate
 from testbed.analysis.energy import ENERGY_TOLERANCE, Limited, limited_impacts, stacked
 from testbed.analysis.explain import escape_note, why_unbounded
 from testbed.analysis.peak import Peak, find_peak
+from testbed.analysis.realised import realised
 from testbed.analysis.response import best_direction, respond, unit
 from testbed.analysis.sdp import ACCURACY, Solver
 from testbed.analysis.structure.verdict import Structure
 from testbed.errors import NumericalError, UnstableLoopError
 from testbed.model.arrays import Array, frozen
-from testbed.analysis.realised import realised
 from testbed.model.loop import Matrices
 from testbed.model.scenario import Scenario, as_scenario
 from testbed.options import At, Model, Terminal, check_limits, choice

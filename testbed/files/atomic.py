@@ -21,6 +21,16 @@ def check_writable(path: Path) -> None:
         raise InputError(f"{path}: there is no permission to write here. Choose another place.")
 
 
+def make_folder(path: Path) -> None:
+    """Create a folder for results, with its parents, unless it exists."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{path}: this cannot be made a folder ({error.strerror}). Choose another place."
+        ) from None
+
+
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary file, with the same suffix, that takes the place of ``path`` on success.

@@ -1,0 +1,1 @@
+"""What a loop really does: its three blocks, stepped one by one."""

@@ -167,7 +167,9 @@ def _scaled(rng: Generator, size: int, *, what: str) -> Planted:
     if what == "outputs":
         factor = 10.0 ** rng.choice([-6, -5, 5, 6])
         return Planted(with_outputs(loop, factor, 1 / factor), case.gain * factor**4)
-    units = np.diag(10.0 ** rng.permutation(np.linspace(-6, 6, states if what == "states" else channels)))
+    units = np.diag(
+        10.0 ** rng.permutation(np.linspace(-6, 6, states if what == "states" else channels))
+    )
     return replace(case, loop=(in_coordinates if what == "states" else through)(loop, units))
 
 

@@ -206,11 +206,15 @@ def _disagreement(problem: Problem, other: Problem, ours: Channels, theirs: Chan
     ]
 
 
-def _close_call(problem: Problem, best: Channels, second: Channels, settings: Settings) -> list[str]:
+def _close_call(
+    problem: Problem, best: Channels, second: Channels, settings: Settings
+) -> list[str]:
     """Resample the draws, both sets together, and see how often the order fails to hold."""
     pair = np.array([problem.evaluate(s)["impact"] for s in (best, second)])
     rng, count = np.random.default_rng([settings.seed, 2]), pair.shape[1]
-    resampled = (problem.measure(pair[:, rng.integers(count, size=count)]) for _ in range(RESAMPLES))
+    resampled = (
+        problem.measure(pair[:, rng.integers(count, size=count)]) for _ in range(RESAMPLES)
+    )
     upsets = sum(bool(theirs <= ours * (1 + 1e-7)) for ours, theirs in resampled) / RESAMPLES
     if upsets <= (1 - settings.confidence) / 2:
         return []

@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
-import numpy as np
-
 from testbed.analysis.risk import statistics
 from testbed.analysis.risk.runner import Runner
 from testbed.model.arrays import Array

@@ -118,7 +118,9 @@ class BranchAndBound:
         children = []
         for protect in (True, False):
             protected, opened = node.protected, node.opened
-            protected, opened = (protected | {index}, opened) if protect else (protected, opened | {index})
+            protected, opened = (
+                (protected | {index}, opened) if protect else (protected, opened | {index})
+            )
             if not problem.affords(protected, budget):
                 continue
             depth, rest = node.depth + 1, frozenset(self.order[node.depth + 1 :])

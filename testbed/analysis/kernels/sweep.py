@@ -255,7 +255,11 @@ def climb(
                 right += 1
             if max(values[left], values[right]) > value * (1 - LEVEL):
                 continue
-            if share > 0 and points[left] < known_at < points[right] and value <= known * (1 + LEVEL):
+            if (
+                share > 0
+                and points[left] < known_at < points[right]
+                and value <= known * (1 + LEVEL)
+            ):
                 continue
             frequency, value = _refine(
                 system, work, points[left], points[i], points[right], values[left], value,

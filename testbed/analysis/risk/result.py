@@ -109,17 +109,7 @@ class Risk(Summary):
 
     def curve(self) -> "xr.Dataset":
         """The VaR and its interval against ``beta``, from 0.005 to 0.995."""
-        import xarray as xr
-
-        betas = np.arange(1, 200) / 200
-        lows, highs = _ordered(self._records)
-        risk = (1 - self.confidence) / 2
-        columns = {
-            "value_at_risk": [highs[statistics.var_rank(self.samples, b) - 1] for b in betas],
-            "low": [statistics.lower_limit(lows, b, risk) for b in betas],
-            "high": [statistics.upper_limit(highs, b, risk) for b in betas],
-        }
-        return xr.Dataset({k: ("beta", v) for k, v in columns.items()}, coords={"beta": betas})
+        return var_against_beta(self._records["impact"], self._records["outcome"], self.confidence)
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
@@ -188,16 +178,28 @@ def _listed(scenario: Scenario, point: Array) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
 
 
-def _ordered(records: Array) -> tuple[Array, Array]:
+def _ordered(impacts: Array, outcomes: Array) -> tuple[Array, Array]:
     """The sorted impacts, with those in doubt taken as zero, and as infinite."""
-    doubtful = records["outcome"] >= Outcome.UNDECIDED
-    highs = np.sort(records["impact"])
-    return np.sort(np.where(doubtful, 0.0, records["impact"])) if doubtful.any() else highs, highs
+    doubtful, highs = outcomes >= Outcome.UNDECIDED, np.sort(impacts)
+    return np.sort(np.where(doubtful, 0.0, impacts)) if doubtful.any() else highs, highs
+
+
+def var_against_beta(impacts: Array, outcomes: Array, confidence: float) -> "xr.Dataset":
+    import xarray as xr
+
+    betas, risk = np.arange(1, 200) / 200, (1 - confidence) / 2
+    lows, highs = _ordered(impacts, outcomes)
+    columns = {
+        "value_at_risk": [highs[statistics.var_rank(len(highs), beta) - 1] for beta in betas],
+        "low": [statistics.lower_limit(lows, beta, risk) for beta in betas],
+        "high": [statistics.upper_limit(highs, beta, risk) for beta in betas],
+    }
+    return xr.Dataset({k: ("beta", v) for k, v in columns.items()}, coords={"beta": betas})
 
 
 def summarise(scenario: Scenario, settings: Settings, values: Array, records: Array) -> Risk:
     beta, risk = settings.beta, 1 - settings.confidence
-    lows, highs = _ordered(records)
+    lows, highs = _ordered(records["impact"], records["outcome"])
     counts = np.bincount(records["outcome"], minlength=len(Outcome))
     largest = values[records["impact"].argmax()]
     return Risk(

@@ -119,3 +119,10 @@ def upper_limit(ordered: Array, beta: float, risk: float) -> float:
 def lower_limit(ordered: Array, beta: float, risk: float) -> float:
     rank = bounding_rank(len(ordered), beta, risk)
     return float(ordered[-rank]) if rank <= len(ordered) else 0.0
+
+
+def clopper_pearson(count: int, trials: int, risk: float) -> tuple[float, float]:
+    """The exact interval for a probability, which misses it with a chance of at most ``risk``."""
+    low = special.betaincinv(count, trials - count + 1, risk / 2) if count else 0.0
+    high = special.betainccinv(count + 1, trials - count, risk / 2) if count < trials else 1.0
+    return float(low), float(high)

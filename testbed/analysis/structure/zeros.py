@@ -27,8 +27,8 @@ from testbed.errors import InputError
 from testbed.model.arrays import Array, frozen
 from testbed.model.assembly import closed_loop
 from testbed.model.loop import Matrices
-from testbed.options import At, Model, choice
 from testbed.model.scenario import as_scenario
+from testbed.options import At, Model, choice
 
 
 @dataclass(frozen=True, eq=False)

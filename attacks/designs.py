@@ -1,0 +1,131 @@
+"""For each verdict, the family of signals that bears it out, as a function of the horizon."""
+
+import cmath
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from attacks.covert import covert_signal
+from attacks.optimal import optimal_signal
+from attacks.waveforms import Tone, chain_tone
+from testbed.analysis.energy import Limited
+from testbed.analysis.peak import Peak
+from testbed.analysis.response import respond, unit
+from testbed.analysis.sdp import ACCURACY, ROUTINE_STATES, solve_sdp
+from testbed.errors import NumericalError
+from testbed.model.arrays import Array
+from testbed.model.loop import Matrices
+
+# A shared zero this near the peak shapes the attack's band, and needs a smoother taper.
+NEARBY_ZERO = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """``build(horizon)`` is a signal of any size.
+
+    ``estimate(loss)`` is the horizon at which it should fall short of a finite gain by that share.
+    Where the harm is unbounded, it grows as the horizon to the power ``rate``, if that is known.
+    """
+
+    kind: str
+    source: str
+    build: Callable[[int], Array]
+    estimate: Callable[[float], float] = lambda loss: 8
+    tail: bool = True
+    rate: int | None = None
+
+
+def _horizon_for(loop: Matrices, frequency: float, direction: Array, loss: float) -> float:
+    """The half sine's band is ``π / N`` wide, so find the width over which the ratio drops so far."""
+
+    def ratio(offset: float) -> float:
+        Gp, Gr = respond(loop, frequency + np.array([-offset, offset]))
+        return float(np.linalg.norm(Gp @ direction) / np.linalg.norm(Gr @ direction)) ** 2
+
+    least, low, high = ratio(0) * (1 - loss), 1e-14, 0.1
+    while high > 1.03 * low:
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if ratio(middle) >= least else (low, middle)
+    return math.pi / low
+
+
+def sinusoid(peak: Peak, *, dual: bool) -> Design:
+    """The tapered worst sinusoid of a finite gain, from the SDP's dual if asked and within reach."""
+    reduction, frequency, direction = peak.structure.reduction, peak.frequency, peak.direction
+    source = "from the level-set frequency and direction"
+    if dual and len(reduction.loop.A) <= ROUTINE_STATES:
+        try:
+            solution = solve_sdp(reduction.loop)
+            level = solution.level * float(peak.structure.scaled.gain_unit)
+            if abs(level / peak.value - 1) <= ACCURACY:
+                frequency, direction = solution.frequency, solution.direction
+                source = "from the SDP's dual"
+        except NumericalError:
+            source += ", as the SDP missed its accuracy"
+    assert frequency is not None
+    assert direction is not None
+    z = cmath.exp(1j * frequency)
+    power = 1 + sum(abs(z - zero) < NEARBY_ZERO for zero in reduction.removed)
+    tone = Tone(z, reduction.taps @ unit(direction), power)
+    estimate = partial(_horizon_for, reduction.loop, frequency, direction)
+    return Design("dual", source, tone.tapered, estimate)
+
+
+def witness(loop: Matrices, peak: Peak, *, dual: bool) -> Design:
+    """The design for a gain, or for a free gain."""
+    if peak.value == 0:
+        m = loop.B.shape[1]
+        return Design("dual", "as no attack does harm", lambda horizon: np.zeros((horizon, m)))
+    if peak.blindness is None:
+        if peak.frequency is not None:
+            return sinusoid(peak, dual=dual)
+        build = partial(optimal_signal, loop, tail=False, gain=peak.value)
+        return Design("optimal", "from the Riccati recursion", build, tail=False)
+    zero = peak.blindness.zero
+    if zero is None:
+        return Design("null", "in the residual's null space", partial(covert_signal, loop))
+    if not zero.excess:
+        raise NumericalError("the zeros are too close to decide, so no attack can be built on them")
+    if cmath.isinf(zero.point):
+        ending = zero.chain.real
+
+        def last_moment(horizon: int) -> Array:
+            return np.pad(ending[:horizon], ((max(0, horizon - len(ending)), 0), (0, 0)))
+
+        source = "in the steps before the residual responds"
+        return Design("zero", source, last_moment, lambda loss: len(ending), tail=False)
+    tone = chain_tone(zero.point, zero.chain)
+    if peak.frequency is None:
+        return Design("zero", "growing along an unstable zero", tone.growing, tail=False)
+    return Design("zero", "along a zero on the unit circle", tone.tapered, rate=2 * zero.excess)
+
+
+def two_sinusoids(loop: Matrices, limited: Limited, loss: float) -> Design:
+    """The sinusoid that meets both limits, or two in turn that together use up both."""
+    frequencies, directions = limited.frequencies[0], limited.directions[0]
+    spending, source = limited.spending[0], "within the limit on its energy"
+    alone = np.nan_to_num(1 / spending.max(axis=1))
+    sides, shares = [int(alone.argmax())], [1.0]
+    if alone.max() < limited.value[0] * (1 - loss / 4) and np.isfinite(spending).all():
+        surplus = np.abs(spending[:, 0] - spending[:, 1])
+        sides, shares = [0, 1], list(surplus[::-1] / surplus.sum())
+    tones = []
+    for side, share in zip(sides, shares, strict=True):
+        direction = unit(directions[side])
+        harm = np.linalg.norm(respond(loop, frequencies[side])[0] @ direction)
+        tones.append((Tone(cmath.exp(1j * frequencies[side]), direction[None]), share, harm))
+
+    def build(horizon: int) -> Array:
+        parts = []
+        for steps, (tone, share, harm) in zip(
+            np.array_split(range(horizon), len(tones)), tones, strict=True
+        ):
+            part = tone.tapered(len(steps))
+            parts.append(part * math.sqrt(share) / (harm * np.linalg.norm(part) or 1.0))
+        return np.vstack(parts)
+
+    return Design("dual", source, build, lambda loss: 64)

@@ -1,0 +1,109 @@
+"""One attack against many plants: what the all-knowing adversary's knowledge is worth."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from attacks.result import Attack
+from testbed.analysis.risk.statistics import clopper_pearson
+from testbed.errors import InputError, UnstableLoopError
+from testbed.files.results import provenance
+from testbed.model.limits import MAX_SAMPLES
+from testbed.model.scenario import as_scenario
+from testbed.options import Model, Progress, silent, whole
+from testbed.simulation.conditions import attack_signal
+from testbed.simulation.simulate import outcomes
+from testbed.simulation.simulator import Simulator
+from testbed.summary import Summary
+
+CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Exposure(Summary):
+    """How an attack fares on sampled plants. The figures leave out the ``unstable`` ones.
+
+    Attributes
+    ----------
+    detection_probability, interval
+        The share of plants that raise the alarm, and its 95% Clopper–Pearson interval.
+    time_to_alarm
+        The median step of the alarm where there is one, or NaN.
+    harm_before_alarm
+        The mean of ``‖y_p‖²`` before the alarm, or in all where there is none.
+    data
+        Each sample's parameters and measurements.
+    """
+
+    detection_probability: float
+    interval: tuple[float, float]
+    time_to_alarm: float
+    harm_before_alarm: float
+    unstable: int
+    data: xr.Dataset
+
+    def _rows(self) -> list[tuple[str, str]]:
+        low, high = self.interval
+        never = math.isnan(self.time_to_alarm)
+        return [
+            ("sampled plants", f"{self.data.sizes['sample']} ({self.unstable} unstable)"),
+            ("detected", f"{self.detection_probability:.1%} ({low:.1%} to {high:.1%})"),
+            ("median alarm", "none" if never else f"step {self.time_to_alarm:g}"),
+            ("mean harm before it", f"{self.harm_before_alarm:.6g}"),
+        ]
+
+
+def across_plants(
+    model: Model,
+    attack: Attack | ArrayLike,
+    *,
+    samples: int = 600,
+    seed: int = 0,
+    progress: Progress = silent,
+) -> Exposure:
+    """Run one signal, without noise, on plants drawn from the scenario's uncertainty.
+
+    Examples
+    --------
+    >>> import attacks, testbed
+    >>> scenario = testbed.load("paper")
+    >>> attacks.across_plants(scenario, attacks.worst_case(scenario)).detection_probability > 0.3
+    True
+    """
+    scenario = as_scenario(model)
+    tail = attack.tail if isinstance(attack, Attack) else True
+    signal = attack_signal(
+        scenario, attack.to_dataset().a if isinstance(attack, Attack) else attack
+    )
+    if signal.ndim != 2:
+        raise InputError("Give one signal, shaped (time, channel).")
+    rng = np.random.default_rng(whole("seed", seed, 0))
+    values = scenario.draw(whole("samples", samples, 1, MAX_SAMPLES), rng)
+    size, parts = max(1, min(256, 10**6 // (scenario.states + 1) ** 2)), []
+    for start in range(0, samples, size):
+        simulator = Simulator(scenario, values[start : start + size])
+        runs = simulator.run(signal, tail=tail)
+        parts.append({**outcomes(runs, scenario.threshold), "stable": simulator.radius < 1})
+        progress("plants", start + simulator.count, samples)
+    found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    stable = found["stable"]
+    if not stable.any():
+        raise UnstableLoopError(f"{scenario.name}: every sampled plant is unstable.")
+    alarms = found["alarm_time"][stable & ~found["stealthy"]]
+    data = xr.Dataset(
+        {"parameters": (("sample", "parameter"), values)}
+        | {name: ("sample", column) for name, column in found.items()},
+        coords={"parameter": np.array(list(scenario.parameters), str)},
+        attrs=provenance(scenario, seed=seed),
+    )
+    return Exposure(
+        detection_probability=len(alarms) / int(stable.sum()),
+        interval=clopper_pearson(len(alarms), int(stable.sum()), 1 - CONFIDENCE),
+        time_to_alarm=float(np.median(alarms)) if alarms.size else math.nan,
+        harm_before_alarm=float(found["harm_before_alarm"][stable].mean()),
+        unstable=int((~stable).sum()),
+        data=data,
+    )

@@ -1,0 +1,123 @@
+"""Choose a design's horizon and size by simulation."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from attacks.designs import Design
+from testbed.model.arrays import Array
+from testbed.model.limits import MAX_STEPS
+from testbed.simulation.simulator import Simulator
+
+# Steps × states² of one simulation: about a minute. It lowers the horizon's limit past 100 states.
+MOST_WORK = 1e11
+# An attack that needs more steps than the limit is cut to this many, as it falls short anyway.
+BEST_EFFORT = 1_000_000
+# An unbounded attack has this much to spare on both sides, as its residual is near rounding.
+SPARE = 1.02
+
+
+def horizon_limit(states: int, work: float = MOST_WORK) -> int:
+    return max(1000, min(MAX_STEPS, int(work / max(1, states) ** 2)))
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A signal, its harm, and the share of the tighter limit that it spends."""
+
+    signal: Array
+    harm: float
+    spent: float
+
+    @property
+    def impact(self) -> float:
+        """The harm once it is scaled to that limit."""
+        if self.spent > 0:
+            return self.harm / self.spent
+        return math.inf if self.harm > 0 else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Fitter:
+    """Fits a design to an impact of ``goal``, under the ``bound`` that theory gives."""
+
+    design: Design
+    simulator: Simulator
+    bound: float
+    goal: float
+    energy: float | None
+    limit: int
+
+    @property
+    def margin(self) -> float:
+        """The share of each limit that is left unused, for another simulator's rounding."""
+        return (1 - self.goal / self.bound) / 200 if 0 < self.bound < math.inf else SPARE - 1
+
+    def trial(self, horizon: int) -> Trial:
+        signal = self.design.build(horizon)
+        runs = self.simulator.run(signal, tail=self.design.tail)
+        spent = runs.residual[0] / self.simulator.scenario.threshold
+        if self.energy is not None:
+            spent = max(spent, np.vdot(signal, signal) / self.energy)
+        return Trial(signal, float(runs.performance[0]), float(spent))
+
+    def suffices(self, trial: Trial) -> bool:
+        return trial.impact * (1 - 2 * self.margin) >= self.goal
+
+    def sized(self, trial: Trial, margin: float | None = None) -> Array:
+        """The signal scaled to its limit, or to an unbounded attack's goal if that comes first."""
+        margin = self.margin if margin is None else margin
+        factors = [(1 - margin) / trial.spent] if trial.spent > 0 else []
+        if (
+            self.bound == math.inf
+            and trial.harm > 0
+            and (self.design.kind != "optimal" or not factors)
+        ):
+            factors.append(self.goal * (1 + margin) / trial.harm)
+        return trial.signal * math.sqrt(min(factors, default=1.0))
+
+    def search(self) -> tuple[Trial, int | None]:
+        """The first trial that suffices. Failing that, the best, and the horizon that would."""
+        finite = 0 < self.bound < math.inf
+        loss = 0.95 * (1 - self.goal / self.bound) if finite else 0.0
+        wanted = self.design.estimate(loss)
+        best: Trial | None = None
+        horizon = 0
+        # An estimate just past the limit may be too high, so the limit itself gets a try.
+        while wanted <= 1.2 * self.limit and horizon < self.limit:
+            trial = self.trial(min(math.ceil(wanted), self.limit))
+            if self.suffices(trial):
+                return trial, None
+            if best is not None and self._stalled(best, trial):
+                return max(best, trial, key=lambda t: t.impact), None
+            best, horizon = trial, len(trial.signal)
+            if finite:
+                growth = math.sqrt((1 - trial.impact / self.bound) / loss)
+                growth = 8 if trial.impact < self.bound / 2 else min(growth, 30)
+            elif self.design.rate and trial.impact > 0:
+                growth = (self.goal * SPARE**3 / trial.impact) ** (1 / self.design.rate)
+                # The rate holds only once the attack outlasts the loop's own transients.
+                growth = growth if horizon > min(self.simulator.settling, 1e5) else min(growth, 8)
+            else:
+                growth = 2
+            wanted = horizon * max(growth, 1.05)
+        effort = min(self.limit, BEST_EFFORT)
+        if best is None or len(best.signal) < effort:
+            longer = self.trial(effort)
+            if self.suffices(longer):
+                return longer, None
+            best = longer if best is None else max(best, longer, key=lambda t: t.impact)
+        return best, math.ceil(wanted)
+
+    def _stalled(self, earlier: Trial, later: Trial) -> bool:
+        """Whether a longer attack has brought nothing, so that no horizon will do."""
+        if len(later.signal) < 1.9 * len(earlier.signal):
+            return False
+        if self.bound < math.inf:
+            nearly = later.impact > self.bound / 2 and len(later.signal) > self.simulator.settling
+            return nearly and self.bound - later.impact > 0.9 * (self.bound - earlier.impact)
+        long_enough = (
+            self.simulator.settling if self.design.rate else self.simulator.scenario.states
+        )
+        return len(later.signal) > 2 * long_enough + 16 and later.impact <= earlier.impact

@@ -1,0 +1,109 @@
+"""An attack, with what the simulator measured for it."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from testbed.files.results import provenance
+from testbed.model.arrays import Array
+from testbed.model.scenario import Scenario
+from testbed.summary import Summary, figure, names
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Attack(Summary):
+    """A signal for the open channels.
+
+    Attributes
+    ----------
+    signal
+        Shaped (time, channel).
+    performance_energy, residual_energy
+        As simulated: with the tail, or up to the last step if ``tail`` is False.
+    predicted
+        The impact that theory allows, or None for a classic attack.
+    reached
+        Whether it does the harm that was asked for.
+    horizon_needed
+        If it does not, the horizon that would, where that is known.
+    """
+
+    kind: str
+    source: str
+    signal: Array
+    performance_energy: float
+    residual_energy: float
+    tail: bool
+    predicted: float | None
+    reached: bool
+    horizon_needed: int | None
+    notes: tuple[str, ...]
+    _scenario: Scenario
+    _point: Array
+    #: The noise, seed and initial state under which it was measured, as options of ``simulate``.
+    _conditions: dict[str, Any]
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return self._scenario.channels
+
+    @property
+    def horizon(self) -> int:
+        return len(self.signal)
+
+    @property
+    def energy(self) -> float:
+        """The attack's own energy."""
+        return float(np.vdot(self.signal, self.signal))
+
+    @property
+    def stealthy(self) -> bool:
+        return self.residual_energy <= self._scenario.threshold
+
+    def simulate(self) -> "xr.Dataset":
+        """Every signal of the run in which this attack was measured."""
+        from testbed.simulation.simulate import simulate
+
+        at = dict(zip(self._scenario.parameters, self._point.tolist(), strict=True))
+        return simulate(self._scenario, self.signal, at=at, tail=self.tail, **self._conditions)
+
+    def to_dataset(self) -> "xr.Dataset":
+        """The signal as ``a``, with the measurements and the provenance as attributes."""
+        import xarray as xr
+
+        scenario = self._scenario
+        shown = ("kind", "source", "horizon", "performance_energy", "residual_energy")
+        noise = self._conditions.get("noise")
+        attrs = {
+            **provenance(scenario, seed=self._conditions.get("seed")),
+            **{name: getattr(self, name) for name in shown},
+            **{name: int(getattr(self, name)) for name in ("stealthy", "tail", "reached")},
+            **{f"at_{k}": float(v) for k, v in zip(scenario.parameters, self._point, strict=True)},
+            "threshold": scenario.threshold,
+            "sample_time": scenario.sample_time,
+        }
+        if noise is not None:
+            attrs |= {"process_noise": noise.process, "measurement_noise": noise.measurement}
+        if self._conditions.get("initial_state") is not None:
+            attrs["initial_state"] = self._conditions["initial_state"]
+        coords = {"time": np.arange(self.horizon), "channel": np.array(self.channels, str)}
+        return xr.Dataset({"a": (("time", "channel"), self.signal)}, coords, attrs)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        harm = figure(self.performance_energy, 7)
+        if self.predicted is not None and 0 < self.predicted < math.inf:
+            harm += f" ({self.performance_energy / self.predicted:.4%} of {self.predicted:.7g})"
+        return [
+            ("kind", f"{self.kind}, {self.source}"),
+            ("open channels", names(self.channels)),
+            ("horizon", f"{self.horizon} steps" + ("" if self.tail else ", with no tail")),
+            ("harm ‖y_p‖²", harm),
+            ("residual ‖y_r‖²", f"{self.residual_energy:.7g} of {self._scenario.threshold:g}"),
+            ("energy ‖a‖²", figure(self.energy, 7)),
+            ("stealthy", "yes" if self.stealthy else "no"),
+        ]

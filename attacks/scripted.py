@@ -1,0 +1,170 @@
+"""The classic attacks, which know nothing of the loop."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from attacks.result import Attack
+from testbed.errors import InputError, NumericalError
+from testbed.model.arrays import Array, frozen
+from testbed.model.limits import MAX_STEPS
+from testbed.model.noise import Noise
+from testbed.model.scenario import as_scenario
+from testbed.options import At, Model, between, choice, whole
+from testbed.simulation import conditions, stepping
+from testbed.simulation.simulator import Runs, Simulator, Tamper
+
+Classic = Literal["bias", "ramp", "sinusoid", "replay", "dos", "scaling"]
+ADDITIVE = ("bias", "ramp", "sinusoid")
+TAMPERING = {"replay": stepping.REPLAY, "dos": stepping.HOLD, "scaling": stepping.SCALE}
+CLASSIC = (*ADDITIVE, *TAMPERING)
+
+# The share of the threshold that an attack scaled to stay stealthy leaves unused.
+MARGIN = 1e-6
+
+
+def script(kind: str, horizon: int, start: int, end: int, channels: int, frequency: float) -> Array:
+    """An additive attack of amplitude 1 on every channel, or zeros for any other kind."""
+    signal, steps = np.zeros((horizon, channels)), np.arange(end - start)[:, None]
+    if kind == "bias":
+        signal[start:end] = 1
+    elif kind == "ramp":
+        signal[start:end] = (steps + 1) / (end - start)
+    elif kind == "sinusoid":
+        signal[start:end] = np.cos(frequency * steps)
+    return signal
+
+
+def run_script(
+    simulator: Simulator, kind: str, unit: Array, window: range, size: float, **options: Any
+) -> Runs:
+    """Run a script at a size: its amplitude, or for scaling the factor less 1."""
+    tamper = Tamper(TAMPERING.get(kind, stepping.ADD), window.start, window.stop, 1 + size)
+    return simulator.run(size * unit, tamper=tamper, **options)
+
+
+def classic(
+    model: Model,
+    kind: Classic,
+    *,
+    horizon: int = 200,
+    start: int | None = None,
+    end: int | None = None,
+    amplitude: float = 1.0,
+    frequency: float = 0.3,
+    factor: float = 1.5,
+    stealthy: bool = False,
+    noise: Noise | bool = False,
+    initial_state: ArrayLike | None = None,
+    seed: int = 0,
+    at: At = None,
+) -> Attack:
+    """A scripted attack on every open channel, over the steps ``start <= k < end``.
+
+    ``"bias"``, ``"ramp"`` and ``"sinusoid"`` add a signal of peak ``amplitude``. ``"replay"`` loops
+    what the channels carried just before the start, ``"dos"`` holds their last value, and
+    ``"scaling"`` multiplies them by ``factor``. These three need noise or an initial state to act
+    on, and the result's signal is what they added.
+
+    Parameters
+    ----------
+    start, end
+        By default a quarter of the horizon, and the horizon.
+    frequency
+        Of the sinusoid, in rad/sample.
+    stealthy
+        Scale the amplitude, or the factor's distance from 1, to stay just under the threshold.
+
+    Examples
+    --------
+    >>> import attacks, testbed
+    >>> attack = attacks.classic(testbed.load("paper"), "bias", stealthy=True)
+    >>> attack.stealthy, round(attack.residual_energy, 4)
+    (True, 1.0)
+    """
+    choice("kind", kind, CLASSIC)
+    horizon = whole("horizon", horizon, 1, MAX_STEPS)
+    start = horizon // 4 if start is None else whole("start", start, 0)
+    end = horizon if end is None else whole("end", end)
+    if not start < end <= horizon:
+        raise InputError(f"start {start}, end {end} and horizon {horizon} must rise in this order.")
+    for name, value in (("amplitude", amplitude), ("frequency", frequency), ("factor", factor)):
+        between(name, value, -math.inf)
+    scenario = as_scenario(model)
+    if not scenario.channels:
+        raise InputError(f"{scenario.name}: no channel is open, so there is nothing to attack.")
+    point, levels = scenario.point(at), conditions.chosen_noise(scenario, noise)
+    simulator = conditions.stable_simulator(scenario, point)
+    initial = conditions.starting_state(simulator, initial_state)
+    if kind in TAMPERING:
+        _check_tampering(kind, start, stealthy, conditions.is_quiet(levels) and initial is None)
+    rng = np.random.default_rng(whole("seed", seed, 0))
+    drawn = conditions.draw_noise(simulator, levels, rng, 1, horizon)
+    unit = script(kind, horizon, start, end, len(scenario.channels), frequency)
+
+    def run(size: float, keep: bool = False) -> Runs:
+        window = range(start, end)
+        return run_script(
+            simulator, kind, unit, window, size, noise=drawn, initial=initial, keep=keep
+        )
+
+    size, notes = amplitude if kind in ADDITIVE else factor - 1, []
+    if stealthy:
+        room = scenario.threshold * (1 - MARGIN)
+        largest = _largest(lambda share: float(run(share * size).residual[0]), room)
+        if largest is None:
+            notes.append("No size of this attack comes near the threshold, so it was not scaled.")
+        size *= largest or 1.0
+    runs = run(size, keep=kind in TAMPERING)
+    if not np.isfinite(runs.performance[0] + runs.residual[0]):
+        raise NumericalError(f"{scenario.name}: the loop overflows under this attack. Shorten it.")
+    source = f"from step {start} to {end}"
+    if kind in ADDITIVE or kind == "scaling":
+        source += f", amplitude {size:.6g}" if kind in ADDITIVE else f", factor {1 + size:.6g}"
+    return Attack(
+        kind=kind,
+        source=source,
+        signal=frozen(runs.signals["a"][0, :horizon] if kind in TAMPERING else size * unit),
+        performance_energy=float(runs.performance[0]),
+        residual_energy=float(runs.residual[0]),
+        tail=True,
+        predicted=None,
+        reached=True,
+        horizon_needed=None,
+        notes=tuple(notes),
+        _scenario=scenario,
+        _point=point,
+        _conditions={"noise": levels, "initial_state": initial, "seed": seed},
+    )
+
+
+def _check_tampering(kind: str, start: int, stealthy: bool, at_rest: bool) -> None:
+    if at_rest:
+        raise InputError(
+            f"The kind {kind} changes nothing in a loop at rest. Give it noise or an initial state."
+        )
+    if kind != "scaling" and start == 0:
+        raise InputError(f"The kind {kind} needs a start of at least 1, to have a value to repeat.")
+    if kind != "scaling" and stealthy:
+        raise InputError(f"The kind {kind} has no size to scale. Shorten it to keep it stealthy.")
+
+
+def _largest(residual: Callable[[float], float], room: float) -> float | None:
+    """A multiple of the attack at which the residual energy just fills the room, by bisection."""
+    if residual(0.0) > room:
+        raise InputError(
+            "The noise or the initial state alone raises the alarm, so no attack can be stealthy. "
+            "Lower them, shorten the horizon, or raise detector.threshold."
+        )
+    low, high = 0.0, 1.0
+    while residual(high) <= room:
+        low, high = high, 8 * high
+        if high > 1e12:
+            return None
+    while high - low > MARGIN / 10 * high:
+        middle = (low + high) / 2
+        low, high = (middle, high) if residual(middle) <= room else (low, middle)
+    return low

@@ -1,0 +1,112 @@
+"""What a run is given, checked: its attack, its plants, its noise and its initial state."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from testbed.errors import InputError, UnstableLoopError
+from testbed.model.arrays import Array
+from testbed.model.checks import listed, real_array, vector
+from testbed.model.limits import MAX_STEPS
+from testbed.model.noise import Noise
+from testbed.model.scenario import Scenario
+from testbed.simulation.simulator import Simulator
+
+
+def attack_signal(scenario: Scenario, signal: Any) -> Array:
+    """The attack, shaped (time, channel) or (run, time, channel)."""
+    channels = scenario.channels
+    if "channel" in getattr(signal, "coords", ()):  # An xarray.DataArray is matched by name.
+        if sorted(map(str, signal["channel"].values)) != sorted(channels):
+            raise InputError(
+                f"the signal is for {listed(signal['channel'].values)}, but the open channels are "
+                f"{listed(channels)}."
+            )
+        signal = signal.sel(channel=list(channels)).transpose(..., "time", "channel")
+    try:
+        values = np.asanyarray(signal)
+    except ValueError:
+        raise InputError("the signal's rows differ in length.") from None
+    if values.ndim == 1 and len(channels) == 1:
+        values = values[:, None]
+    if values.ndim not in (2, 3) or values.shape[-1] != len(channels) or 0 in values.shape[:-1]:
+        raise InputError(
+            f"the signal has shape {values.shape}. It needs a row for each step, and a column for "
+            f"each open channel ({listed(channels)})."
+        )
+    if values.shape[-2] > MAX_STEPS:
+        raise InputError(
+            f"the signal has {values.shape[-2]:,} steps, past the limit of {MAX_STEPS:,}."
+        )
+    if values.dtype == float and type(values) is np.ndarray and np.isfinite(values).all():
+        return values
+    return real_array(values, "the signal")
+
+
+def realisations(scenario: Scenario, at: Mapping[str, ArrayLike] | None) -> tuple[Array, bool]:
+    """Parameter values shaped (realisation, parameter), and whether many were asked for."""
+    if not isinstance(at, Mapping) or not any(np.ndim(value) for value in at.values()):
+        return scenario.point(at)[None], False  # type: ignore[arg-type]
+    columns = {name: vector(value, f"at[{name!r}]") for name, value in at.items()}
+    nominal = scenario.point({name: column[0] for name, column in columns.items()})
+    lengths = {len(column) for column in columns.values()} - {1}
+    if len(lengths) > 1:
+        raise InputError(f"the lists in at differ in length: {sorted(lengths)}.")
+    values = np.tile(nominal, (max(lengths, default=1), 1))
+    for name, column in columns.items():
+        values[:, list(scenario.parameters).index(name)] = column
+    return values, True
+
+
+def stable_simulator(scenario: Scenario, point: Array) -> Simulator:
+    simulator = Simulator(scenario, point[None])
+    if not simulator.radius[0] < 1:
+        raise UnstableLoopError(
+            f"{scenario.name}: the loop is unstable (spectral radius {simulator.radius[0]:.3g})."
+        )
+    return simulator
+
+
+def is_quiet(noise: Noise) -> bool:
+    return not (np.any(noise.process) or np.any(noise.measurement))
+
+
+def chosen_noise(scenario: Scenario, noise: Noise | bool) -> Noise:
+    """The noise given, the scenario's own for True, or none for False."""
+    if noise is True and is_quiet(scenario.noise):
+        raise InputError(
+            f"{scenario.name} has no noise. Add a [noise] table, or give its standard deviations "
+            "(noise=Noise(...), --process-noise or --measurement-noise)."
+        )
+    if isinstance(noise, bool):
+        return scenario.noise if noise else Noise()
+    return scenario.with_noise(noise).noise
+
+
+def draw_noise(
+    simulator: Simulator, noise: Noise, rng: np.random.Generator, runs: int, steps: int
+) -> tuple[Array | None, Array | None]:
+    """Process and measurement noise, each shaped (run, time, signal), or None where it is zero."""
+    process, measurement = (
+        level * rng.standard_normal((runs, steps, simulator.widths[name]))
+        if np.any(level)
+        else None
+        for name, level in (("x", noise.process), ("y", noise.measurement))
+    )
+    return process, measurement
+
+
+def starting_state(simulator: Simulator, initial_state: ArrayLike | None) -> Array | None:
+    """The state of all three blocks, from that or from the process's alone."""
+    if initial_state is None:
+        return None
+    state = vector(initial_state, "initial_state")
+    process, whole = simulator.widths["x"], simulator.scenario.states
+    if len(state) not in (process, whole):
+        raise InputError(
+            f"initial_state has {len(state)} entries. Give the process's {process}, or all "
+            f"{whole} of process, controller and detector."
+        )
+    return np.pad(state, (0, whole - len(state)))

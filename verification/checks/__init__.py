@@ -1,0 +1,1 @@
+"""The checks of `oog verify`. Each sets a prediction beside a measurement."""

@@ -1,0 +1,155 @@
+"""The bound from below: attacks that do the predicted harm, in the simulator."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+import testbed
+from attacks.fitting import Fitter
+from attacks.result import Attack
+from attacks.waveforms import Tone
+from attacks.worst import fitted
+from verification.checks.result import Check
+from verification.checks.study import FRACTION, Study
+
+# The state after the tail, as a share of the largest in the run.
+AT_REST = 1e-6
+# The exponent measured over two doublings of the horizon in turn must be this near the prediction.
+RATE_TOLERANCE = 0.03
+SAMPLED_PLANTS = 24
+# A longer attack is drawn at this length, to keep the result file small.
+SHOWN_STEPS = 20_000
+
+
+def _bears_out(study: Study, attack: Attack) -> bool | None:
+    """None if the attack falls short only because its horizon would pass the limit."""
+    assert attack.predicted is not None
+    if not attack.stealthy or study.exceeds(attack.performance_energy, attack.predicted):
+        return False
+    return attack.reached or (None if attack.horizon_needed else False)
+
+
+def _account(attack: Attack) -> str:
+    return " ".join(
+        [f"{attack.horizon:,} steps, {attack.source}; ‖y_r‖² = {attack.residual_energy:.7g}."]
+        + list(attack.notes)
+    )
+
+
+def check_worst_attack(study: Study) -> Iterator[Check]:
+    gain = study.gain
+    if not gain.decided:
+        yield Check("worst attack reaches the prediction", None, detail=gain.reason)
+        return
+    attack, verdict = study.attack, _bears_out(study, study.attack)
+    if gain.bounded:
+        verdict = verdict and attack.performance_energy >= FRACTION * gain.impact
+        verdict = not study.exceeds(attack.performance_energy, gain.impact) and verdict
+        name, expected = "worst attack reaches the prediction", gain.impact
+        wanted = f"It must be stealthy, with {FRACTION:.1%} to 100%."
+    else:
+        name, expected = "stealthy attack reaches any impact", study.nominal.goal
+        wanted = "It must be stealthy, with at least the impact asked for."
+    yield Check(name, verdict, expected, attack.performance_energy, f"{_account(attack)} {wanted}")
+
+    shown = attack.signal
+    if attack.horizon > SHOWN_STEPS:
+        shown = study.nominal.sized(study.nominal.trial(SHOWN_STEPS))
+    run = testbed.simulate(study.scenario, shown, at=study.at())
+    kept = ["a", "y_p", "running_performance_energy", "running_residual_energy"]
+    study.evidence.append(run[kept].assign_attrs(full_horizon=attack.horizon))
+    yield _returns_to_rest(study, attack)
+
+
+def _returns_to_rest(study: Study, attack: Attack) -> Check:
+    simulator, units = study.simulator, study.scaled.states
+    middle = simulator.run(attack.signal[: attack.horizon // 2 + 1], tail=False).ending[0]
+    ending = simulator.run(attack.signal, tail=False).ending[0]
+    steps = 2 * simulator.settling
+    final = np.linalg.matrix_power(simulator.free_motion(0)[0], steps) @ ending
+    largest, left = (
+        np.abs(x / units).max(initial=0.0) for x in (np.array([middle, ending]), final)
+    )
+    share = left / largest if largest else 0.0
+    detail = f"The state {steps:,} steps after the attack, as a share of its size during it."
+    return Check("state returns to rest", share <= AT_REST, 0.0, share, detail)
+
+
+def check_sampled_attacks(study: Study) -> Iterator[Check]:
+    name, scenario = "so it does on sampled plants", study.scenario
+    if not scenario.parameters:
+        return
+    count = study.affordable(3.0, 3, SAMPLED_PLANTS, extra=0.05)
+    attacks, verdicts, unjudged = [], [], 0
+    for index, point in enumerate(scenario.draw(count, study.rng("sampled attacks"))):
+        study.progress("attacks on sampled plants", index, count)
+        try:
+            attack = fitted(study.fitter(point, dual=index < 8, share=0.1), point)
+        except (testbed.UnstableLoopError, testbed.NumericalError):
+            unjudged += 1
+            continue
+        attacks.append(attack)
+        verdicts.append(_bears_out(study, attack))
+    predicted = np.array([attack.predicted for attack in attacks], float)
+    measured = np.array([attack.performance_energy for attack in attacks])
+    study.keep("plant", predicted_impact=predicted, measured_impact=measured)
+    judged = np.array([verdict is not None for verdict in verdicts], bool)
+    finite = judged & (predicted > 0) & (predicted < math.inf)
+    detail = f"Of {count} plants, {verdicts.count(True)} bear the prediction out"
+    if finite.any():
+        shares = measured[finite] / predicted[finite]
+        detail += f" (finite gains: {shares.min():.4%} to {shares.max():.4%})"
+    if verdicts.count(None):
+        detail += f"; {verdicts.count(None)} need a horizon past the limit"
+    if unjudged:
+        detail += f"; {unjudged} are unstable or beyond double precision"
+    passed = False not in verdicts if judged.any() else None
+    yield Check(name, passed, judged.sum(), verdicts.count(True), detail + ".")
+
+
+def _harm(fitter: Fitter, horizon: int, pulse: Attack | None) -> tuple[float, bool]:
+    """The harm at the threshold; in a null space, that of a pulse sustained at a fixed size."""
+    if pulse is None:
+        signal = fitter.design.build(horizon)
+        spent = fitter.simulator.run(signal).residual[0] / fitter.simulator.scenario.threshold
+        signal = signal / math.sqrt(1.02 * spent)
+    else:
+        signal = Tone(np.exp(0.7j), pulse.signal + 0j).tapered(horizon + pulse.horizon)
+    runs = fitter.simulator.run(signal)
+    return float(runs.performance[0]), runs.residual[0] <= fitter.simulator.scenario.threshold
+
+
+def check_growth(study: Study) -> Iterator[Check]:
+    if study.gain.bounded or not study.gain.decided:
+        return
+    fitter, name = study.nominal, "harm grows at the predicted rate"
+    rate, pulse = fitter.design.rate or 1, None if fitter.design.rate else study.attack
+    horizons, harms, stealthy = [32], [], True
+    slopes, settled = np.array([math.nan]), False
+    while stealthy and not settled and horizons[-1] <= fitter.limit:
+        harm, stealthy = _harm(fitter, horizons[-1], pulse)
+        harms.append(harm)
+        horizons.append(2 * horizons[-1])
+        if len(harms) >= 5:
+            slopes = np.diff(np.log2(harms[-3:]))
+            settled = bool((np.abs(slopes / rate - 1) <= RATE_TOLERANCE).all())
+    horizons = horizons[:-1]
+    study.keep("growth_step", growth_horizon=horizons, growth_harm=harms)
+    study.evidence[-1].attrs["growth_rate"] = rate
+    detail = (
+        f"The exponent of harm in the horizon, from {horizons[-2]:,} to {horizons[-1]:,} steps."
+    )
+    too_slow = stealthy and not settled and horizons[-1] < 10 * study.simulator.settling
+    if too_slow:
+        detail += " The loop is too slow for the rate to show within the limit on the horizon."
+    yield Check(name, None if too_slow else settled and stealthy, rate, slopes[-1], detail)
+
+
+def check_unending_attack(study: Study) -> Iterator[Check]:
+    """Where the gain comes with a warning about an unstable zero, that is borne out too."""
+    if any(note.startswith("Warning") for note in study.gain.notes):
+        fitter = study.fitter(study.point, free=True)
+        attack = fitted(fitter, study.point)
+        name, verdict = "unending attack does unbounded harm", _bears_out(study, attack)
+        yield Check(name, verdict, fitter.goal, attack.performance_energy, _account(attack))

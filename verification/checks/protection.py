@@ -1,0 +1,42 @@
+"""What protecting each channel would leave, which can never be more than there is now."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+import testbed
+from testbed.analysis.allocation.problem import Problem
+from testbed.analysis.risk.runner import Runner
+from testbed.options import silent
+from verification.checks.result import Check
+from verification.checks.study import Study
+
+# A VaR from fewer samples than this is not worth showing.
+FEWEST_SAMPLES = 30
+
+
+def check_protection(study: Study, risk: testbed.Risk | None) -> Iterator[Check]:
+    scenario, channels = study.scenario, study.scenario.channels
+    samples = 0 if risk is None else study.affordable(8.0 / len(channels), 0, risk.samples)
+    samples = samples if samples >= FEWEST_SAMPLES else 0
+    draws = [study.point[None]]
+    if risk is not None:
+        draws.append(risk.data["parameters"].values[:samples])
+    runner = Runner("rest", None, None, None, silent)
+    problem = Problem(scenario, np.vstack(draws), "var", risk.beta if risk else 0.1, runner)
+    rows = []
+    for index, protected in enumerate([(), *((i,) for i in range(len(channels)))]):
+        study.progress("protecting each channel", index, len(channels) + 1)
+        rows.append(problem.evaluate(frozenset(protected)))
+    impacts, certain = np.array(rows)["impact"], np.array(rows)["outcome"] <= 1
+    study.keep(
+        "protected",
+        protected=np.array(["none", *channels] if "none" not in channels else ["–", *channels]),
+        protected_impact=impacts[:, 0],
+        protected_var=problem.measure(impacts[:, 1:]) if samples else np.full(len(rows), math.nan),
+    )
+    study.evidence[-1].attrs["protected_samples"] = samples
+    raised = int((certain[1:] & study.exceeds(impacts[1:] * (1 - 1e-6), impacts[0])).sum())
+    detail = f"Rises in the impact, over {len(channels)} channel(s) and {samples + 1} plant(s)."
+    yield Check("protecting never raises the impact", raised == 0, 0, raised, detail)

@@ -1,0 +1,86 @@
+"""Verdicts."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+import testbed
+from testbed.model.immutable import settle
+from testbed.summary import Summary, figure
+
+#: The chance that a correct product fails one statistical test. A run has four, so under 1 in 1,000.
+FALSE_ALARM = 2e-4
+
+
+@dataclass(frozen=True)
+class Check:
+    """A prediction and a measurement. ``passed`` is None if the check was skipped."""
+
+    name: str
+    passed: bool | None
+    expected: float = math.nan
+    measured: float = math.nan
+    detail: str = ""
+
+    def __post_init__(self) -> None:
+        # NumPy's scalars become Python's, so that ``passed is False`` means what it says.
+        passed = None if self.passed is None else bool(self.passed)
+        settle(self, passed=passed, expected=float(self.expected), measured=float(self.measured))
+
+    @property
+    def verdict(self) -> str:
+        return {True: "passed", False: "FAILED", None: "skipped"}[self.passed]
+
+
+def shown(value: float) -> str:
+    return "–" if math.isnan(value) else figure(value, 9 if abs(value) > 1e-3 else 3)
+
+
+def tabulated(checks: tuple[Check, ...]) -> xr.Dataset:
+    return xr.Dataset(
+        {
+            "verdict": ("check", np.array([check.verdict.lower() for check in checks])),
+            "expected": ("check", [check.expected for check in checks]),
+            "measured": ("check", [check.measured for check in checks]),
+            "detail": ("check", np.array([check.detail for check in checks])),
+        },
+        {"check": np.array([check.name for check in checks])},
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verification(Summary):
+    """The checks on one scenario.
+
+    Attributes
+    ----------
+    gain, risk
+        The predictions that were put to the test. ``risk`` is None if nothing is uncertain.
+    data
+        The checks and the evidence for them, as saved in ``verification.nc``.
+    """
+
+    checks: tuple[Check, ...]
+    gain: testbed.Gain
+    risk: testbed.Risk | None
+    notes: tuple[str, ...]
+    data: xr.Dataset
+
+    @property
+    def passed(self) -> bool:
+        """Whether no check failed. A skipped check neither passes nor fails."""
+        return not any(check.passed is False for check in self.checks)
+
+    @property
+    def tally(self) -> str:
+        verdicts = [check.verdict for check in self.checks]
+        counts = ((verdicts.count(word), word.lower()) for word in ("passed", "FAILED", "skipped"))
+        return "Checks: " + ", ".join(f"{count} {word}" for count, word in counts if count) + "."
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [
+            (c.name, f"{c.verdict}: predicted {shown(c.expected)}, measured {shown(c.measured)}")
+            for c in self.checks
+        ]

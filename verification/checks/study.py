@@ -1,0 +1,115 @@
+"""What the checks on one scenario share: predictions, seeded draws, a budget, and the evidence."""
+
+import math
+import zlib
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import testbed
+from attacks.designs import witness
+from attacks.fitting import Fitter, horizon_limit
+from attacks.result import Attack
+from attacks.worst import fitted
+from testbed.analysis.batch import freed
+from testbed.analysis.level_set import quick_peaks
+from testbed.analysis.peak import find_peak
+from testbed.analysis.realised import realised
+from testbed.analysis.scaling import Scaled, scale
+from testbed.model.arrays import Array
+from testbed.model.loop import Matrices
+from testbed.options import Progress
+from testbed.simulation.simulator import Simulator
+
+FRACTION = 0.999
+#: An unbounded gain is borne out by this multiple of the threshold.
+LARGE_GAIN = 1e6
+# Steps × states² for the nominal attack: some ten seconds.
+ATTACK_WORK = 3e10
+
+
+@dataclass(eq=False)
+class Study:
+    scenario: testbed.Scenario
+    point: Array
+    seed: int
+    progress: Progress
+    evidence: list[xr.Dataset] = field(default_factory=list)
+
+    def at(self, point: Array | None = None) -> dict[str, float]:
+        point = self.point if point is None else point
+        return dict(zip(self.scenario.parameters, point.tolist(), strict=True))
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """Each check has its own stream, apart from the one that ``risk`` draws from."""
+        return np.random.default_rng([self.seed, zlib.crc32(purpose.encode())])
+
+    def keep(self, axis: str, **columns: Any) -> None:
+        self.evidence.append(xr.Dataset({k: (axis, np.asarray(v)) for k, v in columns.items()}))
+
+    @cached_property
+    def gain(self) -> testbed.Gain:
+        return testbed.gain(self.scenario, at=self.at())
+
+    @cached_property
+    def loop(self) -> Matrices:
+        return testbed.closed_loop(self.scenario, at=self.at()).matrices
+
+    @cached_property
+    def scaled(self) -> Scaled:
+        return scale(self.loop)
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        return Simulator(self.scenario, self.point[None])
+
+    def white(self, rng: np.random.Generator, *shape: int) -> Array:
+        """White noise that moves the loop about equally through each channel."""
+        return rng.standard_normal((*shape, len(self.scaled.channels))) * self.scaled.channels
+
+    def exceeds(self, harm: float | Array, impact: float | Array) -> Any:
+        """Whether a measured harm beats a predicted impact by more than rounding can."""
+        floor = 1e-20 * float(self.scaled.gain_unit) * self.scenario.threshold
+        return harm > impact * (1 + 1e-8 + self.gain.error) + floor
+
+    @cached_property
+    def sample_cost(self) -> float:
+        """Rough seconds for one gain. It comes from sizes, not clocks, so that runs repeat."""
+        order = self.scenario.states + len(self.scenario.channels)
+        quick = 1e-6 * order**2 + 4e-9 * order**3
+        return quick if quick_peaks(self.loop.pick(None)).trusted[0] else 3e-3 + 10 * quick
+
+    def affordable(self, seconds: float, least: int, most: int, *, extra: float = 0.0) -> int:
+        return int(np.clip(seconds / (self.sample_cost + extra), least, most))
+
+    def fitter(
+        self,
+        point: Array,
+        *,
+        fraction: float = FRACTION,
+        impact: float | None = None,
+        dual: bool = False,
+        free: bool = False,
+        share: float = 1.0,
+    ) -> Fitter:
+        """The worst attack's design at a point, with a ``share`` of the work for its horizon."""
+        scenario = self.scenario
+        with realised(scenario, point) as loop:
+            peak = freed(find_peak(loop)) if free else find_peak(loop)
+            design = witness(loop, peak, dual=dual)
+        bound = peak.value * scenario.threshold
+        goal = fraction * bound if bound < math.inf else impact or LARGE_GAIN * scenario.threshold
+        limit = max(1000, int(share * horizon_limit(scenario.states, ATTACK_WORK)))
+        simulator = self.simulator if point is self.point else Simulator(scenario, point[None])
+        return Fitter(design, simulator, bound, goal, None, limit)
+
+    @cached_property
+    def nominal(self) -> Fitter:
+        return self.fitter(self.point, dual=True)
+
+    @cached_property
+    def attack(self) -> Attack:
+        return fitted(self.nominal, self.point)

@@ -1,0 +1,133 @@
+"""Run every check that applies to a scenario."""
+
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+import testbed
+from testbed.analysis.risk.estimate import settle
+from testbed.analysis.risk.statistics import Bound
+from testbed.files.results import provenance
+from testbed.model.scenario import as_scenario
+from testbed.options import At, Model, Progress, between, silent
+from testbed.threads import threads_for
+from verification.checks import lower, upper
+from verification.checks.assembly import check_assembly
+from verification.checks.baseline import check_baseline, read_baseline
+from verification.checks.claim import check_claim
+from verification.checks.protection import check_protection
+from verification.checks.result import Check, Verification, tabulated
+from verification.checks.study import Study
+from verification.checks.value_at_risk import check_value_at_risk
+
+# Where the paper's sample count would take longer than this, the exact bound's is used.
+CERTIFICATE_SECONDS = 10.0
+
+
+def verify(
+    model: Model,
+    *,
+    seed: int = 0,
+    claimed_gain: float | None = None,
+    baseline: str | Path | None = None,
+    at: At = None,
+    beta: float = 0.1,
+    accuracy: float = 0.05,
+    confidence: float = 0.9,
+    samples: int | None = None,
+    bound: Bound | None = None,
+    progress: Progress = silent,
+) -> Verification:
+    """Check the theory's predictions for a scenario against simulation.
+
+    Parameters
+    ----------
+    claimed_gain
+        Someone else's gain, to confirm or refute. It may be ``math.inf``.
+    baseline
+        The ``verification.nc`` of an earlier run, to compare with.
+    at
+        The realisation that stands for the nominal one.
+    beta, accuracy, confidence, samples, bound
+        The VaR certificate to test. ``samples`` is held to ``accuracy``, and fails if too few.
+        ``bound`` is by default the paper's, or the exact one for a large loop.
+    """
+    scenario = as_scenario(model)
+    needed = settle(beta, accuracy, confidence, samples, bound or "hoeffding", seed, "rest", None)
+    if claimed_gain is not None and claimed_gain not in (0, math.inf):
+        between("claimed_gain", claimed_gain)
+    if not scenario.channels:
+        raise testbed.InputError(
+            f"{scenario.name}: no channel is open, so there is nothing to verify."
+        )
+    saved = None if baseline is None else read_baseline(baseline)
+    study = Study(scenario, scenario.point(at), seed, progress)
+    with threads_for(scenario.states):
+        gain, risk = study.gain, None
+        if bound is None:
+            is_quick = needed.samples * study.sample_cost <= CERTIFICATE_SECONDS
+            bound = "hoeffding" if is_quick else "exact"
+        options: dict[str, Any] = {"beta": beta, "accuracy": accuracy, "confidence": confidence}
+        options |= {"samples": samples, "bound": bound}
+        if scenario.parameters:
+            risk = testbed.risk(scenario, seed=seed, progress=progress, **options)
+        checks = tuple(_checks(study, risk, accuracy, claimed_gain))
+        options |= {"claimed_gain": claimed_gain and str(claimed_gain), "at": dict(at or {})}
+        data = _evidence(study, risk, options)
+        if saved is not None:
+            checks += tuple(check_baseline(study, data.merge(tabulated(checks)), saved))
+    notes = list(gain.notes)
+    if risk is not None:
+        # A warning about the nominal plant is not repeated for a sampled one.
+        notes += [n for n in risk.notes if not any(n[:30] == known[:30] for known in gain.notes)]
+    if saved is not None and saved.attrs["scenario"] != data.attrs["scenario"]:
+        notes.append("The baseline was made from a different scenario.")
+    data = data.merge(tabulated(checks)).assign_attrs(notes=json.dumps(notes))
+    return Verification(checks, gain, risk, tuple(notes), data)
+
+
+def _checks(
+    study: Study, risk: testbed.Risk | None, accuracy: float, claim: float | None
+) -> Iterator[Check]:
+    stages = [
+        check_assembly(study),
+        upper.check_routes(study),
+        lower.check_worst_attack(study),
+        lower.check_sampled_attacks(study),
+        upper.check_random_attacks(study),
+        lower.check_growth(study),
+        lower.check_unending_attack(study),
+        check_value_at_risk(study, risk, accuracy),
+        check_protection(study, risk),
+    ]
+    if claim is not None:
+        stages.append(check_claim(study, float(claim)))
+    for done, stage in enumerate(stages):
+        study.progress("checks", done, len(stages))
+        yield from stage
+    study.progress("checks", len(stages), len(stages))
+
+
+def _evidence(study: Study, risk: testbed.Risk | None, options: dict[str, Any]) -> xr.Dataset:
+    parts = [*study.evidence, testbed.sweep(study.scenario, at=study.at())]
+    if risk is not None:
+        parts.append(
+            risk.data.rename(frequency="sample_frequency").assign_attrs(samples=risk.samples)
+        )
+    data = xr.merge(parts, combine_attrs="drop_conflicts")
+    for irrelevant in ("process_noise", "measurement_noise", "tail", "terminal", "energy"):
+        data.attrs.pop(irrelevant, None)
+    return data.assign_attrs(
+        provenance(study.scenario, seed=study.seed),
+        impact=study.gain.impact,
+        gain=study.gain.value,
+        threshold=study.scenario.threshold,
+        reason=study.gain.reason,
+        options=json.dumps(
+            {k: v for k, v in options.items() if v not in (None, {})}, default=float
+        ),
+    )

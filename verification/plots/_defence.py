@@ -1,0 +1,118 @@
+"""Figures of what protection leaves."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from testbed.analysis.allocation.result import METRIC_NAMES
+from testbed.model.arrays import Array
+from testbed.summary import figure as number
+from verification.plots._style import (
+    BLUE,
+    ORANGE,
+    dataset,
+    literal,
+    panels,
+    say_instead,
+    spans_decades,
+    styled,
+)
+
+
+def _bars(axes: Axes, labels: Sequence[str], series: Mapping[str, Array]) -> None:
+    """Pairs of horizontal bars. An infinite one is an outline that runs off the axis."""
+    series = {name: values for name, values in series.items() if not np.isnan(values).all()}
+    every = np.concatenate(list(series.values()))
+    top, is_wide = every[np.isfinite(every)].max(initial=0.0) or 1.0, spans_decades(every)
+    start, edge = (every.min() / 3, top * 6) if is_wide else (0.0, top * 1.25)
+    height, handles = 0.8 / len(series), []
+    for index, (name, values) in enumerate(series.items()):
+        color, hatch = (ORANGE, "///") if name.startswith("nominal") else (BLUE, "")
+        rows = np.arange(len(labels)) - 0.4 + (index + 0.5) * height
+        for row, value in zip(rows, values, strict=True):
+            if value == math.inf:
+                axes.barh(row, edge, height, facecolor="white", edgecolor=color, linestyle="--")
+                axes.text(0.99, row, "infinite →", ha="right", va="center", fontsize=8,
+                          transform=axes.get_yaxis_transform())  # fmt: skip
+            else:
+                axes.barh(row, value, height, facecolor=color, hatch=hatch, edgecolor="white")
+                axes.text(value, row, " " + number(value, 4), va="center", fontsize=8)
+        handles.append(Patch(facecolor=color, hatch=hatch, edgecolor="white", label=name))
+    axes.set_yticks(range(len(labels)), [literal(label) for label in labels])
+    axes.set(
+        xscale="log" if is_wide else "linear", xlim=(start, edge), ylim=(len(labels) - 0.5, -0.5)
+    )
+    axes.set(xlabel="impact that is left", ylabel="protected")
+    if np.isinf(every).all():
+        axes.set_xticks([])
+    axes.grid(axis="y", visible=False)
+    axes.legend(handles=handles, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderpad=0)
+
+
+def _candidates(axes: Axes, data: xr.Dataset) -> None:
+    metric = "CVaR" if data.attrs["metric"] == "cvar" else "VaR"
+    series = {f"{metric} at β = {data.attrs['beta']:g}": data["risk"].values}
+    _bars(axes, list(data["candidate"].values), series | {"nominal": data["nominal_impact"].values})
+
+
+@styled
+def allocation(result: Any) -> Figure:
+    """The best risk against the budget, and the paper's Figure 3. Takes an ``Allocation``."""
+    data = dataset(result, "best_risk", "an allocation")
+    height = max(3.8, 1.2 + 0.42 * data.sizes["candidate"])
+    figure, (left, right) = panels(1, 2, height=height, width_ratios=(2, 3))
+    budget, risk = data["budget"].values, data["best_risk"].values
+    left.set(title="The best that each budget buys", xlabel="budget")
+    left.set_ylabel(METRIC_NAMES[data.attrs["metric"]])
+    if np.isinf(risk).all():
+        say_instead(left, "Infinite at every budget.")
+    else:
+        left.plot(budget, risk, "o-", color=BLUE, drawstyle="steps-post", clip_on=False)
+        for place in budget[np.isinf(risk)]:
+            left.text(
+                place,
+                0.98,
+                "↑\ninfinite",
+                ha="center",
+                va="top",
+                transform=left.get_xaxis_transform(),
+            )
+        left.set_yscale("log") if spans_decades(risk) else left.set_ylim(
+            0, 1.15 * risk[risk < math.inf].max() or 1
+        )
+        margin = 0.12 * (budget[-1] or 1)
+        left.set_xlim(budget[0] - margin, budget[-1] + margin)
+        left.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _candidates(right, data)
+    return figure
+
+
+@styled
+def side_by_side(results: Mapping[str, Any]) -> Figure:
+    """The paper's Figure 3, with a panel for each allocation."""
+    figure, grid = panels(1, len(results), height=4.4)
+    for axes, (title, result) in zip(grid, results.items(), strict=True):
+        _candidates(axes, result.data)
+        axes.set_title(title)
+    return figure
+
+
+@styled
+def protection(result: Any) -> Figure:
+    """The impact that is left when each channel alone is protected. Takes a ``Verification``."""
+    data = dataset(result, "protected_impact", "a verification")
+    figure, (axes,) = panels(height=1.4 + 0.45 * data.sizes["protected"])
+    series = {
+        f"VaR, from {data.attrs['protected_samples']} samples": data["protected_var"].values,
+        "nominal": data["protected_impact"].values,
+    }
+    _bars(axes, list(data["protected"].values), series)
+    axes.set_title("Protecting one channel")
+    return figure

@@ -1,0 +1,123 @@
+"""The one style: Okabe and Ito's colours, with dashes and hatches so that grey print works too."""
+
+import functools
+import io
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ParamSpec
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from cycler import cycler
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from testbed.errors import InputError
+from testbed.files.atomic import check_writable, replacing
+from testbed.summary import printable
+
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
+GREY = "#555555"
+FORMATS = ("png", "svg", "pdf")
+STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": cycler(color=[BLUE, ORANGE, GREEN, RED, PURPLE, SKY])
+    + cycler(linestyle=["-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]),
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "axes.grid": True,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "font.size": 10,
+    "grid.color": "#e4e4e4",
+    "legend.edgecolor": "none",
+    "legend.fontsize": 9,
+    "lines.linewidth": 1.5,
+    "savefig.dpi": 140,
+    "svg.hashsalt": "oog",
+    "text.usetex": False,
+}
+_Arguments = ParamSpec("_Arguments")
+
+
+class _Shown(Figure):
+    """A figure that a notebook displays without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        return render(self, "png")
+
+
+def styled(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
+    @functools.wraps(draw)
+    def within_style(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Figure:
+        with mpl.rc_context(STYLE):
+            return draw(*args, **kwargs)
+
+    return within_style
+
+
+def panels(
+    rows: int = 1, columns: int = 1, *, height: float = 3.8, **options: Any
+) -> tuple[Figure, list[Axes]]:
+    figure = _Shown(figsize=(7.5 if columns == 1 else 9.5, height), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+
+
+def literal(text: object) -> str:
+    """A user's name as a label: no mathematics is parsed in it, and no legend drops it."""
+    shown = printable(str(text)).replace("$", r"\$")
+    return " " + shown if shown.startswith("_") else shown
+
+
+def dataset(result: Any, needs: str, source: str) -> xr.Dataset:
+    """The dataset of a result, or the dataset itself, as read back from a file."""
+    data = result if isinstance(result, xr.Dataset) else getattr(result, "data", None)
+    if not isinstance(data, xr.Dataset) or needs not in data:
+        raise InputError(f"This figure needs {source}, and the result given has no {needs!r}.")
+    return data
+
+
+def spans_decades(*values: Any) -> bool:
+    """Whether the finite values are positive and far enough apart for a logarithmic axis."""
+    every = np.concatenate([np.ravel(part) for part in values])
+    every = every[np.isfinite(every)]
+    return bool(every.size and every.min() > 0 and every.max() > 100 * every.min())
+
+
+def say_instead(axes: Axes, text: str) -> None:
+    """Words in place of a plot that has nothing finite to show."""
+    axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes, color=GREY)
+    axes.set(xticks=[], yticks=[])
+
+
+def render(figure: Figure, form: str) -> bytes:
+    buffer = io.BytesIO()
+    with mpl.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in a script the font lacks.
+        figure.savefig(buffer, format=form)
+    return buffer.getvalue()
+
+
+def figure_format(path: Path) -> str:
+    """The format that a file's suffix names, if the file can be written."""
+    if (form := path.suffix.lower()[1:]) not in FORMATS:
+        raise InputError(f"{path}: the suffix picks the figure's format. Use .png, .svg or .pdf.")
+    check_writable(path)
+    return form
+
+
+def save(figure: Figure, path: str | Path) -> None:
+    """Write a figure as PNG, SVG or PDF, whole or not at all."""
+    content = render(figure, figure_format(Path(path)))
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)

@@ -1,0 +1,143 @@
+"""The report: one HTML page that needs no other file."""
+
+import base64
+import json
+import math
+import shlex
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jinja2
+from matplotlib.figure import Figure
+
+from testbed.summary import figure, names
+from verification import plots
+from verification.checks.result import Verification, shown
+
+# A longer scenario would swamp the page. It is in verification.nc all the same.
+LONGEST_SCENARIO = 200_000
+
+
+class Part(NamedTuple):
+    title: str
+    caption: str
+    needs: str
+    draw: Callable[[Verification], Figure]
+
+
+FIGURES = {
+    "gain": Part(
+        "The gain against frequency",
+        "The harm that a sinusoid does for each unit of residual energy. The gain is the peak.",
+        "ratio",
+        plots.gain,
+    ),
+    "attack": Part(
+        "The worst attack in time",
+        "The simulator steps the process, the controller and the detector under the attack, and "
+        "goes on until the loop is at rest.",
+        "running_residual_energy",
+        plots.attack,
+    ),
+    "growth": Part(
+        "Harm against the attack's length",
+        "Each point is a simulated stealthy attack. Theory predicts the slope.",
+        "growth_harm",
+        plots.growth,
+    ),
+    "impacts": Part(
+        "Measured against predicted impact",
+        "Each sampled plant gets the attack designed for it.",
+        "predicted_impact",
+        plots.impacts,
+    ),
+    "risk": Part(
+        "The risk",
+        "The Value-at-Risk is the impact that a share β of the plants exceeds.",
+        "outcome",
+        plots.risk,
+    ),
+    "parameters": Part(
+        "What drives the risk", "Each point is one sampled plant.", "outcome", plots.parameters
+    ),
+    "coverage": Part(
+        "The certificate's coverage",
+        "The VaR is estimated again and again, on draws from a population of fresh plants. The "
+        "share that each estimate covers should follow the Beta law.",
+        "coverage",
+        plots.coverage,
+    ),
+    "protection": Part(
+        "The effect of protecting each channel",
+        "For the best set within a budget, run oog allocate.",
+        "protected_impact",
+        plots.protection,
+    ),
+}
+
+
+def headline(result: Verification) -> str:
+    """The verdict in one sentence."""
+    failed = [check.name for check in result.checks if check.passed is False]
+    if failed:
+        return f"Not verified. What failed: {'; '.join(failed)}."
+    if any(check.passed is None for check in result.checks):
+        return "The simulation bears out the theory in every check that could be run."
+    return "The simulation bears out the theory."
+
+
+def _meaning(result: Verification) -> list[str]:
+    gain, risk, channels = result.gain, result.risk, names(result.gain.channels)
+    if gain.bounded:
+        text = f"An attacker on {channels} who raises no alarm can do harm of up to "
+        sentences = [f"{text}{gain.impact:.6g}, measured as the energy of the performance output."]
+    elif gain.decided:
+        sentences = [
+            f"An attacker on {channels} can do unlimited harm and raise no alarm.",
+            gain.reason,
+        ]
+    else:
+        sentences = [gain.reason]
+    if risk is not None and risk.value_at_risk < math.inf:
+        low, high = (figure(end, 6) for end in risk.interval)
+        sentences.append(
+            f"Over the uncertain plants, the harm exceeds {risk.value_at_risk:.6g} with a chance of "
+            f"{100 * risk.beta:g}% ({100 * risk.confidence:g}% interval: {low} to {high})."
+        )
+    elif risk is not None:
+        sentences.append(
+            f"Of {risk.samples} sampled plants, {risk.unbounded} have unlimited harm and "
+            f"{risk.unstable} are unstable, so the Value-at-Risk is infinite."
+        )
+    return sentences
+
+
+def _command(result: Verification) -> str:
+    attrs = result.data.attrs
+    words = ["oog", "verify", "scenario.json", "--seed", attrs["seed"]]
+    for name, value in json.loads(attrs["options"]).items():
+        for item in [f"{k}={v!r}" for k, v in value.items()] if name == "at" else [str(value)]:
+            words += ["--" + name.replace("_", "-"), item]
+    return shlex.join(words)
+
+
+def page(result: Verification, images: Mapping[str, bytes]) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("verification.report", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    attrs = result.data.attrs
+    return environment.get_template("page.html").render(
+        result=result,
+        name=attrs["scenario_name"],
+        headline=headline(result),
+        meaning=_meaning(result),
+        shown=shown,
+        figures=[(FIGURES[name], base64.b64encode(png).decode()) for name, png in images.items()],
+        command=_command(result),
+        scenario=attrs["scenario"],
+        is_long=len(attrs["scenario"]) > LONGEST_SCENARIO,
+        versions=json.loads(attrs["versions"]),
+        format_version=attrs["format_version"],
+    )
