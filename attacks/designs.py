@@ -27,20 +27,21 @@ NEARBY_ZERO = 0.3
 class Design:
     """``build(horizon)`` is a signal of any size.
 
-    ``estimate(loss)`` is the horizon at which it should fall short of a finite gain by that share.
-    Where the harm is unbounded, it grows as the horizon to the power ``rate``, if that is known.
+    ``estimate(aim)`` is the horizon at which theory says that it loses only the share ``aim`` of a
+    finite gain, or reaches the ratio ``aim`` of an infinite one. Along a zero on the unit circle,
+    the ratio grows as the horizon to the power ``rate``.
     """
 
     kind: str
     source: str
     build: Callable[[int], Array]
-    estimate: Callable[[float], float] = lambda loss: 8
+    estimate: Callable[[float], float] = lambda aim: 8
     tail: bool = True
     rate: int | None = None
 
 
 def _horizon_for(loop: Matrices, frequency: float, direction: Array, loss: float) -> float:
-    """The half sine's band is ``π / N`` wide, so find the width over which the ratio drops so far."""
+    """The half sine's band is ``π / N`` wide, so find where the ratio has lost that share."""
 
     def ratio(offset: float) -> float:
         Gp, Gr = respond(loop, frequency + np.array([-offset, offset]))
@@ -53,8 +54,19 @@ def _horizon_for(loop: Matrices, frequency: float, direction: Array, loss: float
     return math.pi / low
 
 
+def _horizon_along(loop: Matrices, tone: Tone, rate: int, aim: float) -> float:
+    """Narrow the band round a zero until the ratio at its edge is large enough."""
+    for offset in 0.1 * 0.25 ** np.arange(22):
+        frequency = cmath.phase(tone.z) + offset
+        direction = np.exp(-1j * frequency * np.arange(len(tone.taps))) @ tone.taps
+        harm, alarm = (np.linalg.norm(G @ direction) ** 2 for G in respond(loop, frequency))
+        if harm >= aim * alarm:
+            return max(16, math.pi / offset * (aim * alarm / harm) ** (1 / rate))
+    return math.inf
+
+
 def sinusoid(peak: Peak, *, dual: bool) -> Design:
-    """The tapered worst sinusoid of a finite gain, from the SDP's dual if asked and within reach."""
+    """The tapered worst sinusoid of a finite gain, from the SDP's dual if asked and in reach."""
     reduction, frequency, direction = peak.structure.reduction, peak.frequency, peak.direction
     source = "from the level-set frequency and direction"
     if dual and len(reduction.loop.A) <= ROUTINE_STATES:
@@ -97,11 +109,18 @@ def witness(loop: Matrices, peak: Peak, *, dual: bool) -> Design:
             return np.pad(ending[:horizon], ((max(0, horizon - len(ending)), 0), (0, 0)))
 
         source = "in the steps before the residual responds"
-        return Design("zero", source, last_moment, lambda loss: len(ending), tail=False)
+        return Design("zero", source, last_moment, lambda aim: len(ending), tail=False)
     tone = chain_tone(zero.point, zero.chain)
     if peak.frequency is None:
-        return Design("zero", "growing along an unstable zero", tone.growing, tail=False)
-    return Design("zero", "along a zero on the unit circle", tone.tapered, rate=2 * zero.excess)
+        rise = math.log(abs(zero.point))
+
+        def estimate(aim: float) -> float:
+            return 2 * len(zero.chain) + math.log(2 + aim * min(rise, 1)) / (2 * rise)
+
+        return Design("zero", "growing along an unstable zero", tone.growing, estimate, tail=False)
+    rate = 2 * zero.excess
+    along = partial(_horizon_along, loop, tone, rate)
+    return Design("zero", "along a zero on the unit circle", tone.tapered, along, rate=rate)
 
 
 def two_sinusoids(loop: Matrices, limited: Limited, loss: float) -> Design:
@@ -128,4 +147,4 @@ def two_sinusoids(loop: Matrices, limited: Limited, loss: float) -> Design:
             parts.append(part * math.sqrt(share) / (harm * np.linalg.norm(part) or 1.0))
         return np.vstack(parts)
 
-    return Design("dual", source, build, lambda loss: 64)
+    return Design("dual", source, build, lambda aim: 64)

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from attacks.result import Attack
 from testbed.analysis.risk.statistics import clopper_pearson
-from testbed.errors import InputError, UnstableLoopError
+from testbed.errors import InputError
 from testbed.files.results import provenance
 from testbed.model.limits import MAX_SAMPLES
 from testbed.model.scenario import as_scenario
+from testbed.model.stability import instability
 from testbed.options import Model, Progress, silent, whole
 from testbed.simulation.conditions import attack_signal
 from testbed.simulation.simulate import outcomes
@@ -91,7 +92,7 @@ def across_plants(
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     stable = found["stable"]
     if not stable.any():
-        raise UnstableLoopError(f"{scenario.name}: every sampled plant is unstable.")
+        raise instability(scenario, values[0])
     alarms = found["alarm_time"][stable & ~found["stealthy"]]
     data = xr.Dataset(
         {"parameters": (("sample", "parameter"), values)}

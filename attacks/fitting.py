@@ -10,12 +10,14 @@ from testbed.model.arrays import Array
 from testbed.model.limits import MAX_STEPS
 from testbed.simulation.simulator import Simulator
 
-# Steps × states² of one simulation: about a minute. It lowers the horizon's limit past 100 states.
-MOST_WORK = 1e11
+# Steps × states² of one simulation: a minute or two. It lowers the limit past 316 states.
+MOST_WORK = 1e12
 # An attack that needs more steps than the limit is cut to this many, as it falls short anyway.
 BEST_EFFORT = 1_000_000
 # An unbounded attack has this much to spare on both sides, as its residual is near rounding.
 SPARE = 1.02
+# A search may stall only this many times past both its estimate and the loop's settling time.
+PATIENCE = 10
 
 
 def horizon_limit(states: int, work: float = MOST_WORK) -> int:
@@ -78,46 +80,44 @@ class Fitter:
         return trial.signal * math.sqrt(min(factors, default=1.0))
 
     def search(self) -> tuple[Trial, int | None]:
-        """The first trial that suffices. Failing that, the best, and the horizon that would."""
+        """The first trial that suffices. Failing that, the best, and the horizon that would.
+
+        That horizon is None if longer attacks stop gaining where theory says that they should.
+        """
         finite = 0 < self.bound < math.inf
         loss = 0.95 * (1 - self.goal / self.bound) if finite else 0.0
-        wanted = self.design.estimate(loss)
+        ratio = self.goal * SPARE**3 / self.simulator.scenario.threshold
+        estimate = self.design.estimate(loss if finite else ratio)
+        wanted = estimate if estimate < math.inf else 32
+        patience = PATIENCE * max(wanted, self.simulator.settling)
+        history: list[tuple[int, float]] = []
         best: Trial | None = None
-        horizon = 0
         # An estimate just past the limit may be too high, so the limit itself gets a try.
-        while wanted <= 1.2 * self.limit and horizon < self.limit:
-            trial = self.trial(min(math.ceil(wanted), self.limit))
+        while wanted <= 1.2 * self.limit and not (history and history[-1][0] == self.limit):
+            horizon = min(math.ceil(wanted), self.limit)
+            trial = self.trial(horizon)
             if self.suffices(trial):
                 return trial, None
-            if best is not None and self._stalled(best, trial):
-                return max(best, trial, key=lambda t: t.impact), None
-            best, horizon = trial, len(trial.signal)
+            best = trial if best is None or trial.impact > best.impact else best
+            history.append((horizon, trial.impact))
+            if horizon > patience and not self._gaining(history):
+                return best, None
+            growth = 2.0
             if finite:
                 growth = math.sqrt((1 - trial.impact / self.bound) / loss)
-                growth = 8 if trial.impact < self.bound / 2 else min(growth, 30)
             elif self.design.rate and trial.impact > 0:
                 growth = (self.goal * SPARE**3 / trial.impact) ** (1 / self.design.rate)
-                # The rate holds only once the attack outlasts the loop's own transients.
-                growth = growth if horizon > min(self.simulator.settling, 1e5) else min(growth, 8)
-            else:
-                growth = 2
-            wanted = horizon * max(growth, 1.05)
+            wanted = horizon * min(max(growth, 1 + 0.02 * 2 ** len(history)), 8)
         effort = min(self.limit, BEST_EFFORT)
         if best is None or len(best.signal) < effort:
             longer = self.trial(effort)
             if self.suffices(longer):
                 return longer, None
-            best = longer if best is None else max(best, longer, key=lambda t: t.impact)
-        return best, math.ceil(wanted)
+            best = longer if best is None or longer.impact > best.impact else best
+        return best, math.ceil(wanted) if estimate < math.inf else None
 
-    def _stalled(self, earlier: Trial, later: Trial) -> bool:
-        """Whether a longer attack has brought nothing, so that no horizon will do."""
-        if len(later.signal) < 1.9 * len(earlier.signal):
-            return False
-        if self.bound < math.inf:
-            nearly = later.impact > self.bound / 2 and len(later.signal) > self.simulator.settling
-            return nearly and self.bound - later.impact > 0.9 * (self.bound - earlier.impact)
-        long_enough = (
-            self.simulator.settling if self.design.rate else self.simulator.scenario.states
-        )
-        return len(later.signal) > 2 * long_enough + 16 and later.impact <= earlier.impact
+    def _gaining(self, history: list[tuple[int, float]]) -> bool:
+        """Whether the last trial did clearly better than one of half its length or less."""
+        horizon, impact = history[-1]
+        before = max((found for steps, found in history if 2 * steps <= horizon), default=0.0)
+        return impact > 1.5 * before or self.bound - impact < 0.8 * (self.bound - before)

@@ -18,8 +18,8 @@ from testbed.model.loop import Matrices
 BISECTION = 1e-12
 # The attack, run forward, must reach the level of the bisection this closely.
 AGREEMENT = 1e-6
-# Shared zeros and null spaces leave pivots that are rounding alone. The least charge on the attack's
-# energy that steadies them is used, and the attack is then judged without it.
+# Shared zeros and null spaces leave pivots that are rounding alone. The least charge on the
+# attack's energy that steadies them is used, and the attack is then judged without it.
 CHARGES = (0.0, 1e-14, 1e-12, 1e-10)
 MAX_GAIN_BYTES = 4e9
 

@@ -69,7 +69,7 @@ class _Recipe:
             spent = max(alone.residual[0], 1e-12 * alone.performance[0]) or 1.0
             size = math.copysign(math.sqrt(share * scenario.threshold / spent), size)
         runs = run_script(simulator, kind, unit, range(start, end), size, noise=noise, keep=True)
-        found = {name: runs.signals[name][0, :horizon].copy() for name in SIGNALS}
+        found: dict[str, Any] = {name: runs.signals[name][0, :horizon].copy() for name in SIGNALS}
         found |= {name: value[0] for name, value in outcomes(runs, scenario.threshold).items()}
         with np.errstate(all="ignore"):
             for monitor in self.monitors:
@@ -127,7 +127,7 @@ def _chunks(
     recipe = _Recipe(
         scenario, horizon, kinds, attack_free, levels, monitors, whole("seed", seed, 0)
     )
-    axes = {name: ("time", AXES[name]) for name in SIGNALS}
+    axes: dict[str, tuple[str, ...]] = {name: ("time", AXES[name]) for name in SIGNALS}
     axes |= {"attacked": ("time",), "parameters": ("parameter",)}
     coords = {**labels(scenario, nominal.widths), "time": np.arange(horizon)}
     coords = {axis: coords[axis] for used in axes.values() for axis in used}
@@ -173,7 +173,7 @@ def dataset(
     attack_free
         The chance that a run has no attack.
     noise
-        By default the scenario's. If that has none, sensor noise that uses a tenth of the threshold.
+        By default the scenario's. Failing that, sensor noise worth a tenth of the threshold.
     false_alarm_rate
         Per step, for the χ² and CUSUM monitors.
 

@@ -150,7 +150,7 @@ def _findings(paper: testbed.Scenario, comparisons: list[Comparison]) -> dict[st
     )
     low, high = comparisons[0].span or (np.nan, np.nan)
     needed = {
-        bound: testbed.samples_needed(accuracy=0.05, confidence=0.9, bound=bound)  # type: ignore[arg-type]
+        bound: testbed.samples_needed(accuracy=0.05, confidence=0.9, bound=bound)
         for bound in ("hoeffding", "exact")
     }
     # With w = 1 − 1/z and the states (a₁/z, a₁/z²): Gr = [[w², 0], [0, 1]], Gp = [[w², 0], [w, 1]].
@@ -179,19 +179,20 @@ def _findings(paper: testbed.Scenario, comparisons: list[Comparison]) -> dict[st
         ),
         "235 samples do not meet the paper's bound": (
             f"It asks for {needed['hoeffding']}, and certifies only an accuracy of "
-            f"{statistics.certified_accuracy(235, 0.9, BETA, 'hoeffding'):.3f} for 235. By the Beta "
-            f"law, {needed['exact']} are enough."
+            f"{statistics.certified_accuracy(235, 0.9, BETA, 'hoeffding'):.3f} for 235. By the "
+            f"Beta law, {needed['exact']} are enough."
         ),
         "The boundedness lemma needs whole chains": (
             "Gr = [[w², 0], [0, 1]] and Gp = [[w², 0], [w, 1]] share a zero with its multiplicity "
-            f"and direction, yet the gain is {figure(testbed.gain(counterexample).value)}: an attack "
-            f"of {lemma.horizon} steps does harm {lemma.performance_energy:.3g} at residual energy "
-            f"{lemma.residual_energy:.2f}."
+            f"and direction, yet the gain is {figure(testbed.gain(counterexample).value)}: an "
+            f"attack of {lemma.horizon} steps does harm {lemma.performance_energy:.3g} at residual "
+            f"energy {lemma.residual_energy:.2f}."
         ),
         "With all three sensors open, an unending attack is unbounded": (
             f"The paper's gain is {testbed.gain(sensors).value:.2f} and the free gain is "
-            f"{figure(free.value)}: {unending.horizon} steps do harm {unending.performance_energy:.3g} "
-            f"at residual energy {unending.residual_energy:.2g}. {free.reason}"
+            f"{figure(free.value)}: {unending.horizon} steps do harm "
+            f"{unending.performance_energy:.3g} at residual energy {unending.residual_energy:.2g}. "
+            f"{free.reason}"
         ),
     }
 

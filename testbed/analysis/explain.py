@@ -19,7 +19,9 @@ NEGLIGIBLE_SHARE = 1e-7
 
 def _along(direction: Array, structure: Structure, channels: Sequence[str]) -> str:
     shares = np.abs(direction) / structure.scaled.channels
-    return names([channels[j] for j in np.flatnonzero(shares > NEGLIGIBLE_SHARE * shares.max())])
+    return names(
+        [channels[int(j)] for j in np.flatnonzero(shares > NEGLIGIBLE_SHARE * shares.max())]
+    )
 
 
 def _point(z: complex) -> str:

@@ -36,7 +36,7 @@ class Gain(Summary):
     value, impact
         ``sup ‖y_p‖² / ‖y_r‖²``, and that times the threshold. Infinite when unbounded.
     frequency, direction
-        The worst sinusoid in rad/sample and over ``channels``, or the zero's. None if there is none.
+        The worst sinusoid in rad/sample and over ``channels``, or the zero's, if there is one.
     error
         A bound on the relative error of a finite value.
     decided

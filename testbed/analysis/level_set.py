@@ -12,7 +12,7 @@ import scipy.linalg
 
 from testbed.analysis.hamiltonian import hamiltonian, symplectic_pencil
 from testbed.analysis.kernels.eigenvalues import eigenvalues, to_hessenberg
-from testbed.analysis.kernels.sweep import climb
+from testbed.analysis.kernels.sweep import CEILING, PEAK_HEALTH, ROUNDING, climb
 from testbed.analysis.scaling import outputs, scale_stack
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array
@@ -25,8 +25,8 @@ TOLERANCE = 2e-10
 HEALTHY = 1e-10
 # Nor does it stand with a pole this near the circle, where the error must be estimated.
 DAMPED = 1e-8
-# Below this, a Hessenberg form's rounding would reach the eighth digit, so the sweep goes dense.
-HESSENBERG_HEALTH = 1e-13
+# If a Hessenberg form's rounding could move the peak by more than this, the sweep goes dense.
+HESSENBERG_ERROR = 3e-9
 # The Hamiltonian's norm grows as the inverse of this margin, and its eigenvalues' errors with it.
 HAMILTONIAN_MARGIN = 1e-7
 # QZ takes ten times as long as the Hamiltonian, so larger loops use it only when they must.
@@ -60,7 +60,17 @@ class _Search:
         system = (loops.A, loops.B, C, D) if dense else (A, B, reduced, D)
         self.system = [np.array(M.mT, order="C") for M in system]
         self.best, self.where = np.zeros(len(A)), np.zeros(len(A)) - 1
-        self.health, self.ends = np.ones(len(A)), np.zeros((len(A), 2, 2))
+        self.health, self.ends = np.tile([1.0, 1.0, 0.0], (len(A), 1)), np.zeros((len(A), 2, 2))
+
+    @property
+    def healthy(self) -> Array:
+        return self.health[:, :CEILING].min(axis=1) > HEALTHY
+
+    @property
+    def accurate(self) -> Array:
+        """Whether rounding has left the peak alone, whatever it has done to lower values."""
+        error = self.health[:, CEILING] / self.best - 1
+        return error + ROUNDING / np.sqrt(self.health[:, PEAK_HEALTH]) <= HESSENBERG_ERROR
 
     def climb(self, active: Array, frequencies: Array) -> None:
         climb(
@@ -111,7 +121,7 @@ class _Search:
         done = np.zeros(len(self.best), bool)
         for _ in range(MAX_ROUNDS):
             best = self.best[active]
-            usable = (best > 0) & (best < np.inf) & (self.careful | (self.health[active] > HEALTHY))
+            usable = (best > 0) & (best < np.inf) & (self.careful | self.healthy[active])
             active, level = active[usable], best[usable] * (1 + TOLERANCE)
             if not active.size:
                 break
@@ -131,7 +141,7 @@ def quick_peaks(loops: Matrices) -> Peaks:
         radius = np.abs(search.poles).max(axis=1, initial=0.0)
         active = np.flatnonzero((radius < 1) & (loops.Dr.shape[1] >= loops.Dr.shape[2] > 0))
         search.start(active, np.empty(0))
-        trusted = search.confirm(active) & (search.health > HEALTHY) & (radius < 1 - DAMPED)
+        trusted = search.confirm(active) & search.healthy & (radius < 1 - DAMPED)
         return Peaks(search.best * scaled.gain_unit, search.where, radius, trusted)
 
 
@@ -146,8 +156,8 @@ def careful_peak(loop: Matrices, hints: Array) -> tuple[float, float]:
         for dense in (False, True):
             search = _Search(scaled.decoupled(), careful=True, dense=dense)
             search.start(only, hints)
-            done = (dense or search.health[0] > HESSENBERG_HEALTH) and search.confirm(only)[0]
-            if done and search.health[0] > HESSENBERG_HEALTH:
+            done = (dense or search.accurate[0]) and search.confirm(only)[0]
+            if done and search.accurate[0]:
                 break
     if not done and search.best[0] < np.inf:
         raise NumericalError("the level-set iteration did not settle on a peak")

@@ -55,8 +55,8 @@ def sweep(model: Model, frequencies: ArrayLike | None = None, *, at: At = None) 
             ratio = peak.value
             if not everywhere:
                 try:
-                    ratio = best_direction(*respond(structure.reduction.loop, frequency))[0]
-                    ratio = float(ratio * structure.scaled.gain_unit)
+                    scaled = best_direction(*respond(structure.reduction.loop, frequency))[0]
+                    ratio = float(scaled * structure.scaled.gain_unit)
                 except np.linalg.LinAlgError:  # The frequency is exactly a zero's.
                     ratio = math.inf
             strongest, weakest = (np.linalg.svd(G, compute_uv=False) for G in (Gp, Gr))

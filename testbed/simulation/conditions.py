@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.errors import InputError, UnstableLoopError
+from testbed.errors import InputError
 from testbed.model.arrays import Array
 from testbed.model.checks import listed, real_array, vector
 from testbed.model.limits import MAX_STEPS
 from testbed.model.noise import Noise
 from testbed.model.scenario import Scenario
+from testbed.model.stability import instability
 from testbed.simulation.simulator import Simulator
 
 
@@ -63,9 +64,7 @@ def realisations(scenario: Scenario, at: Mapping[str, ArrayLike] | None) -> tupl
 def stable_simulator(scenario: Scenario, point: Array) -> Simulator:
     simulator = Simulator(scenario, point[None])
     if not simulator.radius[0] < 1:
-        raise UnstableLoopError(
-            f"{scenario.name}: the loop is unstable (spectral radius {simulator.radius[0]:.3g})."
-        )
+        raise instability(scenario, point)
     return simulator
 
 

@@ -121,7 +121,7 @@ class Simulator:
         return states, signals["y_p"], signals["y_r"]
 
     def free_motion(self, plant: int) -> tuple[Array, Array, Array]:
-        """The matrices of one unattacked step, found by stepping the blocks from each unit state."""
+        """The matrices of an unattacked step, found by stepping the blocks from unit states."""
         n = self.scenario.states
         A, Cp, Cr = self.one_step(np.full(n, plant), np.eye(n))
         return A.T, Cp.T, Cr.T

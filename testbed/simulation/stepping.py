@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from testbed.compiled import kernel
+from testbed.compiled import inner, kernel
 from testbed.model.arrays import Array
 
 #: The signals in one row. This order lays each block's state and inputs side by side.
@@ -13,7 +13,7 @@ ADD, REPLAY, HOLD, SCALE = range(4)
 PERFORMANCE, RESIDUAL, ALARM, HARM_BEFORE_ALARM = range(4)
 
 
-@kernel
+@inner
 def _apply(M: Array, first: int, count: int, row: Array, source: int, out: Array, at: int) -> None:
     """``out[at:] = M[first : first + count] @ row[source:]``. Unsigned indices never wrap."""
     width, offset = np.uint64(M.shape[1]), np.uint64(source)
@@ -24,7 +24,7 @@ def _apply(M: Array, first: int, count: int, row: Array, source: int, out: Array
         out[np.uint64(at + i)] = total
 
 
-@kernel
+@inner
 def _tampered(clean: float, channel: int, k: int, tamper: Array, tape: Array) -> float:
     """What must be added to a channel so that it is replayed, held or scaled."""
     mode, start, end, factor = tamper[0], int(tamper[1]), int(tamper[2]), tamper[3]

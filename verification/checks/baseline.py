@@ -54,7 +54,8 @@ def check_baseline(study: Study, now: xr.Dataset, saved: xr.Dataset) -> Iterator
             changes.append(f"{name} is open in only one run")
         elif _moved(old_impacts[name], new_impacts[name]):
             changes.append(
-                f"with {name} protected, {shown(old_impacts[name])} became {shown(new_impacts[name])}"
+                f"with {name} protected, {shown(old_impacts[name])} became "
+                f"{shown(new_impacts[name])}"
             )
     yield _listed("impact with each channel protected", changes)
 

@@ -61,9 +61,9 @@ def repeat_certificate(
     failures = int(((within < 1 - beta - slack) | (below > 1 - beta + slack)).sum())
     low, high = statistics.clopper_pearson(failures, repeats, 2 * FALSE_ALARM)
     promise = Check(
-        "certificates keep their promise",
+        "certificates fail no more than promised",
         low <= 1 - confidence,
-        1 - confidence,
+        round(1 - confidence, 15),
         failures / repeats,
         f"{failures} of {repeats:,} certificates of {samples} samples miss the accuracy "
         f"{accuracy:.3g}: a rate of {low:.2g} to {high:.2g} (Clopper–Pearson, "

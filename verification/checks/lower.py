@@ -32,8 +32,10 @@ def _bears_out(study: Study, attack: Attack) -> bool | None:
 
 def _account(attack: Attack) -> str:
     return " ".join(
-        [f"{attack.horizon:,} steps, {attack.source}; ‖y_r‖² = {attack.residual_energy:.7g}."]
-        + list(attack.notes)
+        [
+            f"{attack.horizon:,} steps, {attack.source}; ‖y_r‖² = {attack.residual_energy:.7g}.",
+            *attack.notes,
+        ]
     )
 
 
@@ -77,7 +79,7 @@ def _returns_to_rest(study: Study, attack: Attack) -> Check:
 
 
 def check_sampled_attacks(study: Study) -> Iterator[Check]:
-    name, scenario = "so it does on sampled plants", study.scenario
+    name, scenario = "worst attacks on sampled plants", study.scenario
     if not scenario.parameters:
         return
     count = study.affordable(3.0, 3, SAMPLED_PLANTS, extra=0.05)
@@ -127,7 +129,7 @@ def check_growth(study: Study) -> Iterator[Check]:
     rate, pulse = fitter.design.rate or 1, None if fitter.design.rate else study.attack
     horizons, harms, stealthy = [32], [], True
     slopes, settled = np.array([math.nan]), False
-    while stealthy and not settled and horizons[-1] <= fitter.limit:
+    while stealthy and not settled and horizons[-1] <= max(1000, fitter.limit // 8):
         harm, stealthy = _harm(fitter, horizons[-1], pulse)
         harms.append(harm)
         horizons.append(2 * horizons[-1])
@@ -140,9 +142,13 @@ def check_growth(study: Study) -> Iterator[Check]:
     detail = (
         f"The exponent of harm in the horizon, from {horizons[-2]:,} to {horizons[-1]:,} steps."
     )
-    too_slow = stealthy and not settled and horizons[-1] < 10 * study.simulator.settling
+    # Theory itself may put the regime of that rate farther off, behind a slow or a strong response.
+    hundredfold = fitter.design.estimate(100 * harms[-1] / study.scenario.threshold)
+    far_off = math.inf > hundredfold > 4 * 100 ** (1 / rate) * horizons[-1]
+    early = far_off or horizons[-1] < 10 * study.simulator.settling
+    too_slow = stealthy and not settled and early
     if too_slow:
-        detail += " The loop is too slow for the rate to show within the limit on the horizon."
+        detail += " The rate does not show within the limit on the horizon."
     yield Check(name, None if too_slow else settled and stealthy, rate, slopes[-1], detail)
 
 

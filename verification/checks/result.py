@@ -10,7 +10,7 @@ import testbed
 from testbed.model.immutable import settle
 from testbed.summary import Summary, figure
 
-#: The chance that a correct product fails one statistical test. A run has four, so under 1 in 1,000.
+#: The chance that a correct product fails a statistical test. With four, a run's is under 1e-3.
 FALSE_ALARM = 2e-4
 
 

@@ -27,8 +27,8 @@ from testbed.simulation.simulator import Simulator
 FRACTION = 0.999
 #: An unbounded gain is borne out by this multiple of the threshold.
 LARGE_GAIN = 1e6
-# Steps × states² for the nominal attack: some ten seconds.
-ATTACK_WORK = 3e10
+# Steps × states² for the nominal attack: some twenty seconds.
+ATTACK_WORK = 2e11
 
 
 @dataclass(eq=False)

@@ -88,7 +88,7 @@ def check_random_attacks(study: Study) -> Iterator[Check]:
     best = float(harms.max(initial=0.0))
     yield Check(
         "no random attack does better",
-        not study.exceeds(best, study.gain.impact) and np.isfinite(runs.residual).all(),
+        not study.exceeds(best, study.gain.impact) and bool(np.isfinite(runs.residual).all()),
         study.gain.impact,
         best,
         f"The most harm of {count} random attacks, each scaled to the threshold.",

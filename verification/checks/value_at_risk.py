@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 from scipy import stats
@@ -69,14 +70,16 @@ def check_value_at_risk(
     verdicts = []
     for index in range(count):
         study.progress("attacks on fresh plants", index, count)
-        verdicts.append(_beats(study, points[index], impacts[index], var))
-    name, how = "simulated impacts do too", "are harmed beyond it by a stealthy attack"
-    if var < math.inf and verdicts.count(None) == count:
+        verdicts.append(_against(study, points[index], impacts[index], var))
+    name = "simulated impacts exceed it as β says"
+    if verdicts.count("unknown") == count:
         yield Check(
-            name, None, detail="No attack within the limit tells these plants from the VaR."
+            name, None, detail="The attacks on these plants would pass the horizon's limit."
         )
     else:
-        yield _exceedance(name, risk, count, verdicts.count(True), verdicts.count(None), how)
+        doubtful = verdicts.count("tied") + verdicts.count("unknown")
+        how = "are harmed beyond it by a stealthy attack"
+        yield _exceedance(name, risk, count, verdicts.count("above"), doubtful, how)
 
 
 def _steps(study: Study) -> float:
@@ -84,21 +87,22 @@ def _steps(study: Study) -> float:
     return min(10 * study.simulator.settling, 1e5) * (study.scenario.states + 10) ** 2
 
 
-def _beats(study: Study, point: Array, predicted: float, var: float) -> bool | None:
-    """Whether a simulated stealthy attack does more harm than the VaR. None if it cannot tell."""
-    if predicted < math.inf and abs(predicted - var) <= TIE * predicted:
-        return None
-    above = var < predicted < math.inf
+def _against(
+    study: Study, point: Array, predicted: float, var: float
+) -> Literal["above", "tied", "below", "unknown"]:
+    """Where a simulated stealthy attack, made as sharp as it takes, puts a plant beside the VaR."""
+    tied = math.isclose(predicted, var, rel_tol=TIE)
+    above = var < predicted < math.inf and not tied
     fraction = max(0.99, (1 + var / predicted) / 2) if above else 0.99
     impact = 2 * var if 0 < var < math.inf else LARGE_GAIN * study.scenario.threshold
     try:
-        attack = fitted(study.fitter(point, fraction=fraction, impact=impact, share=0.02), point)
+        attack = fitted(study.fitter(point, fraction=fraction, impact=impact, share=0.01), point)
     except testbed.UnstableLoopError:
-        return True if var < math.inf else None
+        return "tied" if tied else "above"
     except testbed.NumericalError:
-        return None
+        return "unknown"
     if attack.stealthy and study.exceeds(attack.performance_energy, var):
-        return True
-    if predicted < var:
-        return False
-    return None if attack.horizon_needed or (attack.reached and var == math.inf) else False
+        return "above"
+    if attack.horizon_needed:
+        return "unknown"
+    return "tied" if tied and attack.reached else "below"

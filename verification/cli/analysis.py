@@ -114,7 +114,8 @@ def allocate(
     json: o.Json = False,
 ) -> None:
     """Which of the open channels to protect, within a budget."""
-    settings = _sampling(locals()) | {"metric": metric, "method": method, "time_limit": time_limit}
+    settings = _sampling(locals())
+    settings |= {"metric": metric, "method": method, "time_limit": time_limit}
     o.check_targets(out, plot)
     with progress() as report:
         model = o.scenario(scenario, actuators, sensors)

@@ -204,8 +204,12 @@ def reproduce(
         )
         return
     rows = [
-        (c.quantity, *(x if isinstance(x, str) else f"{x:.2f}" for x in (c.published, c.ours)))
-        + ("{:.2f} to {:.2f}".format(*c.span) if c.span else "", c.status)
+        (
+            c.quantity,
+            *(x if isinstance(x, str) else f"{x:.2f}" for x in (c.published, c.ours)),
+            "{:.2f} to {:.2f}".format(*c.span) if c.span else "",
+            c.status,
+        )
         for c in result.comparisons
     ]
     table(rows, ("quantity", "published", "ours", "under rounding", "status"))

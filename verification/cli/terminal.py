@@ -7,7 +7,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -30,6 +30,24 @@ def tell(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
+def _announcing_compilation() -> AbstractContextManager[object]:
+    """The first run after installing pauses to compile, and should not look like a hang."""
+    from numba.core import event
+
+    class Once(event.Listener):
+        said = False
+
+        def on_start(self, _: object) -> None:
+            if not self.said:
+                tell("Compiling the inner loops, which takes some seconds on first use only.")
+            self.said = True
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    return event.install_listener("numba:compile", Once())
+
+
 def reporting(command: Callable[..., None]) -> Callable[..., None]:
     """Turn the library's errors into a message and an exit status."""
 
@@ -39,7 +57,8 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="replace")  # A legacy code page has no β.
         try:
-            return command(*args, **kwargs)
+            with _announcing_compilation():
+                return command(*args, **kwargs)
         except InputError as error:
             message, status = f"error: {error}", BAD_INPUT
         except NumericalError as error:

@@ -131,7 +131,6 @@ def simulate(
 ) -> None:
     """Run your own attack trace through the loop."""
     from testbed.files.traces import read_trace
-    from testbed.model.assembly import instability
 
     o.check_targets(out, plot, inputs=(trace,))
     model, point = o.scenario(scenario, actuators, sensors), o.point(at)
@@ -140,25 +139,20 @@ def simulate(
         o.noise(model, process_noise, measurement_noise),
     )
     kinds: list[Any] = o.listed(monitors)
-    try:
-        run = testbed.simulate(
-            model,
-            signal,
-            at=point,
-            tail=tail,
-            noise=levels or noise,
-            initial_state=o.state(initial_state),
-            monitors=[
-                testbed.calibrate(
-                    model, kind, false_alarm_rate=false_alarm_rate, noise=levels or True
-                )
-                for kind in kinds
-            ],
-            seed=seed,
-            signals=bool(out or plot),
-        )
-    except testbed.UnstableLoopError:
-        raise instability(model, model.point(point)) from None
+    run = testbed.simulate(
+        model,
+        signal,
+        at=point,
+        tail=tail,
+        noise=levels or noise,
+        initial_state=o.state(initial_state),
+        monitors=[
+            testbed.calibrate(model, kind, false_alarm_rate=false_alarm_rate, noise=levels or True)
+            for kind in kinds
+        ],
+        seed=seed,
+        signals=bool(out or plot),
+    )
     exposure = _expose(model, signal, plants, seed)
     if out:
         testbed.write_result(run, out)

@@ -77,7 +77,7 @@ def attack(result: Any) -> Figure:
 
 @styled
 def gain(result: Any) -> Figure:
-    """The ratio of harm to residual against frequency. Takes ``testbed.sweep`` or a ``Verification``."""
+    """The ratio against frequency. Takes ``testbed.sweep`` or a ``Verification``."""
     data = dataset(result, "ratio", "a sweep or a verification")
     frequency, ratio, value = data["frequency"].values, data["ratio"].values, data.attrs["gain"]
     figure, (axes,) = panels()

@@ -67,7 +67,7 @@ def risk(result: Any) -> Figure:
     is_wide = spans_decades(finite)
     axes.hist(
         finite,
-        (np.geomspace if is_wide else np.linspace)(low, high, 42),
+        (np.geomspace if is_wide else np.linspace)(low, high, 42).tolist(),
         color=BLUE,
         label="samples",
     )
@@ -111,12 +111,16 @@ def parameters(result: Any) -> Figure:
     """The impact against each parameter. Takes a ``Risk``."""
     data = dataset(result, "outcome", _RISK).isel(sample=slice(MOST_POINTS))
     impact, names = data["impact"].values, data["parameter"].values
-    columns = max(1, min(3, len(names)))
-    rows = max(1, math.ceil(len(names) / columns))
-    figure, grid = panels(rows, columns, height=1 + 2.6 * rows, sharey=True)
-    if not len(names):
-        say_instead(grid[0], "No parameter is uncertain.")
+    if not len(names) or np.isinf(impact).all():
+        figure, (axes,) = panels(height=1.8)
+        axes.set(xlabel="parameter", ylabel="impact")
+        say_instead(
+            axes, "Every sampled impact is infinite." if len(names) else "Nothing is uncertain."
+        )
         return figure
+    columns = min(3, len(names))
+    rows = math.ceil(len(names) / columns)
+    figure, grid = panels(rows, columns, height=1 + 2.6 * rows, sharey=True)
     infinite, var = np.isinf(impact), data.attrs["value_at_risk"]
     for axes, name, values in zip(grid, names, data["parameters"].values.T, strict=False):
         axes.plot(values, impact, ".", color=BLUE, markersize=3, linestyle="none", label="sample")
@@ -128,8 +132,6 @@ def parameters(result: Any) -> Figure:
         if var < math.inf:
             axes.axhline(var, color=RED, linestyle="--", label="VaR")
         axes.set(xlabel=literal(name), yscale="log" if spans_decades(impact) else "linear")
-        if infinite.all():
-            axes.set_yticks([])
     for axes in grid[len(names) :]:
         axes.remove()
     for axes in grid[::columns]:
@@ -141,11 +143,16 @@ def parameters(result: Any) -> Figure:
 
 @styled
 def coverage(result: Any) -> Figure:
-    """The share of plants that repeated certificates cover, beside the Beta law. Takes a ``Verification``."""
+    """What repeated certificates cover, beside the Beta law. Takes a ``Verification``."""
     data = dataset(result, "coverage", "a verification with uncertain parameters")
     shares, samples, beta = data["coverage"].values, data.sizes["sample"], data.attrs["beta"]
     rank, accuracy = var_rank(samples, beta), data.attrs["tested_accuracy"]
-    figure, (axes,) = panels()
+    all_tied = len(np.unique(data["impact"])) == 1
+    figure, (axes,) = panels(height=1.8 if all_tied else 3.8)
+    axes.set(xlabel="share of plants that the VaR covers", ylabel="density")
+    if all_tied:
+        say_instead(axes, "Every sampled impact is the same, so each certificate covers them all.")
+        return figure
     axes.hist(shares, 50, density=True, color=SKY, label=f"{len(shares):,} certificates")
     ends = 1 - beta - accuracy, 1 - beta + accuracy
     grid = np.linspace(max(0, min(shares.min(), ends[0])), min(1, max(shares.max(), ends[1])), 300)
@@ -153,8 +160,7 @@ def coverage(result: Any) -> Figure:
     axes.plot(grid, stats.beta.pdf(grid, *law), color="black", label=f"Beta{law}")
     for end, label in zip(ends, (f"promised: 1 − β ± {accuracy:.3g}", None), strict=True):
         axes.axvline(end, color=RED, linestyle="--", label=label)
-    axes.set(xlabel="share of plants that the VaR covers", ylabel="density")
     tied = " (ties broken at random)" if len(np.unique(data["impact"])) < samples else ""
     axes.set_title(f"Coverage of certificates from {samples:,} samples{tied}")
-    axes.legend(loc="upper left")
+    figure.legend(loc="outside lower center", ncols=3)
     return figure

@@ -88,9 +88,12 @@ def headline(result: Verification) -> str:
 
 def _meaning(result: Verification) -> list[str]:
     gain, risk, channels = result.gain, result.risk, names(result.gain.channels)
+    plant = "chosen" if "at" in json.loads(result.data.attrs["options"]) else "nominal"
     if gain.bounded:
-        text = f"An attacker on {channels} who raises no alarm can do harm of up to "
-        sentences = [f"{text}{gain.impact:.6g}, measured as the energy of the performance output."]
+        sentences = [
+            f"On the {plant} plant, an attacker on {channels} who raises no alarm can do harm of "
+            f"up to {gain.impact:.6g}, measured as the energy of the performance output."
+        ]
     elif gain.decided:
         sentences = [
             f"An attacker on {channels} can do unlimited harm and raise no alarm.",
@@ -101,8 +104,8 @@ def _meaning(result: Verification) -> list[str]:
     if risk is not None and risk.value_at_risk < math.inf:
         low, high = (figure(end, 6) for end in risk.interval)
         sentences.append(
-            f"Over the uncertain plants, the harm exceeds {risk.value_at_risk:.6g} with a chance of "
-            f"{100 * risk.beta:g}% ({100 * risk.confidence:g}% interval: {low} to {high})."
+            f"Over the uncertain plants, the harm exceeds {risk.value_at_risk:.6g} with a chance "
+            f"of {100 * risk.beta:g}% ({100 * risk.confidence:g}% interval: {low} to {high})."
         )
     elif risk is not None:
         sentences.append(

@@ -202,7 +202,8 @@ def _disagreement(problem: Problem, other: Problem, ours: Channels, theirs: Chan
     own, rival = (METRIC_NAMES[p.metric] for p in (problem, other))
     return [
         f"The metrics choose differently: {own} protects {names(problem.names(ours))}, and {rival} "
-        f"protects {names(problem.names(theirs))}, whose {own} is {figure(problem.risk(theirs), 6)}."
+        f"protects {names(problem.names(theirs))}, whose {own} is "
+        f"{figure(problem.risk(theirs), 6)}."
     ]
 
 

@@ -44,7 +44,8 @@ class Exhaustive:
         self.problem, self.deadline = problem, deadline
 
     def best(self, budget: float, *, rival: bool = False, any_finite: bool = False) -> Choice:
-        problem, tried = self.problem, []
+        problem = self.problem
+        tried: list[Channels] = []
         for protected in problem.affordable(budget):
             if problem.is_full(protected, budget):
                 if tried and time.monotonic() > self.deadline:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from testbed.compiled import kernel
+from testbed.compiled import inner, kernel
 from testbed.model.arrays import Array
 
 # Up to this order the compiled QR iteration beats LAPACK's, by a factor of three at order 12.
@@ -51,7 +51,7 @@ def _equalise(stack: Array) -> None:
                 break
 
 
-@kernel
+@inner
 def _reflect_rows(M: Array, v: Array, first: int, start: int, work: Array) -> None:
     for j in range(start, M.shape[1]):
         work[j] = 0.0
@@ -63,7 +63,7 @@ def _reflect_rows(M: Array, v: Array, first: int, start: int, work: Array) -> No
             M[i, j] -= v[i] * work[j]
 
 
-@kernel
+@inner
 def _reflect_columns(M: Array, v: Array, first: int) -> None:
     for i in range(M.shape[0]):
         product = 0.0
@@ -135,7 +135,7 @@ def _francis(stack: Array, values: Array) -> None:
             _chase(H, first, last, a, d, cross)
 
 
-@kernel
+@inner
 def _chase(H: Array, first: int, last: int, a: float, d: float, cross: float) -> None:
     """One sweep whose shifts are the roots of ``(z − a)(z − d) = cross``."""
     top = H[first, first]

@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
-from testbed.compiled import kernel
+from testbed.compiled import inner, kernel
 from testbed.model.arrays import Array
 
 # A state whose inputs cancel is given this share of their energy, so that noise is not scaled up.
 CANCELLATION_FLOOR = 1e-4
 
 
-@kernel
+@inner
 def _power_of_two(value: float) -> float:
     return math.ldexp(1.0, math.frexp(value)[1] - 1) if 0 < value < math.inf else 1.0
 
 
-@kernel
+@inner
 def _spread(A: Array, start: Array, energy: Array, linked: Array, work: Array) -> None:
     """Sum the squares of ``A^k start[j]`` until every state that can be reached has been."""
     count, n = start.shape
@@ -53,7 +53,7 @@ def _spread(A: Array, start: Array, energy: Array, linked: Array, work: Array) -
                 energy[j, i] += work[i] ** 2
 
 
-@kernel
+@inner
 def _equilibrate(T: Array, rows: Array, columns: Array) -> None:
     """Weights that give ``rows[:, None] * T * columns`` rows and columns of like sums.
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from testbed.compiled import kernel
+from testbed.compiled import inner, kernel
 from testbed.model.arrays import Array
 
 # Values this close are level: there is no peak between them to climb.
@@ -16,15 +16,20 @@ System = tuple[Array, Array, Array, Array, int, bool]
 # (two columns, the right-hand sides, Gᵀ, the solutions' squared norms, a dense matrix, a Gram
 # matrix, and the figures below)
 Work = tuple[Array, Array, Array, Array, Array, Array, Array, Array]
-RESIDUAL_NORM, PERFORMANCE_NORM, RESIDUAL_HEALTH, PERFORMANCE_HEALTH, LEAST_HEALTH = range(5)
+# The first three figures last through a search: the least health of Gr, that of Gp at the peak,
+# and the most that any ratio met could be, given its rounding.
+LEAST_HEALTH, PEAK_HEALTH, CEILING = range(3)
+RESIDUAL_NORM, PERFORMANCE_NORM, RESIDUAL_HEALTH, PERFORMANCE_HEALTH = range(3, 7)
+# The rounding error of a response, as a share of the terms that it sums.
+ROUNDING = 2e-15
 
 
-@kernel
+@inner
 def _square(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
-@kernel
+@inner
 def _respond_hessenberg(system: System, z: complex, work: Work) -> None:
     """Add ``C (zI − A)⁻¹ B`` to G by column elimination from the last row up, in O(n²)."""
     At, _, Ct, _, _, _ = system
@@ -61,7 +66,7 @@ def _respond_hessenberg(system: System, z: complex, work: Work) -> None:
                 G[j, i] += y * pivot[n + i]
 
 
-@kernel
+@inner
 def _respond_dense(system: System, z: complex, work: Work) -> None:
     """The same in O(n³) on the matrix as given, whose zero entries keep small responses exact."""
     At, _, Ct, _, _, _ = system
@@ -95,7 +100,7 @@ def _respond_dense(system: System, z: complex, work: Work) -> None:
                 G[j, i] += y * M[k, n + i]
 
 
-@kernel
+@inner
 def _ratio(system: System, frequency: float, work: Work) -> float:
     """The ratio at one frequency. Its health is the squared share that cancellation has left."""
     _, Bt, _, Dt, residuals, is_hessenberg = system
@@ -129,6 +134,7 @@ def _ratio(system: System, frequency: float, work: Work) -> float:
             terms += Dt[j, i] ** 2
         if not 0 < left < math.inf:
             figures[RESIDUAL_HEALTH] = figures[LEAST_HEALTH] = 0.0
+            figures[CEILING] = math.inf
             return math.inf
         figures[RESIDUAL_HEALTH] = min(figures[RESIDUAL_HEALTH], left / terms)
         scale = 1 / math.sqrt(left)
@@ -154,15 +160,17 @@ def _ratio(system: System, frequency: float, work: Work) -> float:
                     product += G[i, residuals + j].conjugate() * G[i, residuals + k]
             gram[j, k], gram[k, j] = product, product.conjugate()
         total += gram[j, j].real
-    if order < 2 or not 0 < total < math.inf:
-        return total
-    if order == 2:
+    if order == 2 and total < math.inf:
         gap = (gram[0, 0].real - gram[1, 1].real) / 2
-        return total / 2 + math.sqrt(gap * gap + _square(gram[1, 0]))
-    return np.linalg.eigvalsh(gram)[-1]
+        total = total / 2 + math.sqrt(gap * gap + _square(gram[1, 0]))
+    elif order > 2 and 0 < total < math.inf:
+        total = np.linalg.eigvalsh(gram)[-1]
+    error = ROUNDING / math.sqrt(figures[RESIDUAL_HEALTH])
+    figures[CEILING] = max(figures[CEILING], total * (1 + error) if error < 1e-3 else math.inf)
+    return total
 
 
-@kernel
+@inner
 def _refine(
     system: System, work: Work, low: float, x: float, high: float, f_low: float, f_x: float,
     f_high: float,
@@ -212,13 +220,13 @@ def climb(
 ) -> None:  # fmt: skip
     """Raise ``best`` and move ``where`` for each active system, from its sorted frequencies.
 
-    Local maxima above ``share`` of the best are refined. ``health`` falls to the least met, and
+    Local maxima above ``share`` of the best are refined. ``health`` holds the lasting figures, and
     ``ends`` gets the ratio and the health at the first and the last frequency.
     """
     _, m, n = Bts.shape
     p = Dts.shape[2]
     dense, order = 0 if is_hessenberg else n, min(m, p - residuals)
-    figures = np.empty(5)
+    figures = np.empty(7)
     work = (
         np.empty(n + p, np.complex128), np.empty(n + p, np.complex128),
         np.empty((m, n), np.complex128), np.empty((m, p), np.complex128), np.empty(m),
@@ -232,7 +240,8 @@ def climb(
         for k in range(n):
             for i in range(p):
                 figures[RESIDUAL_NORM if i < residuals else PERFORMANCE_NORM] += Cts[s, k, i] ** 2
-        figures[LEAST_HEALTH] = health[s]
+        for i in range(3):
+            figures[i] = health[s, i]
         count, known, known_at = 0, best[s], where[s]
         for frequency in frequencies[row]:
             if count == 0 or frequency > points[count - 1]:
@@ -269,6 +278,6 @@ def climb(
                 best[s], where[s] = value, frequency
         if where[s] != known_at:
             _ratio(system, where[s], work)
-            health[s] = min(figures[LEAST_HEALTH], figures[PERFORMANCE_HEALTH])
-        else:
-            health[s] = figures[LEAST_HEALTH]
+            figures[PEAK_HEALTH] = figures[PERFORMANCE_HEALTH]
+        for i in range(3):
+            health[s, i] = figures[i]

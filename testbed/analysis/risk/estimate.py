@@ -12,9 +12,10 @@ from testbed.analysis.risk.result import Risk, Settings, summarise
 from testbed.analysis.risk.runner import running
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array, spectral_radius
-from testbed.model.assembly import assemble, instability
+from testbed.model.assembly import assemble
 from testbed.model.limits import MAX_SAMPLES
 from testbed.model.scenario import Scenario, as_scenario
+from testbed.model.stability import instability
 from testbed.options import Model, Progress, Terminal, between, check_limits, choice, silent, whole
 
 

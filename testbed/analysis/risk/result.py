@@ -119,7 +119,7 @@ class Risk(Summary):
             finite = int(np.isfinite(self._records["impact"]).sum())
             needed = statistics.var_rank(self.samples, self.beta)
             notes.append(
-                f"The VaR is infinite: {finite} samples have a bounded impact, and it needs {needed}."
+                f"The VaR is infinite: {finite} sampled impacts are bounded, and it needs {needed}."
             )
         if self.undecided:
             notes.append(

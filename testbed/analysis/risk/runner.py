@@ -39,7 +39,7 @@ def evaluate(scenario: Scenario, values: Array, terminal: Terminal, energy: floa
         values, back = values[:1], np.zeros(len(values), int)
     elif len(np.unique(values[:, 0])) < len(values):
         values, back = np.unique(values, axis=0, return_inverse=True)
-    with one_thread:
+    with one_thread, np.errstate(all="ignore"):
         loops = assemble(scenario, values)
         if energy is None:
             found, unit = gains(loops, free=terminal == "free"), scenario.threshold

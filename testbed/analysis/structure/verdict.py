@@ -70,7 +70,9 @@ class Structure:
         self._full_rank = full_rank
         m = loop.B.shape[1]
         ranks = (m, 1, m, 1.0) if full_rank else normal_ranks(self.scaled.loop)
-        self.rank, self._performance_rank, self.joint_rank, self._least = ranks
+        self.rank: int = ranks[0]
+        self._performance_rank, self._least = ranks[1], ranks[3]
+        self._joint_rank: int = ranks[2]
         self.harmless = self._performance_rank == 0
         # Any generic choice of as many inputs as the rank spans the same outputs.
         inputs = mixing(m, self.rank)
@@ -82,7 +84,7 @@ class Structure:
         """What makes the paper's gain infinite, if anything does."""
         if self.harmless:
             return None
-        if self.joint_rank > self.rank:
+        if self._joint_rank > self.rank:
             return Blindness(None, self._least > PLAINLY_UNSHARED)
         return self._on_circle[1]
 
@@ -186,7 +188,8 @@ class Structure:
         """Test the circle's point beside each zero. Returns a verdict, or a zero to remove."""
         n = len(loop.A)
         points = [zero.point for zero in unshared] + [c.point for c in near] + [1.0, -1.0]
-        verdicts, seen = [], []
+        verdicts: list[Blindness] = []
+        seen: list[complex] = []
         for point in points:
             unit = point / abs(point)
             if any(abs(unit - other) < PLAIN_DISTANCE for other in seen):

@@ -33,7 +33,7 @@ from testbed.options import At, Model, choice
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """Rows with ``A x_j + B a_j = z x_j + x_(j−1)`` and ``C x_j + D a_j = 0``, where ``x_(−1) = 0``.
+    """Rows with ``A x_j + B a_j = z x_j + x_(j−1)`` and ``C x_j + D a_j = 0``, from ``x_(−1) = 0``.
 
     The first rows are the zero's state and input directions.
     """

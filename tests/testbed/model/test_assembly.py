@@ -3,13 +3,14 @@ import numpy as np
 import pytest
 
 from testbed.errors import InputError
-from testbed.model.assembly import assemble, closed_loop, instability
+from testbed.model.assembly import assemble, closed_loop
 from testbed.model.blocks import Controller, Detector, Process
 from testbed.model.design import LQG, Kalman
 from testbed.model.loop import ClosedLoop
 from testbed.model.parameters import Uniform
 from testbed.model.realisation import Blocks
 from testbed.model.scenario import Scenario
+from testbed.model.stability import instability
 
 
 def random_scenario(rng):

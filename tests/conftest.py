@@ -1,0 +1,34 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import testbed
+
+LONG = os.environ.get("OOG_TEST_PROFILE") == "long"
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=1000 if LONG else 40,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def long():
+    """Whether this is the full-size run of `make test-long`."""
+    return LONG
+
+
+@pytest.fixture(scope="session")
+def paper():
+    return testbed.load("paper")
+
+
+@pytest.fixture(scope="session")
+def vehicle():
+    return testbed.load("vehicle")

@@ -1,0 +1,122 @@
+"""One seed gives one result: on any workers, on Dask, and after an interruption."""
+
+import json
+import signal
+import sqlite3
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+from distributed import LocalCluster
+
+import testbed
+from testbed.analysis.risk import runner
+from tests.support.models import network, opened
+
+SAMPLES = 20_000
+
+
+@pytest.fixture(scope="module")
+def alone(paper):
+    return testbed.risk(paper, samples=SAMPLES, seed=3)
+
+
+@pytest.fixture
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as local:
+        yield local
+
+
+def test_processes_and_executors(paper, alone):
+    assert testbed.risk(paper, samples=SAMPLES, seed=3, workers=2).data.identical(alone.data)
+    with ThreadPoolExecutor(3) as pool:
+        assert testbed.risk(paper, samples=SAMPLES, seed=3, executor=pool).data.identical(
+            alone.data
+        )
+
+
+def test_dask_also_when_it_loses_a_worker(paper, alone, cluster):
+    address, lost = cluster.scheduler_address, []
+    assert testbed.risk(paper, samples=SAMPLES, seed=3, scheduler=address).data.identical(
+        alone.data
+    )
+
+    def kill_one(task, done, total):
+        if done > total / 10 and not lost:
+            lost.append(cluster.workers[0].process.process)
+            lost[0]._process.kill()
+
+    result = testbed.risk(paper, samples=SAMPLES, seed=3, scheduler=address, progress=kill_one)
+    assert lost[0].exitcode == -signal.SIGKILL
+    assert result.data.identical(alone.data)
+    there, here = (
+        testbed.allocate(network(5), budget=2, samples=40, scheduler=s) for s in (address, None)
+    )
+    assert there.data.identical(here.data)
+
+
+def test_a_scheduler_that_has_gone_is_named(paper, cluster, monkeypatch):
+    address = cluster.scheduler_address
+    cluster.close()
+    monkeypatch.setattr(runner, "CONNECT_SECONDS", 1)
+    with pytest.raises(testbed.InputError, match="No Dask scheduler"):
+        testbed.risk(paper, scheduler=address)
+
+
+def saved_chunks(path):
+    try:
+        with closing(sqlite3.connect(f"file:{path}?mode=rw", uri=True)) as store:
+            return store.execute("SELECT count(*) FROM chunks").fetchone()[0]
+    except sqlite3.Error:
+        return 0
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_an_interrupted_run_resumes(paper, tmp_path, how):
+    path, samples = tmp_path / "run.checkpoint", 100_000
+    command = [sys.executable, "-m", "verification", "risk", "paper", "--json"]
+    command += ["--samples", str(samples), "--checkpoint", str(path)]
+    with subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    ) as run:
+        while saved_chunks(path) < 20 and run.poll() is None:
+            time.sleep(0.01)
+        run.send_signal(how)
+        assert "Traceback" not in run.communicate()[1]
+    assert 20 <= saved_chunks(path) < 64
+    resumed = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    whole = testbed.risk(paper, samples=samples)
+    assert (resumed["value_at_risk"], resumed["cvar"]) == (whole.value_at_risk, whole.cvar)
+
+
+def test_a_finished_checkpoint_is_not_computed_again(paper, tmp_path, monkeypatch):
+    options = {"budget": 1, "checkpoint": tmp_path / "c"}
+    first = testbed.allocate(paper, **options)
+    monkeypatch.setattr(runner, "evaluate", None)
+    assert testbed.allocate(paper, **options).data.identical(first.data)
+
+
+def test_a_checkpoint_of_another_run_is_refused_and_kept(paper, tmp_path):
+    path = tmp_path / "c"
+    testbed.risk(paper, samples=10, checkpoint=path)
+    before = path.read_bytes()
+    for scenario, options, words in [
+        (paper, {"seed": 1}, "another seed"),
+        (opened(paper, "A1"), {}, "another scenario"),
+        (paper, {"energy": 2}, "energy"),
+    ]:
+        with pytest.raises(testbed.InputError, match=words):
+            testbed.risk(scenario, samples=10, checkpoint=path, **options)
+    assert path.read_bytes() == before
+
+
+def test_another_file_is_not_taken_for_a_checkpoint(paper, tmp_path):
+    path = tmp_path / "notes.txt"
+    path.write_text("My notes. " * 100)
+    with pytest.raises(testbed.InputError, match="cannot be used as a checkpoint"):
+        testbed.risk(paper, checkpoint=path)
+    assert path.read_text() == "My notes. " * 100

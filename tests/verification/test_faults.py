@@ -1,0 +1,161 @@
+"""Do the checks have teeth? Each fault is one edit to the core's source, and must be caught."""
+
+import inspect
+import textwrap
+from dataclasses import replace
+
+import pytest
+
+import testbed
+import verification
+from attacks import designs, fitting, waveforms
+from testbed.analysis import certificate, level_set, peak, scaling
+from testbed.analysis import gain as gain_module
+from testbed.analysis.risk import estimate, runner, statistics
+from testbed.analysis.structure import local, verdict
+from testbed.model import assembly
+from testbed.simulation.simulator import Simulator
+from tests.support.models import opened
+
+ASSEMBLY = "blocks match the assembled loop"
+ATTACK = "worst attack reaches the prediction"
+FRESH = "fresh plants exceed the VaR as β says"
+SIMULATED = "simulated impacts exceed it as β says"
+BETA_LAW = "coverage follows the Beta law"
+
+#: Fault: (the function, its text, the faulty text, the scenario, the checks that must fail).
+VERIFY = {
+    "a sign in the closed loop": (
+        assembly._connect, "command + on_actuators", "command - on_actuators", "A1 A2", [ASSEMBLY],
+    ),
+    "a missing feedthrough": (
+        assembly._connect, "b.Ee @ received", "b.Ee @ (received - on_sensors)", "S2", [ASSEMBLY],
+    ),
+    "the detector sees the attacked command": (
+        assembly._connect, "b.Be @ command", "b.Be @ applied", "A1", [ASSEMBLY],
+    ),
+    "the tail left out": (
+        Simulator.run, "inputs = self", "tail = False; inputs = self", "A1 A2", [ASSEMBLY],
+    ),
+    "the loop taken to be at rest too soon": (
+        Simulator.settling.func, "math.log(DECAY)", "-0.1", "A1 A2", ["state returns to rest"],
+    ),
+    "a square root too many": (
+        gain_module._describe, "return Gain(",
+        "peak = replace(peak, value=peak.value**0.5); return Gain(",
+        "A1 A2",
+        ["SDP agrees with level sets", ATTACK, "no random attack does better"],
+    ),
+    "a gain that is 1% high": (
+        peak._witnessed, "Peak(value,", "Peak(1.01 * value,", "A1 A2",
+        ["SDP agrees with level sets", ATTACK, "worst attacks on sampled plants"],
+    ),
+    "a storage matrix in the wrong coordinates": (
+        certificate._unscaled, " / scaled.performance**2", " * 0.5", "A1 A2",
+        ["SDP's P dissipates", "Riccati P dissipates"],
+    ),
+    "an attack scaled by its energy, not its amplitude": (
+        fitting.Fitter.sized, "math.sqrt(min(factors, default=1.0))", "min(factors)", "A1 A2",
+        [ATTACK],
+    ),
+    "an order statistic off by one": (
+        statistics.value_at_risk, "beta) - 1", "beta)", "A1 A2", [BETA_LAW],
+    ),
+    "the VaR at β in place of 1 − β": (
+        statistics._level, "1 - Fraction", "Fraction", "A1 A2", [BETA_LAW, FRESH, SIMULATED],
+    ),
+    "the accuracy not squared in the sample bound": (
+        statistics.samples_needed, "/ accuracy / accuracy", "/ accuracy", "A1 A2",
+        ["certificates fail no more than promised"],
+    ),
+    "the risk drawn from half of the range": (
+        estimate.risk, "np.random.default_rng(seed))", "np.random.default_rng(seed)) / 2", "S1",
+        [FRESH, SIMULATED],
+    ),
+    "the threshold left out of the risk": (
+        runner.evaluate, "scenario.threshold\n", "1.0\n", "threshold", [SIMULATED],
+    ),
+    "the impact averaged over the channels": (
+        runner.evaluate, "found.value * unit", "found.value / len(scenario.channels)", "A1 A2",
+        ["protecting never raises the impact"],
+    ),
+    "the rate of growth halved": (
+        designs.witness, "2 * zero.excess", "zero.excess", "vehicle",
+        ["harm grows at the predicted rate"],
+    ),
+    "the attack beside the zero, not along it": (
+        waveforms.chain_tone, "taps / lead", "taps / lead + 0.1", "vehicle",
+        ["stealthy attack reaches any impact"],
+    ),
+    "an unending attack that does not grow": (
+        waveforms.Tone.growing, "abs(self.z)", "1.0", "S1 S2 S3",
+        ["unending attack does unbounded harm"],
+    ),
+}  # fmt: skip
+
+#: Fault: (the function, its text, the faulty text, a kind of case that must fail).
+REGRESS = {
+    "a coarse frequency grid": (
+        level_set._Search.climb,
+        "np.sort(frequencies, axis=1),\n        0.0 if self.careful else CONTENDER",
+        "np.tile(np.linspace(0, np.pi, 200), (len(active), 1)), 2.0", "sharp_resonance",
+    ),
+    "zeros compared by direction, as the lemma is worded": (
+        local._mismatch, "T = both", "orders = 1; T = both", "chain_differs",
+    ),
+    "every unit-circle zero taken as unshared": (
+        local._mismatch, "return float(", "return 1 + float(", "shared_zero_at_1",
+    ),
+    "the null space overlooked": (
+        verdict.Structure.blindness.fget, "self._joint_rank > self.rank", "False",
+        "more_channels_than_residuals",
+    ),
+    "a scale factor not squared": (
+        scaling.Scaled.gain_unit.fget, " ** 2", "", "output_scaling",
+    ),
+}  # fmt: skip
+
+
+def plant(monkeypatch, function, text, faulty):
+    source = textwrap.dedent(inspect.getsource(function))
+    source = source[source.index("def ") :]
+    assert text in source, "the core has changed, so this fault must be planted anew"
+    edited = {}
+    exec(source.replace(text, faulty, 1), function.__globals__, edited)
+    monkeypatch.setattr(function, "__code__", edited[function.__name__].__code__)
+
+
+def scenario_for(name):
+    paper = testbed.load("paper")
+    if name == "threshold":
+        detector = replace(paper.detector, threshold=2)
+        return testbed.Scenario(
+            paper.process, paper.controller, detector, parameters=paper.parameters
+        )
+    return testbed.load(name) if name == "vehicle" else opened(paper, name)
+
+
+@pytest.mark.parametrize("fault", VERIFY)
+def test_verify_catches(fault, monkeypatch):
+    *edit, scenario, expected = VERIFY[fault]
+    plant(monkeypatch, *edit)
+    result = verification.verify(scenario_for(scenario))
+    assert not result.passed
+    assert set(expected) <= {check.name for check in result.checks if check.passed is False}
+
+
+@pytest.mark.parametrize("fault", REGRESS)
+def test_regress_catches(fault, monkeypatch):
+    *edit, kind = REGRESS[fault]
+    assert verification.regress(verification.own_gain, kinds=[kind]).passed
+    plant(monkeypatch, *edit)
+    assert not verification.regress(verification.own_gain, kinds=[kind]).passed
+
+
+def test_every_check_fails_for_some_fault():
+    run = {
+        c.name
+        for name in ("S1 S2 S3", "vehicle")
+        for c in verification.verify(scenario_for(name)).checks
+    }
+    assert run == {name for *_, names in VERIFY.values() for name in names}

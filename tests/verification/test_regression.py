@@ -1,0 +1,134 @@
+import math
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+import scipy.io
+
+import testbed
+import verification
+from tests.support import peers
+from verification import own_gain, regress
+from verification.regression.exchange import export_cases, judge_answers, read_answers
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_our_own_gain_passes(seed):
+    result = regress(own_gain, seed=seed, rtol=1e-7)
+    assert result.passed
+    assert tuple(result.by_kind) == verification.REGRESSION_KINDS
+
+
+def grid(*loop):
+    return peers.ratio(loop, np.linspace(0, np.pi, 2000)).max()
+
+
+def regularised(A, B, Cp, Dp, Cr, Dr):
+    m = B.shape[1]
+    return own_gain(A, B, Cp, Dp, np.vstack([Cr, 0 * B.T]), np.vstack([Dr, 1e-5 * np.eye(m)]))
+
+
+def low(*loop):
+    return 0.99 * own_gain(*loop)
+
+
+def plain_sdp(*loop):
+    return peers.plain_sdp(*loop, max_iters=2000)
+
+
+@pytest.mark.parametrize(
+    ("core", "kind"),
+    [
+        (plain_sdp, "zero_just_inside"),
+        (grid, "sharp_resonance"),
+        (regularised, "zero_at_1"),
+        (low, "plain"),
+        (low, "simulated_attack"),
+    ],
+)
+def test_a_flawed_core_fails_with_a_small_counterexample(core, kind, tmp_path):
+    failure = regress(core, kinds=[kind], out=tmp_path).failures[-1]
+    loop = testbed.closed_loop(testbed.load(failure.files[0]))
+    assert len(loop.A) <= 2
+    assert core(*loop.matrices) != pytest.approx(testbed.gain(loop).value, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "distortion"),
+    [
+        ("state_coordinates", lambda A, B, Cp, Dp, Cr, Dr: np.linalg.norm(B)),
+        ("channel_coordinates", lambda A, B, Cp, Dp, Cr, Dr: np.linalg.norm(B)),
+        ("output_scaling", lambda A, B, Cp, Dp, Cr, Dr: np.linalg.norm(Cr)),
+        ("more_channels", lambda A, B, Cp, Dp, Cr, Dr: 1e-6 ** B.shape[1]),
+        ("fewer_residuals", lambda A, B, Cp, Dp, Cr, Dr: 1e6 ** len(Cr)),
+    ],
+)
+def test_each_relation_can_fail(kind, distortion):
+    assert not regress(lambda *m: own_gain(*m) * distortion(*m), kinds=[kind]).passed
+
+
+@pytest.mark.parametrize("answer", [math.nan, None, "4", 1j, [1, 2], True, -1.0, 0.0, math.inf])
+def test_what_is_no_answer_fails_even_a_relation(answer):
+    assert len(regress(lambda *m: answer, kinds=["state_coordinates"]).failures) == 4
+
+
+def test_an_exception_fails_its_case_alone_and_is_shrunk(tmp_path):
+    def fragile(A, *rest):
+        if len(A) > 3:
+            raise RuntimeError("too <big>\x1b")
+        A *= 1  # The matrices are the core's own to write on.
+        return own_gain(A, *rest)
+
+    result = regress(fragile, kinds=["zero_at_1", "flat_ratio"])
+    assert result.by_kind == {"zero_at_1": (2, 4), "flat_ratio": (2, 4)}
+    assert {len(failure.smallest.loops[0].A) for failure in result.failures} == {4}
+    result.write_junit(tmp_path / "junit.xml")
+    root = ElementTree.parse(tmp_path / "junit.xml").getroot()
+    assert (len(root.findall(".//testcase")), root.get("failures")) == (8, "4")
+    assert "RuntimeError: too <big>" in root.find(".//failure").get("message")
+
+
+def test_a_core_in_another_language(tmp_path):
+    export_cases(tmp_path, seed=2)
+    answers = {}
+    for path in sorted(tmp_path.glob("*.mat")):
+        stored = scipy.io.loadmat(path)
+        answers[path.stem] = own_gain(*(stored[key] for key in ("A", "B", "Cp", "Dp", "Cr", "Dr")))
+
+    def judged():
+        (tmp_path / "a.csv").write_text("".join(f"{k},{v}\n" for k, v in answers.items()))
+        return judge_answers(tmp_path / "a.csv", tmp_path, rtol=1e-4, out=None)
+
+    assert judged().passed
+    answers |= {"plain_2": answers["plain_2"] * 1.001, "flat_ratio_0": "NaN"}
+    del answers["output_scaling_4_reference"]
+    assert [f.name for f in judged().failures] == ["plain_2", "flat_ratio_0", "output_scaling_4"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"a_0,1.5\nb_0,Inf\n",
+        b"\xef\xbb\xbfMy run\r\nname;gain\r\n\r\na_0;1,5\r\nb_0;inf\r\n",
+        '"a_0.mat"\t"1.5e0"\nb_0.mat\tInfinity'.encode("utf-16"),
+    ],
+)
+def test_answers_as_people_save_them(tmp_path, content):
+    (tmp_path / "a.csv").write_bytes(content)
+    assert read_answers(tmp_path / "a.csv", ["a_0", "b_0"]) == {"a_0": 1.5, "b_0": math.inf}
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("a_0,1,5", "Decimal commas"),
+        ("a_0,1\na_0,2", "twice"),
+        ("a_0,1\nc_0,1", "no case"),
+        ("a_0,x", "not a number"),
+        ("name,gain", "no row"),
+    ],
+)
+def test_unclear_answers_are_refused(tmp_path, text, words):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(testbed.InputError, match=words):
+        read_answers(tmp_path / "a.csv", ["a_0", "b_0"])

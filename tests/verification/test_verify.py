@@ -1,0 +1,138 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import testbed
+import verification
+from testbed.files.cases import cases
+from tests.support.models import fir, generic, moving_zero
+from verification.regression import planted
+
+
+def verdicts(result):
+    return {check.name: check.passed for check in result.checks}
+
+
+@pytest.mark.parametrize("name", [case.name for case in cases()])
+def test_every_built_in_case_passes_every_check(name):
+    assert set(verdicts(verification.verify(testbed.load(name), seed=1)).values()) == {True}
+
+
+@pytest.mark.parametrize(
+    "kind", ["shared_double_zero", "no_impact", "chain_differs", "blind_detector", "scaled_states"]
+)
+def test_hard_loops_pass(kind):
+    result = verification.verify(planted.KINDS[kind](np.random.default_rng(0), 3).loop)
+    assert [name for name, passed in verdicts(result).items() if not passed] == ["VaR certificate"]
+    assert result.passed
+
+
+def test_a_large_loop_skips_the_sdp_and_keeps_both_witnesses():
+    found = verdicts(verification.verify(generic(0, 120)))
+    assert found["SDP agrees with level sets"] is None
+    assert found["Riccati P dissipates"] is found["worst attack reaches the prediction"] is True
+
+
+def test_an_attack_past_the_limit_is_skipped_not_passed():
+    result = verification.verify(fir([1], [1, -1 + 1e-7]))
+    assert verdicts(result)["worst attack reaches the prediction"] is None
+    assert "skipped" in result.tally
+
+
+def test_ties_unbounded_and_unstable_plants_together():
+    scenario = moving_zero(testbed.Discrete([0.1, 0.5, 1, 6], [0.5, 0.44, 0.03, 0.03], nominal=0.5))
+    result = verification.verify(scenario)
+    assert result.passed
+    assert result.risk.value_at_risk == pytest.approx(4)
+
+
+def test_a_certificate_with_too_few_samples_is_rejected(paper):
+    assert (
+        verdicts(verification.verify(paper, samples=40))["certificates fail no more than promised"]
+        is False
+    )
+
+
+@pytest.mark.parametrize(
+    ("case", "claim", "passed", "words"),
+    [
+        ("finite", 4.0, True, "Confirmed"),
+        ("finite", 3.99, False, "attack"),
+        ("finite", 0, False, "attack"),
+        ("finite", 4.01, False, "storage matrix"),
+        ("finite", math.inf, False, "storage matrix"),
+        ("unbounded", math.inf, True, "Confirmed"),
+        ("unbounded", 1e7, False, "attack"),
+    ],
+)
+def test_a_claimed_gain(case, claim, passed, words):
+    loop = fir([1, 1], [1, -1] if case == "unbounded" else [1], threshold=3)
+    result = verification.verify(loop, claimed_gain=claim)
+    check = result.checks[-1]
+    assert result.passed is check.passed is passed
+    assert words in check.detail
+    assert words != "attack" or check.measured > claim
+
+
+INFINITE = [*range(950), *[math.inf] * 50]
+
+
+@pytest.mark.parametrize(
+    "population", [range(1000), [1] * 880 + [2] * 30 + [3] * 90, INFINITE, [math.inf] * 9]
+)
+def test_the_coverage_check_copes_with_ties_and_infinities(population):
+    assert all(check.passed for check in verification.check_coverage(population, samples=102))
+
+
+@pytest.mark.parametrize("offset", [-1, 1])
+def test_the_coverage_check_rejects_a_wrong_order_statistic(offset):
+    def wrong(impacts, beta):
+        return np.sort(impacts, axis=1)[:, 539 + offset]
+
+    promise, law = verification.check_coverage(INFINITE, samples=600, estimator=wrong)
+    assert (promise.passed, law.passed) == (True, False)
+
+
+def test_the_coverage_check_seldom_fails_by_chance(long):
+    population, seeds = np.random.default_rng(0).random(500), 2000 if long else 30
+    results = [
+        verification.check_coverage(population, samples=102, seed=seed) for seed in range(seeds)
+    ]
+    assert sum(not check.passed for pair in results for check in pair) <= seeds / 500
+
+
+@pytest.fixture(scope="module")
+def baseline(paper, tmp_path_factory):
+    path = tmp_path_factory.mktemp("baseline") / "verification.nc"
+    testbed.write_result(verification.verify(paper).data, path)
+    return path
+
+
+def moved(result):
+    return {c.name.removeprefix("baseline: ") for c in result.checks if c.passed is False}
+
+
+def test_a_baseline_holds_under_another_seed(paper, baseline):
+    result = verification.verify(paper, seed=8, baseline=baseline)
+    assert result.passed
+    assert sum(check.name.startswith("baseline") for check in result.checks) == 7
+
+
+def test_a_baseline_names_what_moved(paper, baseline):
+    blocks = paper.process, paper.controller, replace(paper.detector, threshold=1.01)
+    result = verification.verify(
+        testbed.Scenario(*blocks, parameters=paper.parameters), baseline=baseline
+    )
+    protected = "impact with each channel protected"
+    assert moved(result) == {"impact", "worst attack's harm", protected, "sampled impacts", "VaR"}
+    assert "different scenario" in result.notes[-1]
+    other = verification.verify(fir([1], [1]), baseline=baseline)
+    assert moved(other) >= {"gain", "parameters", "verdicts"}
+
+
+def test_another_file_is_no_baseline(paper, tmp_path):
+    testbed.write_result(testbed.sweep(paper), tmp_path / "sweep.nc")
+    with pytest.raises(testbed.InputError, match="not a result of `oog verify`"):
+        verification.verify(paper, baseline=tmp_path / "sweep.nc")
