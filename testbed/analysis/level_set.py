@@ -11,8 +11,9 @@ import numpy as np
 import scipy.linalg
 
 from testbed.analysis.hamiltonian import hamiltonian, symplectic_pencil
-from testbed.analysis.kernels.eigenvalues import eigenvalues, to_hessenberg
-from testbed.analysis.kernels.sweep import CEILING, PEAK_HEALTH, ROUNDING, climb
+from testbed.analysis.kernels.eigenvalues import SMALL_ORDER, eigenvalues, to_hessenberg
+from testbed.analysis.kernels.squared import levelled, paired_eigenvalues
+from testbed.analysis.kernels.sweep import CEILING, LEAST_HEALTH, PEAK_HEALTH, ROUNDING, climb
 from testbed.analysis.scaling import outputs, scale_stack
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array
@@ -29,6 +30,13 @@ DAMPED = 1e-8
 HESSENBERG_ERROR = 3e-9
 # The Hamiltonian's norm grows as the inverse of this margin, and its eigenvalues' errors with it.
 HAMILTONIAN_MARGIN = 1e-7
+# An eigenvalue with this share of its size off the axis is no crossing, unless it has lost all but
+# one digit. The quick search skips those; the careful one skips none.
+OFF_AXIS = 0.05
+# A hundred times the worst error of eigenvalues found from the Hamiltonian's square.
+SQUARED_MARGIN = 1e-6
+# Past this order that route waits on memory, and LAPACK's blocked one is the quicker.
+SQUARED_ORDER = 1400
 # QZ takes ten times as long as the Hamiltonian, so larger loops use it only when they must.
 QZ_STATES = 150
 # The quick search refines only local maxima above this share of the best. Crossings find the rest.
@@ -103,11 +111,11 @@ class _Search:
         margin = (1 - ratio / level[:, None]) * health * distance
         sign = np.where(margin[:, 1] >= margin[:, 0], 1.0, -1.0)
         loops = self.loops if len(active) == len(self.best) else self.loops.pick(active)
-        s = eigenvalues(hamiltonian(loops, level, sign))
+        s = self._spectra(hamiltonian(loops, level, sign), active)
         reliable = (margin.max(axis=1) > HAMILTONIAN_MARGIN) & np.isfinite(s).all(axis=1)
         angles = np.abs(np.angle(sign[:, None] * (1 + s) * (1 - s).conj()))
-        if not self.careful:  # Those well to the right mirror others, and repeat their angles.
-            angles[s.real > 0.05 * np.abs(s)] = 0.0
+        if not self.careful:
+            angles[np.abs(s.real) > OFF_AXIS * np.abs(s)] = 0.0
         elif loops.A.shape[1] and (loops.A.shape[1] <= QZ_STATES or not reliable[0]):
             pencil = symplectic_pencil(loops.pick(0), level[0])
             top, bottom = scipy.linalg.eigvals(*pencil, homogeneous_eigvals=True)
@@ -115,6 +123,18 @@ class _Search:
         ends = np.broadcast_to([0, np.pi], (len(active), 2))
         angles = np.sort(np.hstack([ends, np.nan_to_num(angles)]), axis=1)
         return np.hstack([angles, (angles[:, 1:] + angles[:, :-1]) / 2]), reliable | self.careful
+
+    def _spectra(self, stack: Array, active: Array) -> Array:
+        """From the square where its larger errors are still far under the narrowest peak."""
+        if self.careful or not SMALL_ORDER < stack.shape[1] <= SQUARED_ORDER:
+            return eigenvalues(stack)
+        damping = 1 - np.abs(self.poles[active]).max(axis=1)
+        narrowest = np.minimum(damping, np.sqrt(self.health[active, LEAST_HEALTH]))
+        spectra = []
+        for H, width in zip(map(levelled, stack), narrowest, strict=True):
+            coarse = SQUARED_MARGIN * np.linalg.norm(H) < width
+            spectra.append(paired_eigenvalues(H) if coarse else eigenvalues(H[None])[0])
+        return np.array(spectra)
 
     def confirm(self, active: Array) -> Array:
         """Raise the level until nothing crosses it. Returns which loops got there."""

@@ -22,7 +22,8 @@ def run():
 
     with tempfile.TemporaryDirectory() as folder:
         code = "import attacks, testbed\n"
-        code += "attacks.write_dataset(testbed.load('paper'), {!r}, runs={}, horizon=500, false_alarm_rate=0.05)"
+        code += "attacks.write_dataset(testbed.load('paper'), {!r}, runs={}, horizon=500, "
+        code += "false_alarm_rate=0.05)"
         _, small, large = (
             in_a_process(code.format(f"{folder}/runs.nc", runs))[1] for runs in (1, 1000, 10_000)
         )

@@ -55,13 +55,13 @@ def moving_zero(values):
     return testbed.Scenario.from_loop(loop, parameters={"r": values})
 
 
-def awkward(seed):
+def awkward(seed, extra_states=0):
     """A lightly damped or nearly cancelling loop, and its zeros near the circle."""
     rng = np.random.default_rng(seed)
     m, marks = rng.integers(1, 4), []
     rows, residuals = rng.integers(1, 4), m + rng.integers(0, 3)
     both = systems.random_stable(
-        rng, rng.integers(1, 9), m, rows + residuals, rng.uniform(0.2, 0.99)
+        rng, rng.integers(1, 9) + extra_states, m, rows + residuals, rng.uniform(0.2, 0.99)
     )
     if seed % 3 == 1:  # Resonances of every width, some of them barely excited.
         angles = 10 ** rng.uniform(-2.5, 0.49, rng.integers(1, 5))

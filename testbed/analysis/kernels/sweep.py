@@ -29,6 +29,11 @@ def _square(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
+@kernel
+def _largest_eigenvalue(gram: Array) -> float:
+    return np.linalg.eigvalsh(gram)[-1]
+
+
 @inner
 def _respond_hessenberg(system: System, z: complex, work: Work) -> None:
     """Add ``C (zI − A)⁻¹ B`` to G by column elimination from the last row up, in O(n²)."""
@@ -164,7 +169,7 @@ def _ratio(system: System, frequency: float, work: Work) -> float:
         gap = (gram[0, 0].real - gram[1, 1].real) / 2
         total = total / 2 + math.sqrt(gap * gap + _square(gram[1, 0]))
     elif order > 2 and 0 < total < math.inf:
-        total = np.linalg.eigvalsh(gram)[-1]
+        total = _largest_eigenvalue(gram)
     error = ROUNDING / math.sqrt(figures[RESIDUAL_HEALTH])
     figures[CEILING] = max(figures[CEILING], total * (1 + error) if error < 1e-3 else math.inf)
     return total

@@ -5,6 +5,7 @@ does not depend on who computes them.
 """
 
 import hashlib
+import math
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import ExitStack, contextmanager
@@ -54,7 +55,7 @@ def evaluate(scenario: Scenario, values: Array, terminal: Terminal, energy: floa
 def chunk_size(scenario: Scenario, count: int) -> int:
     """A few tenths of a second of work, and at least a few chunks to share out."""
     order = scenario.states + len(scenario.channels) + 1
-    return max(2, min(4096, int(8e6 / order**3), max(150, count // 64)))
+    return max(2, min(2048, int(8e6 / order**3), max(150, count // 64)))
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,8 @@ class Runner:
     executor: Executor | None
     checkpoint: Checkpoint | None
     progress: Progress
+    #: With this many chunks waiting for the workers, this process takes the next one itself.
+    backlog: float = math.inf
 
     def run(self, scenario: Scenario, values: Array, task: str | None = None) -> Array:
         """The records of ``evaluate``. Progress is reported if the task has a name."""
@@ -93,7 +96,9 @@ class Runner:
                     if (saved := self.checkpoint.get(key)) is not None:
                         finish(rows, "", np.frombuffer(saved, RECORD))
                         continue
-                if self.executor is None:
+                for future in [future for future in pending if future.done()]:
+                    finish(*pending.pop(future), future.result())
+                if self.executor is None or len(pending) >= self.backlog:
                     finish(rows, key, evaluate(*job))
                 else:
                     pending[self.executor.submit(evaluate, *job)] = rows, key
@@ -173,7 +178,7 @@ def running(
     if (workers > 1) + (scheduler is not None) + (executor is not None) > 1:
         raise InputError("Give only one of workers, scheduler and executor.")
     with ExitStack() as stack:
-        store = None
+        store, backlog = None, math.inf
         if checkpoint is not None:
             identity = {"scenario": _fingerprint(scenario), "seed": str(seed)}
             identity["terminal state or energy"] = repr((terminal, energy and float(energy)))
@@ -182,5 +187,6 @@ def running(
         if scheduler is not None:
             executor = stack.enter_context(_cluster(scheduler))
         elif workers > 1:
-            executor = stack.enter_context(_processes(workers))
-        yield Runner(terminal, energy, executor, store, progress)
+            # This process is one of the workers, and is busy while the others start.
+            executor, backlog = stack.enter_context(_processes(workers - 1)), 3 * (workers - 1)
+        yield Runner(terminal, energy, executor, store, progress, backlog)

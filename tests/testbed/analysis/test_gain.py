@@ -6,6 +6,7 @@ import pytest
 
 import testbed
 from testbed.analysis.kernels.eigenvalues import eigenvalues
+from testbed.analysis.kernels.squared import levelled, paired_eigenvalues
 from testbed.analysis.riccati import violation
 from tests.support import peers
 from tests.support.models import PAPER, fir, generic, in_other_units, matrices, opened
@@ -187,6 +188,15 @@ def test_the_compiled_eigenvalues_match_lapack(order):
     )
     gaps = np.abs(eigenvalues(stack)[:, :, None] - np.linalg.eigvals(stack)[:, None, :])
     assert max(gaps.min(axis=1).max(), gaps.min(axis=2).max()) < 1e-10
+
+
+@pytest.mark.parametrize("repeats", [1, 5])
+def test_a_hamiltonians_eigenvalues_from_its_square(repeats):
+    F, G, Q = np.random.default_rng(0).standard_normal((3, 30 // repeats, 30 // repeats))
+    F, G, Q = (np.kron(np.eye(repeats), M) for M in (F, 1e6 * (G + G.T), 1e-6 * (Q + Q.T)))
+    H = np.block([[F, G], [Q, -F.T]])
+    gaps = np.abs(paired_eigenvalues(levelled(H))[:, None] - np.linalg.eigvals(H))
+    assert max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) < 1e-9
 
 
 @pytest.mark.parametrize(

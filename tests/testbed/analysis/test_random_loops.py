@@ -24,6 +24,15 @@ def test_no_peak_is_missed(part, long):
         assert found.value == pytest.approx(attained, rel=slack), seed
 
 
+def test_no_peak_is_missed_on_loops_large_enough_for_the_squared_hamiltonian(long):
+    for seed in range(600 if long else 24):
+        loop, marks = awkward(seed, extra_states=25)
+        found = testbed.gain(loop)
+        assert found.value >= peers.refined_sweep(loop.matrices, marks) * (
+            1 - 1e-9 - 10 * found.error
+        ), seed
+
+
 @pytest.mark.parametrize("part", range(PARTS))
 def test_the_norm_agrees_with_slicot(part, long):
     compared = agreed = 0
