@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from attacks.designs import witness
-from attacks.scripted import ADDITIVE, CLASSIC, run_script, script
+from attacks.scripted import ADDITIVE, CLASSIC, TAMPERING, run_script, script
 from testbed.analysis.peak import find_peak
 from testbed.analysis.realised import realised
 from testbed.errors import InputError, NumericalError
@@ -31,6 +31,9 @@ SIGNALS = ("a", "u", "y_received", "y_p", "y_r")
 NOISE_SHARE = 0.1
 CHUNK_BYTES = 4e6
 SHORTEST = 8
+# Replay or denial of service opens the loop, and an unstable process then runs away. Such an attack
+# is cut short until its residual energy is under this multiple of the threshold.
+RUNAWAY = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +71,13 @@ class _Recipe:
             # An attack with no residual to speak of is sized by its harm.
             spent = max(alone.residual[0], 1e-12 * alone.performance[0]) or 1.0
             size = math.copysign(math.sqrt(share * scenario.threshold / spent), size)
-        runs = run_script(simulator, kind, unit, range(start, end), size, noise=noise, keep=True)
+        while True:
+            window = range(start, end)
+            runs = run_script(simulator, kind, unit, window, size, noise=noise, keep=True)
+            tame = runs.residual[0] <= RUNAWAY * scenario.threshold
+            if tame or kind not in TAMPERING or len(window) == 1:
+                break
+            end = start + 3 * len(window) // 4
         found: dict[str, Any] = {name: runs.signals[name][0, :horizon].copy() for name in SIGNALS}
         found |= {name: value[0] for name, value in outcomes(runs, scenario.threshold).items()}
         with np.errstate(all="ignore"):

@@ -124,6 +124,13 @@ def test_a_dataset_repeats_with_its_seed_in_every_format(paper, tmp_path):
     np.testing.assert_array_equal(table["attacked"], data.attacked.values.ravel())
 
 
+def test_an_attack_that_lets_the_process_run_away_is_cut_short(paper):
+    options = {"runs": 4, "horizon": 5000, "attack_free": 0, "false_alarm_rate": 0.05}
+    data = attacks.dataset(paper, kinds=["dos", "replay"], **options)
+    assert ((data.residual_energy > 1) & (data.residual_energy <= 1e6)).all()
+    assert (data.a.where(~data.attacked, 0) == 0).all()
+
+
 def test_a_closed_loop_gets_the_additive_kinds_only():
     kinds = set(attacks.dataset(fir([1], [1, 0.5]), runs=30, **QUICK).kind.values)
     assert kinds == {"none", "worst", "bias", "ramp", "sinusoid"}

@@ -66,11 +66,10 @@ def attack(result: Any) -> Figure:
     title = f"Harm {harm[-1]:.6g}, with {'an alarm' if alarms.size else 'no alarm'}"
     if run.attrs.get("full_horizon", 0) > run.attrs["horizon"]:
         title += f" (a shorter form of the {run.attrs['full_horizon']:,}-step attack)"
+    highest = max(threshold, energy[-1])
     top.set(title=title, ylabel="attack $a$")
     middle.set(ylabel="performance $y_p$")
-    bottom.set(
-        ylabel=r"residual $\|y_r\|^2$", xlabel="step", ylim=(0, 1.1 * max(threshold, energy[-1]))
-    )
+    bottom.set(ylabel=r"residual $\|y_r\|^2$", xlabel="step", ylim=(-0.04 * highest, 1.1 * highest))
     figure.align_ylabels()
     return figure
 

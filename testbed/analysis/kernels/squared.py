@@ -1,0 +1,55 @@
+"""The eigenvalues of a Hamiltonian matrix from its square, at a third of the cost (Van Loan).
+
+The square has each eigenvalue twice, and its Krylov spaces are isotropic. So Arnoldi's process,
+kept orthogonal to ``J`` times its basis too, ends at half the order with one copy of each.
+"""
+
+import math
+
+import numpy as np
+
+from testbed.compiled import kernel
+from testbed.model.arrays import Array
+
+
+@kernel
+def _arnoldi(square: Array, starts: Array, hessenberg: Array) -> None:
+    n = len(hessenberg)
+    basis = np.zeros((2 * n, 2 * n))  # Each vector, followed by J times it.
+    v = starts[0].copy()
+    for k in range(n):
+        v /= math.sqrt(np.dot(v, v))
+        for i in range(n):
+            basis[2 * k, i], basis[2 * k, n + i] = v[i], v[n + i]
+            basis[2 * k + 1, i], basis[2 * k + 1, n + i] = v[n + i], -v[i]
+        known = basis[: 2 * k + 2]
+        v = np.dot(square, v)
+        before = np.dot(v, v)
+        for _ in range(2):
+            parts = np.dot(known, v)
+            v -= np.dot(parts, known)
+            for i in range(k + 1):
+                hessenberg[i, k] += parts[2 * i]
+        if k + 1 < n and np.dot(v, v) > 1e-28 * before:
+            hessenberg[k + 1, k] = math.sqrt(np.dot(v, v))
+        elif k + 1 < n:  # The space so far is invariant, and a new one starts.
+            v = starts[k + 1].copy()
+            for _ in range(2):
+                v -= np.dot(np.dot(known, v), known)
+
+
+def levelled(H: Array) -> Array:
+    """A similar Hamiltonian matrix whose off-diagonal blocks have equal norms."""
+    n = len(H) // 2
+    above, below = np.linalg.norm(H[:n, n:]), np.linalg.norm(H[n:, :n])
+    factor = math.sqrt(below / above) if above > 0 < below else 1.0
+    return np.block([[H[:n, :n], H[:n, n:] * factor], [H[n:, :n] / factor, H[n:, n:]]])
+
+
+def paired_eigenvalues(H: Array) -> Array:
+    """Both of each pair ``±s``. The error may reach ``1e-8 ‖H‖``, for those near zero."""
+    n = len(H) // 2
+    hessenberg = np.zeros((n, n))
+    _arnoldi(H @ H, np.random.default_rng(0).random((n, 2 * n)) - 0.5, hessenberg)
+    roots = np.sqrt(np.linalg.eigvals(hessenberg).astype(complex))
+    return np.concatenate([roots, -roots])
