@@ -3,18 +3,19 @@
 import cmath
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from attacks.covert import covert_signal
 from attacks.optimal import optimal_signal
-from attacks.waveforms import Tone, chain_tone
+from attacks.waveforms import Tone, chain_tone, through
 from testbed.analysis.energy import Limited
 from testbed.analysis.peak import Peak
 from testbed.analysis.response import respond, unit
 from testbed.analysis.sdp import ACCURACY, ROUTINE_STATES, solve_sdp
+from testbed.analysis.structure.local import LocalZero
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
@@ -102,6 +103,17 @@ def witness(loop: Matrices, peak: Peak, *, dual: bool) -> Design:
         return Design("null", "in the residual's null space", partial(covert_signal, loop))
     if not zero.excess:
         raise NumericalError("the zeros are too close to decide, so no attack can be built on them")
+    within = peak.blindness.within
+    design = _along_zero(within.loop, zero, on_circle=peak.frequency is not None)
+    lag = sum(map(cmath.isinf, within.removed))
+    return replace(
+        design,
+        build=partial(through, within.taps, lag, design.build),
+        estimate=lambda aim: design.estimate(aim) + lag,
+    )
+
+
+def _along_zero(loop: Matrices, zero: LocalZero, *, on_circle: bool) -> Design:
     if cmath.isinf(zero.point):
         ending = zero.chain.real
 
@@ -111,14 +123,15 @@ def witness(loop: Matrices, peak: Peak, *, dual: bool) -> Design:
         source = "in the steps before the residual responds"
         return Design("zero", source, last_moment, lambda aim: len(ending), tail=False)
     tone = chain_tone(zero.point, zero.chain)
-    if peak.frequency is None:
+    if not on_circle:
         rise = math.log(abs(zero.point))
 
         def estimate(aim: float) -> float:
             return 2 * len(zero.chain) + math.log(2 + aim * min(rise, 1)) / (2 * rise)
 
         return Design("zero", "growing along an unstable zero", tone.growing, estimate, tail=False)
-    rate = 2 * zero.excess
+    # One power more than the chain's length keeps the taper's two ends out of the residual too.
+    tone, rate = replace(tone, power=tone.power + 1), 2 * zero.excess
     along = partial(_horizon_along, loop, tone, rate)
     return Design("zero", "along a zero on the unit circle", tone.tapered, along, rate=rate)
 

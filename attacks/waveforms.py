@@ -1,6 +1,7 @@
 """Sinusoids and exponentials under an envelope, passed through a short vector filter."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,15 @@ class Tone:
         for delay, tap in enumerate(self.taps):
             signal[delay : delay + length] += carrier @ np.array([tap.real, tap.imag])
         return signal
+
+
+def through(taps: Array, lag: int, build: Callable[[int], Array], horizon: int) -> Array:
+    """A signal through a matrix filter that holds its effect back by ``lag`` steps."""
+    inner = build(max(1, horizon - lag))
+    signal = np.zeros((len(inner) + len(taps) - 1, taps.shape[1]))
+    for delay, tap in enumerate(taps):
+        signal[delay : delay + len(inner)] += inner @ tap.T
+    return signal[:horizon]
 
 
 def chain_tone(z: complex, chain: Array) -> Tone:

@@ -9,11 +9,11 @@ from attacks.designs import Design, two_sinusoids, witness
 from attacks.fitting import Fitter, Trial, horizon_limit
 from attacks.optimal import optimal_signal
 from attacks.result import Attack
-from testbed.analysis.batch import freed
+from testbed.analysis.free import freed
 from testbed.analysis.gain import limited
 from testbed.analysis.peak import find_peak
 from testbed.analysis.realised import realised
-from testbed.errors import InputError
+from testbed.errors import InputError, NumericalError
 from testbed.model.arrays import Array, frozen
 from testbed.model.limits import MAX_STEPS
 from testbed.model.loop import Matrices
@@ -26,6 +26,8 @@ KINDS = ("auto", "dual", "zero", "optimal")
 
 # The optimal attack promises no fraction, so it leaves only this share of the threshold unused.
 OPTIMAL_MARGIN = 1e-7
+# Harm this far above the prediction is no rounding in the simulator.
+CONTRADICTION = 1e-4
 
 
 def worst_case(
@@ -94,8 +96,15 @@ def worst_case(
         simulator = Simulator(scenario, point[None])
         fitter = Fitter(design, simulator, bound, goal, energy, horizon_limit(scenario.states))
         if kind == "optimal" and horizon is not None:
-            return _optimal(fitter, loop, point, horizon, tail=terminal == "rest")
-        return fitted(fitter, point, horizon)
+            attack = _optimal(fitter, loop, point, horizon, tail=terminal == "rest")
+        else:
+            attack = fitted(fitter, point, horizon)
+        if attack.performance_energy > bound * (1 + CONTRADICTION):
+            raise NumericalError(
+                f"a simulated attack does harm {attack.performance_energy:.7g}, more than the "
+                f"predicted {bound:.7g}, so the loop is beyond double precision"
+            )
+        return attack
 
 
 def fitted(fitter: Fitter, point: Array, horizon: int | None = None) -> Attack:

@@ -6,9 +6,9 @@ from enum import IntEnum
 
 import numpy as np
 
+from testbed.analysis.free import freed
 from testbed.analysis.level_set import quick_peaks
 from testbed.analysis.peak import Peak, careful
-from testbed.analysis.riccati import free_gain
 from testbed.analysis.structure.verdict import Structure
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array
@@ -32,19 +32,6 @@ class Gains:
     value: Array
     frequency: Array
     outcome: Array
-
-
-def freed(peak: Peak) -> Peak:
-    """The gain with a free terminal state, from the paper's gain."""
-    structure = peak.structure
-    if not 0 < peak.value < math.inf:
-        return peak
-    if structure.escape is not None:
-        return Peak(math.inf, structure, blindness=structure.escape)
-    unit = float(structure.scaled.gain_unit)
-    value = free_gain(structure.outer, peak.value / unit) * unit
-    # A free gain above the paper's is reached by a growing attack, and at no frequency.
-    return peak if value == peak.value else Peak(value, structure, error=1e-7 + peak.error)
 
 
 def gains(loops: Matrices, *, free: bool = False) -> Gains:

@@ -42,6 +42,7 @@ def _unshared(zero: LocalZero, structure: Structure) -> str:
 
 def why_unbounded(blind: Blindness, structure: Structure, channels: Sequence[str]) -> str:
     zero = blind.zero
+    along = "" if blind.direction is None else _along(blind.direction, structure, channels)
     if zero is None:
         loop, nullity = structure.scaled.loop, len(channels) - structure.rank
         basis = null_space(loop, GENERIC_POINTS[0], nullity)
@@ -53,7 +54,7 @@ def why_unbounded(blind: Blindness, structure: Structure, channels: Sequence[str
         )
     elif cmath.isinf(zero.point):
         text = (
-            f"Along {_along(zero.chain[0], structure, channels)}, the residual responds "
+            f"Along {along}, the residual responds "
             f"{zero.excess} step(s) later than y_p, so the last steps of an attack do any harm "
             "before the alarm can sound."
         )
@@ -64,9 +65,9 @@ def why_unbounded(blind: Blindness, structure: Structure, channels: Sequence[str
             where = "outside the unit circle"
         text = (
             f"The residual has a zero at z = {_point(zero.point)} ({where}) of multiplicity "
-            f"{zero.multiplicity}, along {_along(zero.chain[0], structure, channels)}"
+            f"{zero.multiplicity}"
         )
-        text += f"; {_unshared(zero, structure)}." if zero.excess else "."
+        text += f", along {along}; {_unshared(zero, structure)}." if zero.excess else "."
     if blind.decided:
         return text
     return (

@@ -7,10 +7,11 @@ from typing import Literal
 
 import numpy as np
 
-from testbed.analysis.batch import Outcome, freed
+from testbed.analysis.batch import Outcome
 from testbed.analysis.certificate import Certificate, sdp_certificate
 from testbed.analysis.energy import ENERGY_TOLERANCE, Limited, limited_impacts, stacked
 from testbed.analysis.explain import escape_note, why_unbounded
+from testbed.analysis.free import freed
 from testbed.analysis.peak import Peak, find_peak
 from testbed.analysis.realised import realised
 from testbed.analysis.response import best_direction, respond, unit
@@ -67,10 +68,7 @@ class Gain(Summary):
         """What a reader of the number should know, such as harm that it leaves out."""
         notes = []
         if self.error > NOTED_ERROR:
-            notes.append(
-                "A pole or a zero is so close to the unit circle that double precision fixes the "
-                f"gain only to a relative {self.error:.0e}."
-            )
+            notes.append(f"Double precision fixes this gain only to a relative {self.error:.0e}.")
         if self._structure and self.bounded and self.terminal == "rest":
             notes.append(escape_note(self._structure, self.channels) or "")
         return tuple(filter(None, notes))
@@ -160,8 +158,7 @@ def _describe(peak: Peak, scenario: Scenario, terminal: Terminal, energy: float 
     direction = None
     if blind is not None:
         reason = why_unbounded(blind, structure, channels)
-        if blind.zero is not None and blind.zero.excess:
-            direction = blind.zero.chain[0]
+        direction = blind.direction
     elif peak.value == 0:
         reason = "The open channels do not reach y_p." if channels else "No channel is open."
     elif peak.frequency is None:
@@ -203,4 +200,4 @@ def _direction(peak: Peak) -> Array:
     else:
         frequency = peak.frequency + 1e-4
         inner = best_direction(*respond(reduction.loop, frequency))[1]
-    return np.exp(-1j * frequency * np.arange(len(reduction.taps))) @ (reduction.taps @ inner)
+    return reduction.lifted(np.exp(1j * frequency), inner)

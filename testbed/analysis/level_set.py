@@ -16,7 +16,7 @@ from testbed.analysis.kernels.squared import levelled, paired_eigenvalues
 from testbed.analysis.kernels.sweep import CEILING, LEAST_HEALTH, PEAK_HEALTH, ROUNDING, climb
 from testbed.analysis.scaling import outputs, scale_stack
 from testbed.errors import NumericalError
-from testbed.model.arrays import Array
+from testbed.model.arrays import Array, spectral_radius
 from testbed.model.loop import Matrices
 
 # The level lies this far above the peak, which bounds the relative error of the method.
@@ -24,15 +24,13 @@ TOLERANCE = 2e-10
 # The quick search stands only where cancellation leaves 1e-5 of each response (health is its
 # square). Then Gr has full rank all round the circle, and ten digits of the ratio are good.
 HEALTHY = 1e-10
-# Nor does it stand with a pole this near the circle, where the error must be estimated.
-DAMPED = 1e-8
 # If a Hessenberg form's rounding could move the peak by more than this, the sweep goes dense.
 HESSENBERG_ERROR = 3e-9
 # The Hamiltonian's norm grows as the inverse of this margin, and its eigenvalues' errors with it.
 HAMILTONIAN_MARGIN = 1e-7
-# An eigenvalue with this share of its size off the axis is no crossing, unless it has lost all but
-# one digit. The quick search skips those; the careful one skips none.
-OFF_AXIS = 0.05
+# The quick search skips eigenvalues this far from the circle, where nothing has nearly cancelled.
+# Rounding spreads those of a sixfold zero on the circle half as far.
+FAR_FROM_CIRCLE = 0.1
 # A hundred times the worst error of eigenvalues found from the Hamiltonian's square.
 SQUARED_MARGIN = 1e-6
 # Past this order that route waits on memory, and LAPACK's blocked one is the quicker.
@@ -115,7 +113,8 @@ class _Search:
         reliable = (margin.max(axis=1) > HAMILTONIAN_MARGIN) & np.isfinite(s).all(axis=1)
         angles = np.abs(np.angle(sign[:, None] * (1 + s) * (1 - s).conj()))
         if not self.careful:
-            angles[np.abs(s.real) > OFF_AXIS * np.abs(s)] = 0.0
+            far = np.abs(np.log(np.abs((1 + s) / (1 - s)))) > FAR_FROM_CIRCLE
+            angles[far & (self.health[active, LEAST_HEALTH, None] > HEALTHY**0.5)] = 0.0
         elif loops.A.shape[1] and (loops.A.shape[1] <= QZ_STATES or not reliable[0]):
             pencil = symplectic_pencil(loops.pick(0), level[0])
             top, bottom = scipy.linalg.eigvals(*pencil, homogeneous_eigvals=True)
@@ -160,8 +159,11 @@ def quick_peaks(loops: Matrices) -> Peaks:
         search = _Search(scaled.decoupled(), careful=False)
         radius = np.abs(search.poles).max(axis=1, initial=0.0)
         active = np.flatnonzero((radius < 1) & (loops.Dr.shape[1] >= loops.Dr.shape[2] > 0))
+        # No loop is called unstable on the word of the scaled form alone.
+        doubted = np.flatnonzero(~(radius < 1))
+        radius[doubted] = np.fmin(radius[doubted], spectral_radius(loops.A[doubted]))
         search.start(active, np.empty(0))
-        trusted = search.confirm(active) & search.healthy & (radius < 1 - DAMPED)
+        trusted = search.confirm(active) & search.healthy & search.accurate
         return Peaks(search.best * scaled.gain_unit, search.where, radius, trusted)
 
 

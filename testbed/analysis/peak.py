@@ -1,5 +1,6 @@
 """The paper's gain of one loop, with its lower witness: the quick search, or the careful one."""
 
+import cmath
 import math
 from dataclasses import dataclass
 
@@ -15,6 +16,8 @@ from testbed.model.loop import Matrices
 
 # A number whose rounding error may be larger than this is not given.
 WORST_ERROR = 1e-2
+# A ratio with a larger rounding error than this is no evidence for or against a reduction.
+VISIBLE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,17 +58,55 @@ def careful(loop: Matrices) -> Peak:
         raise NumericalError(f"the linear algebra failed on this loop ({error})") from error
 
 
+def _ratio(loop: Matrices, frequency: float) -> tuple[float, float]:
+    """The ratio at a frequency, and a bound on its relative rounding error."""
+    try:
+        ratio, direction = best_direction(*respond(loop, frequency))
+    except np.linalg.LinAlgError:
+        return math.nan, math.inf
+    return float(ratio), sum(rounding_errors(loop, frequency, direction))
+
+
+def _reduction_error(structure: Structure, value: float, frequency: float) -> float:
+    """How far the loop itself, where rounding lets it be seen, departs from its reduction.
+
+    It must agree on the way in to each removed zero, and come close to the peak.
+    """
+    whole, core = structure.whole.loop, structure.reduction.loop
+    apart, attained = 0.0, 0.0
+    ratio, slack = _ratio(whole, frequency)
+    centres = {round(abs(cmath.phase(z)), 9) for z in structure.reduction.removed}
+    if slack <= VISIBLE:
+        apart, attained = abs(ratio - value) - 3 * slack * ratio, ratio * (1 - slack)
+    if not slack <= TOLERANCE:
+        centres.add(frequency)
+    for centre in centres:
+        for offset in np.geomspace(0.7, 1e-7, 11):
+            ratio, slack = _ratio(whole, centre + offset)
+            if not slack <= VISIBLE:
+                break
+            reduced = float(best_direction(*respond(core, centre + offset))[0])
+            apart = max(apart, abs(ratio - reduced) - 3 * slack * ratio)
+            attained = max(attained, ratio * (1 - slack))
+    return max(apart, value - attained, 0.0) / value
+
+
 def _witnessed(structure: Structure, value: float, frequency: float) -> Peak:
     core = structure.reduction.loop
     direction, performance, residual = None, math.nan, math.nan
     if value < math.inf:
         direction = best_direction(*respond(core, frequency))[1]
         performance, residual = rounding_errors(core, frequency, direction)
-    if performance + residual <= WORST_ERROR:
-        return Peak(value, structure, frequency, direction, TOLERANCE + performance + residual)
+    error = TOLERANCE + performance + residual
+    if error <= WORST_ERROR and structure.reduction.removed:
+        error += _reduction_error(structure, value / float(structure.scaled.gain_unit), frequency)
+    if error <= WORST_ERROR:
+        return Peak(value, structure, frequency, direction, error)
     zero = zero_at(core, np.exp(1j * frequency), len(core.A), movable=False)
     if zero is not None and zero.excess and not structure.reduction.removed:
-        return Peak(math.inf, structure, frequency, blindness=structure.blind(zero, decided=False))
+        return Peak(
+            math.inf, structure, frequency, blindness=structure.whole.blind(zero, decided=False)
+        )
     raise NumericalError(
         f"the response at {frequency:.6g} rad/sample is lost in rounding: a pole or a zero is too "
         "close to the unit circle to decide the gain in double precision"

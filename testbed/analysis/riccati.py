@@ -5,7 +5,7 @@ import scipy.linalg
 
 from testbed.analysis.hamiltonian import hamiltonian, symplectic_pencil
 from testbed.analysis.response import best_direction, respond
-from testbed.analysis.scaling import scale
+from testbed.analysis.scaling import balancing, projected, scale
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
@@ -16,6 +16,8 @@ QZ_STATES = 60
 FREE_TOLERANCE = 1e-7
 # Modes that the attack cannot reach give eigenvalues of zero, which rounding makes this negative.
 SEMIDEFINITE_TOLERANCE = 1e-9
+# Removing a delay or a zero leaves such modes, and a long chain of them defeats that tolerance.
+HIDDEN_STATE = 1e-13
 
 
 def dissipation(loop: Matrices, P: Array, level: float) -> tuple[Array, float]:
@@ -80,10 +82,13 @@ def free_gain(outer: Matrices, rest: float) -> float:
     ``Gr`` must have full column rank on and outside the circle, and at infinity. The test is on
     the inverse of the greatest storage matrix, which stays finite where that matrix does not.
     """
-    if len(outer.Cr) == outer.B.shape[1] or not len(outer.A):
-        return rest  # Gp Gr⁻¹ is stable and causal, so it cannot run ahead of the residual.
     scaled = scale(outer)
     loop, unit = scaled.decoupled(), float(scaled.gain_unit)
+    loop = projected(loop, *balancing(loop, HIDDEN_STATE))
+    if not len(loop.A):
+        return rest
+    scaled = scale(loop)  # What cancelled in the given coordinates has left this one small.
+    loop, unit = scaled.loop, unit * float(scaled.gain_unit)
 
     def feasible(level: float) -> bool:
         try:

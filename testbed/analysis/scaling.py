@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.analysis.kernels.scales import find_scales
-from testbed.model.arrays import Array
+from testbed.model.arrays import Array, energy_factor
 from testbed.model.loop import Matrices
 
 
@@ -89,3 +89,20 @@ def scale_stack(loops: Matrices) -> Scaled:
 def scale(loop: Matrices) -> Scaled:
     """Scale a single loop."""
     return scale_stack(loop.pick(None)).pick(0)
+
+
+def balancing(loop: Matrices, negligible: float) -> tuple[Array, Array]:
+    """``project`` and ``embed`` for a balanced realisation of a stable loop.
+
+    States whose Hankel singular value is ``negligible`` are hidden, and are left out.
+    """
+    reach, sight = energy_factor(loop.A.T, loop.B.T), energy_factor(loop.A, outputs(loop)[0])
+    left, values, right = np.linalg.svd(sight @ reach.T, full_matrices=False)
+    kept = values > negligible
+    roots = np.sqrt(values[kept])
+    return (left[:, kept] / roots).T @ sight, reach.T @ (right[kept].T / roots)
+
+
+def projected(loop: Matrices, project: Array, embed: Array) -> Matrices:
+    A, B, Cp, Dp, Cr, Dr = loop
+    return Matrices(project @ A @ embed, project @ B, Cp @ embed, Dp, Cr @ embed, Dr)

@@ -13,6 +13,7 @@ import scipy.linalg
 
 from testbed.analysis.response import respond
 from testbed.analysis.riccati import dissipation
+from testbed.analysis.scaling import balancing, projected
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array, energy_factor
 from testbed.model.loop import Matrices
@@ -74,12 +75,9 @@ def _normalise(loop: Matrices) -> _Normalised:
         raise np.linalg.LinAlgError("the spectral factor is not stable")
     reach = energy_factor(A.T, B.T)
     size = float(max(np.linalg.norm(energy_factor(A, Cp) @ reach.T), np.linalg.norm(Dp)))
-    sight = energy_factor(A, np.vstack([Cp / size, Cr]))
-    left, values, right = np.linalg.svd(sight @ reach.T, full_matrices=False)
-    kept = values > NEGLIGIBLE_STATE
-    project = (left[:, kept] / np.sqrt(values[kept])).T @ sight
-    embed = reach.T @ (right[kept].T / np.sqrt(values[kept]))
-    small = Matrices(project @ A @ embed, project @ B, Cp @ embed / size, Dp / size, Cr @ embed, Dr)
+    sized = closed._replace(Cp=Cp / size, Dp=Dp / size)
+    project, embed = balancing(sized, NEGLIGIBLE_STATE)
+    small = projected(sized, project, embed)
     return _Normalised(small, closed, F, W, project, embed, size**2)
 
 

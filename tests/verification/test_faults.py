@@ -80,11 +80,11 @@ VERIFY = {
         ["protecting never raises the impact"],
     ),
     "the rate of growth halved": (
-        designs.witness, "2 * zero.excess", "zero.excess", "vehicle",
+        designs._along_zero, "2 * zero.excess", "zero.excess", "vehicle",
         ["harm grows at the predicted rate"],
     ),
     "the attack beside the zero, not along it": (
-        waveforms.chain_tone, "taps / lead", "taps / lead + 0.1", "vehicle",
+        waveforms.chain_tone, "taps / lead", "taps / lead + 0.3", "vehicle",
         ["stealthy attack reaches any impact"],
     ),
     "an unending attack that does not grow": (

@@ -14,7 +14,7 @@ from attacks.designs import witness
 from attacks.fitting import Fitter, horizon_limit
 from attacks.result import Attack
 from attacks.worst import fitted
-from testbed.analysis.batch import freed
+from testbed.analysis.free import freed
 from testbed.analysis.level_set import quick_peaks
 from testbed.analysis.peak import find_peak
 from testbed.analysis.realised import realised

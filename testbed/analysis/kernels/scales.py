@@ -9,6 +9,9 @@ from testbed.model.arrays import Array
 
 # A state whose inputs cancel is given this share of their energy, so that noise is not scaled up.
 CANCELLATION_FLOOR = 1e-4
+# A power of A whose squared eigenvalues sum to less has nothing to add to the scales.
+FADED = 0.3
+MOST_OCTAVES = 30
 
 
 @inner
@@ -53,6 +56,41 @@ def _spread(A: Array, start: Array, energy: Array, linked: Array, work: Array) -
                 energy[j, i] += work[i] ** 2
 
 
+@kernel
+def _add_slow_modes(A: Array, B: Array, C: Array, reach: Array, sight: Array, work: Array) -> None:
+    """Add the energy at steps 2, 4, 8, …, each for its octave, until the slowest mode has faded.
+
+    A finely sampled loop has barely moved in its first steps. Scaled by those alone, its ``A``
+    would be a Jordan chain whose eigenvalues no rounding could survive.
+    """
+    n = len(A)
+    power, square, steps = work[0], work[1], 1.0
+    for i in range(n):
+        for j in range(n):
+            power[i, j] = A[i, j]
+    for _ in range(MOST_OCTAVES):
+        trace = cycles = 0.0  # Neither changes with the units.
+        for i in range(n):
+            trace += power[i, i]
+            for j in range(n):
+                cycles += abs(power[i, j] * power[j, i])
+        if not (abs(trace) <= 2 * n and FADED < cycles < 1e30):  # Faded, or unstable.
+            return
+        np.dot(power, power, square)
+        power, square, steps = square, power, 2 * steps
+        for i in range(n):
+            for j in range(len(reach)):
+                total = 0.0
+                for k in range(n):
+                    total += power[i, k] * B[k, j]
+                reach[j, i] += steps * total * total
+            for j in range(len(sight)):
+                total = 0.0
+                for k in range(n):
+                    total += C[j, k] * power[k, i]
+                sight[j, i] += steps * total * total
+
+
 @inner
 def _equilibrate(T: Array, rows: Array, columns: Array) -> None:
     """Weights that give ``rows[:, None] * T * columns`` rows and columns of like sums.
@@ -94,7 +132,7 @@ def find_scales(
     pulled, sight = np.empty((p, n)), np.empty((p, n))
     reached, seen = np.empty(n, np.bool_), np.empty(n, np.bool_)
     At, T, work = np.empty((n, n)), np.empty((p, m)), np.empty(n)
-    drive, effect = np.empty(n), np.empty(n)
+    drive, effect, powers = np.empty(n), np.empty(n), np.empty((2, n, n))
     for s in range(len(As)):
         A, B, C, D = As[s], Bs[s], Cs[s], Ds[s]
         scale, columns, rows = states[s], inputs[s], outputs[s]
@@ -107,6 +145,7 @@ def find_scales(
                 pulled[j, i] = C[j, i]
         _spread(A, pushed, reach, reached, work)
         _spread(At, pulled, sight, seen, work)
+        _add_slow_modes(A, B, C, reach, sight, powers)
         for k in range(p):
             for j in range(m):
                 total = D[k, j] ** 2

@@ -111,10 +111,12 @@ def _ratio(system: System, frequency: float, work: Work) -> float:
     _, Bt, _, Dt, residuals, is_hessenberg = system
     _, _, rhs, G, sizes, _, gram, figures = work
     m, p = Dt.shape
+    pushed = moved = 0.0
     for j in range(m):
         sizes[j] = 0.0
         for i in range(Bt.shape[1]):
             rhs[j, i] = Bt[j, i]
+            pushed += Bt[j, i] ** 2
         for i in range(p):
             G[j, i] = Dt[j, i]
     z = complex(math.cos(frequency), math.sin(frequency))
@@ -125,6 +127,7 @@ def _ratio(system: System, frequency: float, work: Work) -> float:
     split, end = np.uint64(residuals), np.uint64(p)
     figures[PERFORMANCE_HEALTH], figures[RESIDUAL_HEALTH] = 0.0, 1.0
     for j in range(m):
+        moved += sizes[j]
         left, terms = 0.0, sizes[j] * figures[PERFORMANCE_NORM]
         for i in range(split, end):
             left += _square(G[j, i])
@@ -170,7 +173,9 @@ def _ratio(system: System, frequency: float, work: Work) -> float:
         total = total / 2 + math.sqrt(gap * gap + _square(gram[1, 0]))
     elif order > 2 and 0 < total < math.inf:
         total = _largest_eigenvalue(gram)
-    error = ROUNDING / math.sqrt(figures[RESIDUAL_HEALTH])
+    # A change of A is amplified on its way out about as much as the input was on its way in.
+    amplified = moved / pushed if moved > pushed else 1.0
+    error = ROUNDING * math.sqrt(amplified / figures[RESIDUAL_HEALTH])
     figures[CEILING] = max(figures[CEILING], total * (1 + error) if error < 1e-3 else math.inf)
     return total
 

@@ -2,6 +2,7 @@
 
 If ``AX + BU = XΩ`` and ``CX + DU = 0``, replacing ``B`` by ``B − XL`` multiplies both transfer
 matrices on the right by ``I + U (zI − Ω)⁻¹ L``, which moves the zeros of ``Ω`` to ``Ω − LU``.
+For a delay the factor is ``I + (z − 1) UL``, which advances the inputs along ``U`` by a step.
 """
 
 import cmath
@@ -25,6 +26,7 @@ def deflate(loop: Matrices, zero: LocalZero) -> tuple[Matrices, list[Array]]:
         series = expand(loop, zero.point, len(zero.nullities) + 2).equilibrated()
         basis = kernel(series.terms[0], directions)
         U, L = series.columns[:, None] * basis, basis.conj().T / series.columns
+        identity = np.eye(len(U))
         if cmath.isinf(zero.point):
             X = loop.B @ U
             loop = loop._replace(
@@ -32,8 +34,9 @@ def deflate(loop: Matrices, zero: LocalZero) -> tuple[Matrices, list[Array]]:
                 Dp=loop.Dp + (loop.Cp @ X - loop.Dp @ U) @ L,
                 Dr=loop.Dr + (loop.Cr @ X - loop.Dr @ U) @ L,
             )
+            filters.append(np.array([U @ L, identity - U @ L]))
             continue
-        z, identity = zero.point, np.eye(len(U))
+        z = zero.point
         X = np.linalg.solve(z * np.eye(len(loop.A)) - loop.A, loop.B @ U)
         # A zero moves no farther than the poles are, or the new B would swamp the old.
         stride = min(series.step * 4, abs(z))

@@ -49,14 +49,18 @@ class LocalZero:
         return self.nullities[-1]
 
 
-def count_chains(series: Series, most: int) -> list[int]:
-    """The kernel's dimension for each length of chain, while it grows and the terms last."""
+def count_chains(series: Series, most: int, *, free: int = 0) -> list[int]:
+    """The kernel's dimension for each length of chain, while it grows and the terms last.
+
+    ``free`` dimensions for each step of length are not counted.
+    """
     nullities: list[int] = []
     room = series.terms.shape[2]
     while len(nullities) < len(series.terms) - 1:
         known = nullities[-1] if nullities else 0
         values = smallest_first(series.toeplitz(len(nullities) + 1))
-        room = min(room, most - known, int((values <= RANK_TOLERANCE).sum()) - known)
+        found = int((values <= RANK_TOLERANCE).sum()) - free * (len(nullities) + 1)
+        room = min(room, most - known, found - known)
         if room <= 0:
             break
         nullities.append(known + room)

@@ -94,7 +94,7 @@ def candidates(loop: Matrices, *, beyond: float = 0.0) -> list[Candidate]:
     with np.errstate(all="ignore"):
         overlap = np.abs((left[:n].conj() * right[:n]).sum(axis=0))
         conditions = np.linalg.norm(left, axis=0) * lengths / overlap
-    reach = np.nan_to_num(1e3 * EPSILON * (norm + np.abs(points)) * conditions, nan=np.inf)
+    reach = 1e3 * EPSILON * (norm + np.abs(points)) * np.fmin(conditions, 1e100)
     distances = np.abs(points[:, None] - points)
     # The offset keeps coincident eigenvalues, as a sparse graph drops edges of length zero.
     tree = minimum_spanning_tree(distances + 1.0).tocoo()

@@ -1,7 +1,8 @@
 """Whether a stable loop's gain is finite, decided from its null space and its zeros."""
 
+import cmath
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -48,17 +49,35 @@ class Reduction:
             taps = product
         return Reduction(loop, taps, self.removed + (zero.point,) * len(filters))
 
+    def blind(self, zero: LocalZero, decided: bool = True) -> "Blindness":
+        """The verdict for an unshared zero of this loop."""
+        return Blindness(zero, decided and zero.mismatch > PLAINLY_UNSHARED, self)
+
+    def lifted(self, z: complex, direction: Array) -> Array:
+        """The original channels' share in the input ``direction z^k``."""
+        if cmath.isinf(z):
+            return self.taps[0] @ direction
+        return complex(z) ** -np.arange(len(self.taps)) @ (self.taps @ direction)
+
 
 @dataclass(frozen=True, eq=False)
 class Blindness:
     """Why a gain is infinite: an unshared ``zero``, or with None an unshared null space.
 
-    The zero's chain is in the loop's own channels. ``decided`` is False when the verdict rests on
-    the last digits of the data.
+    The zero's chain is an input of ``within``. ``decided`` is False when the verdict rests on the
+    last digits of the data.
     """
 
     zero: LocalZero | None
-    decided: bool = True
+    decided: bool
+    within: Reduction
+
+    @property
+    def direction(self) -> Array | None:
+        """The zero's direction in the original channels, if it has an unshared one."""
+        if self.zero is None or not self.zero.excess:
+            return None
+        return self.within.lifted(self.zero.point, self.zero.chain[0])
 
 
 class Structure:
@@ -76,8 +95,9 @@ class Structure:
         self.harmless = self._performance_rank == 0
         # Any generic choice of as many inputs as the rank spans the same outputs.
         inputs = mixing(m, self.rank)
-        self._tall = self.scaled.loop.through(inputs)
-        self._inputs = self.scaled.channels[:, None] * inputs
+        taps = (self.scaled.channels[:, None] * inputs)[None]
+        #: The loop with nothing removed but a shared null space.
+        self.whole = Reduction(self.scaled.loop.through(inputs), taps, ())
 
     @property
     def blindness(self) -> Blindness | None:
@@ -85,7 +105,7 @@ class Structure:
         if self.harmless:
             return None
         if self._joint_rank > self.rank:
-            return Blindness(None, self._least > PLAINLY_UNSHARED)
+            return Blindness(None, self._least > PLAINLY_UNSHARED, self.whole)
         return self._on_circle[1]
 
     @property
@@ -98,71 +118,63 @@ class Structure:
         """The angles of the zeros near the circle, where the ratio may have a narrow peak."""
         return np.abs(np.angle([candidate.point for candidate in self._candidates]))
 
-    @cached_property
+    @property
     def escape(self) -> Blindness | None:
         """What makes the free gain infinite where the paper's is finite, if anything does."""
-        unshared = next((zero for zero in self._outside if zero.excess), None)
-        return None if unshared is None else self.blind(unshared)
+        return None if self.harmless else self._outside[1]
 
-    @cached_property
+    @property
     def outer(self) -> Matrices:
         """The reduction with no shared zero outside the circle, and no shared delay."""
-        reduction = self.reduction
-        for zero in self._outside:
-            gone = any(abs(zero.point - point) < NEAR_CIRCLE**2 for point in reduction.removed)
-            if not zero.excess and not gone:
-                reduction = reduction.without(zero)
-        return reduction.loop
+        return self._outside[0].loop
 
     def performance_vanishes(self, point: complex) -> bool:
         """Whether ``Gp`` has less than its normal rank at a point."""
-        series = expand(self.scaled.loop, point, 3).rows(slice(len(self._tall.Cr), None))
+        series = expand(self.scaled.loop, point, 3).rows(slice(len(self.whole.loop.Cr), None))
         values = smallest_first(series.equilibrated().terms[0])
         return int((values > RANK_TOLERANCE).sum()) < self._performance_rank
 
-    def blind(self, zero: LocalZero, decided: bool = True) -> Blindness:
-        """The verdict for an unshared zero, with its chain in the loop's own channels."""
-        chain = zero.chain @ self._inputs.T
-        return Blindness(replace(zero, chain=chain), decided and zero.mismatch > PLAINLY_UNSHARED)
-
     @cached_property
     def _candidates(self) -> list[Candidate]:
-        return _plausible(self._tall)
+        return _plausible(self.whole.loop)
 
     @cached_property
-    def _outside(self) -> list[LocalZero]:
-        """The zeros outside the circle, largest first and then infinity, to the first unshared."""
-        found: list[LocalZero] = []
-        if self.harmless:
-            return found
-        loop = self._tall
-        for candidate in sorted(self._candidates, key=lambda c: -abs(c.point)):
+    def _outside(self) -> tuple[Reduction, Blindness | None]:
+        reduction, late = self.reduction, None
+        # Outside the circle a long delay shrinks a channel to nothing, so a shared one goes first.
+        delay = zero_at(reduction.loop, math.inf, len(reduction.loop.A), movable=False)
+        if delay is not None and delay.excess:
+            late = reduction.blind(delay)
+        elif delay is not None:
+            reduction = reduction.without(delay)
+        start = reduction
+        found = _plausible(start.loop) if start.removed else self._candidates
+        for candidate in sorted(found, key=lambda c: -abs(c.point)):
             if abs(candidate.point) <= 1:
                 break
-            zero = zero_at(loop, candidate.point, candidate.size, movable=True)
-            if zero is None and len(loop.Cr) == self.rank:
+            zero = zero_at(start.loop, candidate.point, candidate.size, movable=True)
+            if zero is None and len(start.loop.Cr) == self.rank and late is None:
                 raise NumericalError(
                     f"the residual's zero near z = {candidate.point:.6g} could not be confirmed"
                 )
             if zero is not None and abs(zero.point) > 1:
-                found.append(zero)
                 if zero.excess:
-                    return found
-        delay = zero_at(loop, math.inf, len(loop.A), movable=False)
-        return found if delay is None else [*found, delay]
+                    return reduction, start.blind(zero)
+                reduction = reduction.without(zero)
+        return reduction, late
 
     @cached_property
     def _on_circle(self) -> tuple[Reduction, Blindness | None]:
-        reduction = Reduction(self._tall, self._inputs[None], ())
+        reduction = self.whole
         if self._full_rank:
             return reduction, None
         # An integrator's simple zero is by far the commonest cause, and needs no eigenproblem.
-        bias = zero_at(self._tall, 1.0, len(self._tall.A), movable=False)
+        bias = zero_at(self.whole.loop, 1.0, len(self.whole.loop.A), movable=False)
         if bias and len(bias.nullities) == 1 and bias.mismatch > PLAINLY_UNSHARED**0.5:
-            return reduction, self.blind(bias, bias.closeness <= PLAINLY_ON_CIRCLE)
-        poles = np.linalg.eigvals(self._tall.A)
+            return reduction, self.whole.blind(bias, bias.closeness <= PLAINLY_ON_CIRCLE)
+        poles = np.linalg.eigvals(self.whole.loop.A)
         found = self._candidates
-        for _ in range(len(poles) + 1):
+        while len(reduction.removed) <= len(poles):  # A loop has no more zeros than states.
             loop = reduction.loop
             near = [c for c in found if abs(abs(c.point) - 1) < NEAR_CIRCLE]
             # A zero that hugs a pole is a hidden mode, which no transfer matrix shows.
@@ -180,7 +192,7 @@ class Structure:
             for zero in shared:
                 reduction = reduction.without(zero)
             found = _plausible(reduction.loop)
-        raise NumericalError("the zeros on the unit circle could not be removed")
+        raise NumericalError("the residual is lost in rounding near the unit circle")
 
     def _judge(
         self, loop: Matrices, unshared: list[LocalZero], near: list[Candidate]
@@ -201,11 +213,11 @@ class Structure:
             distance = min((abs(zero.point - unit) for zero in unshared), default=math.inf)
             if not here.excess and distance > NEAR_CIRCLE:
                 return None, [here]
-            original = zero_at(self._tall, unit, n, movable=False) or here
+            original = zero_at(self.whole.loop, unit, n, movable=False) or here
             plain = original.closeness <= PLAINLY_ON_CIRCLE and (
                 distance <= PLAIN_DISTANCE or distance > NEAR_CIRCLE
             )
-            verdicts.append(self.blind(original, plain and here.excess > 0))
+            verdicts.append(self.whole.blind(original, plain and here.excess > 0))
         return max(verdicts, key=_severity, default=None), []
 
 

@@ -20,7 +20,7 @@ from testbed.analysis.structure.series import (
     Series,
     expand,
     kernel,
-    smallest_first,
+    plain,
 )
 from testbed.analysis.structure.verdict import SPURIOUS
 from testbed.errors import InputError
@@ -105,24 +105,15 @@ def zeros(
     scaled = scale(loop)
     full = with_unit_rows(scaled.loop)
     (n, m), rank = loop.B.shape, normal_ranks(full)[0]
-    inputs = mixing(m, rank)
-    tall = full.through(inputs)
-    norm = max(1.0, float(np.linalg.norm(system_matrix(full), 1)))
     found = []
-    for candidate in candidates(tall):
+    for candidate in candidates(full.through(mixing(m, rank))):
         z = candidate.point
         if candidate.size == 1 and candidate.miss > SPURIOUS:
             continue
-        # Choosing fewer inputs adds zeros that the whole system does not have.
-        lost = candidate.size
-        if rank < m:
-            values = smallest_first(system_matrix(full, z))[m - rank :]
-            lost = int((values <= RANK_TOLERANCE * norm).sum())
-        vectors = _chains(tall, candidate, norm) if lost else []
-        lifted = [
-            (chain[:, :n] * scaled.states, chain[:, n:] @ inputs.T * scaled.channels)
-            for chain in vectors
-        ]
+        vectors = [candidate.vector[None]]
+        if rank < m or candidate.size > 1 or candidate.miss > RANK_TOLERANCE:
+            vectors = _chains(full, candidate, m - rank)
+        lifted = [(v[:, :n] * scaled.states, v[:, n:] * scaled.channels) for v in vectors]
         for conjugate in (False, True) if z.imag else (False,):
             chains = tuple(_normalised(*chain, conjugate) for chain in lifted)
             if chains:
@@ -140,25 +131,30 @@ def _normalised(states: Array, inputs: Array, conjugate: bool) -> Chain:
     return Chain(*(frozen(np.real_if_close(part)) for part in parts))
 
 
-def _chains(loop: Matrices, candidate: Candidate, norm: float) -> list[Array]:
-    """A canonical set of Jordan chains of the pencil, or none if the candidate is no zero."""
-    if candidate.size == 1 and candidate.miss <= RANK_TOLERANCE:
-        return [candidate.vector[None]]
-    n = len(loop.A)
-    pencil = system_matrix(loop, candidate.point) / norm
-    terms = np.zeros((candidate.size + 2, *pencil.shape), complex)
+def _chains(loop: Matrices, candidate: Candidate, nullity: int) -> list[Array]:
+    """A canonical set of Jordan chains of the pencil, or none if the candidate is no zero.
+
+    The null space gives ``nullity`` chains of every length at every point, which do not count.
+    """
+    n, width = len(loop.A), sum(loop.B.shape)
+    norm = max(1.0, float(np.linalg.norm(system_matrix(loop), 1)))
+    pencil = system_matrix(loop, plain(candidate.point)) / norm
+    terms = np.zeros((candidate.size + 2, *pencil.shape), pencil.dtype)
     terms[0], terms[1, :n, :n] = pencil, -np.eye(n) / norm
-    series = Series(terms, terms.real, 1.0, np.ones(pencil.shape[1]))
-    nullities = count_chains(series, candidate.size)
-    at_least = [*np.diff([0, *nullities]), 0]
+    series = Series(terms, terms.real, 1.0, np.ones(width))
+    nullities = count_chains(series, candidate.size, free=nullity)
+    if not nullities:
+        return []
+    totals = [*nullities, nullities[-1]]
+    at_least = np.diff([0, *totals])
     chains: list[Array] = []
-    for length in range(len(nullities), 0, -1):
-        if count := at_least[length - 1] - at_least[length]:
-            options = kernel(series.toeplitz(length), nullities[length - 1])
-            heads = options[: pencil.shape[1]]
-            if chains:
-                taken = np.linalg.qr(np.array([chain[0] for chain in chains]).T)[0]
-                heads = heads - taken @ (taken.conj().T @ heads)
-            for weights in np.linalg.svd(heads)[2][:count].conj():
-                chains.append((options @ weights).reshape(length, -1))
+    longer = np.zeros((width, 0))  # The span of the heads of longer chains.
+    for length in range(len(totals), 0, -1):
+        options = kernel(series.toeplitz(length), totals[length - 1] + length * nullity)
+        heads = options[:width]
+        if length < len(totals):
+            best = np.linalg.svd(heads - longer @ (longer.conj().T @ heads))[2].conj()
+            count = at_least[length - 1] - at_least[length]
+            chains += [(options @ weights).reshape(length, -1) for weights in best[:count]]
+        longer = np.linalg.svd(heads, full_matrices=False)[0][:, : at_least[length - 1] + nullity]
     return chains

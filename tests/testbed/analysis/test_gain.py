@@ -120,7 +120,7 @@ def test_a_gain_with_few_digits_says_so():
     distance = 2.0**-33
     found = testbed.gain(fir([1], [1, -1 + distance]))
     assert found.value == pytest.approx(distance**-2, rel=found.error)
-    assert "double precision" in found.notes[0]
+    assert "Double precision" in found.notes[0]
 
 
 def test_a_pole_too_close_to_decide_raises():

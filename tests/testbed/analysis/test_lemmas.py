@@ -36,7 +36,7 @@ def test_an_unshared_zero_or_null_space_makes_the_harm_grow(case):
     assert attack.stealthy
     assert attack.performance_energy >= 1e4
     if case.excess:
-        short, long = (attacks.worst_case(case.loop, horizon=n, impact=1) for n in (600, 1200))
+        short, long = (attacks.worst_case(case.loop, horizon=n, impact=1) for n in (2000, 4000))
         ratios = [a.performance_energy / a.residual_energy for a in (short, long)]
         assert math.log2(ratios[1] / ratios[0]) == pytest.approx(2 * case.excess, rel=0.03)
     else:

@@ -75,13 +75,22 @@ def saved_chunks(path):
         return 0
 
 
+def hear_ctrl_c():
+    """A test run in the background inherits an ignored SIGINT."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_an_interrupted_run_resumes(paper, tmp_path, how):
     path, samples = tmp_path / "run.checkpoint", 100_000
     command = [sys.executable, "-m", "verification", "risk", "paper", "--json"]
     command += ["--samples", str(samples), "--checkpoint", str(path)]
     with subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        command,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=hear_ctrl_c,
     ) as run:
         while saved_chunks(path) < 20 and run.poll() is None:
             time.sleep(0.01)

@@ -74,3 +74,13 @@ def test_a_hidden_mode_is_an_invariant_zero_with_no_input():
     assert zero.value == pytest.approx(0.2)
     assert zero.chains[0].inputs == pytest.approx(0)
     assert testbed.zeros(loop, output="performance").zeros[0].value == pytest.approx(0.5)
+
+
+def test_a_null_space_does_not_add_to_a_multiplicity():
+    A, B = [[0, 0, 0], [0.25, -0.25, 0], [0, 0, 0]], [[1, 0], [1, 0], [0, 0]]
+    loop = testbed.ClosedLoop(A, B, [[1, 1, 1]], 0, [[0, 0, 0]], [[0, 1]])
+    structure = testbed.zeros(loop)
+    # The first input is the null space. The zeros are the two modes that it cannot steer.
+    assert [zero.value for zero in structure.zeros] == pytest.approx([-0.25, 0])
+    assert [zero.multiplicity for zero in structure.zeros] == [1, 1]
+    assert_chains_hold(loop, structure)
