@@ -8,8 +8,9 @@ ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 verify: $(READY)
 	$(BIN)/oog verify paper --out results
 
+# The timeout only turns a hang into a failure. No test measures speed.
 test: $(READY)
-	$(ONE_THREAD) $(BIN)/pytest -q -n 2
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --timeout 300
 
 # The property tests and the random-loop comparisons at full size.
 test-long: $(READY)

@@ -63,9 +63,12 @@ def across_plants(
     *,
     samples: int = 600,
     seed: int = 0,
+    tail: bool | None = None,
     progress: Progress = silent,
 ) -> Exposure:
     """Run one signal, without noise, on plants drawn from the scenario's uncertainty.
+
+    ``tail`` is as in :func:`testbed.simulate`. By default it is an ``Attack``'s own, or else True.
 
     Examples
     --------
@@ -75,10 +78,9 @@ def across_plants(
     True
     """
     scenario = as_scenario(model)
-    tail = attack.tail if isinstance(attack, Attack) else True
-    signal = attack_signal(
-        scenario, attack.to_dataset().a if isinstance(attack, Attack) else attack
-    )
+    if tail is None:
+        tail = attack.tail if isinstance(attack, Attack) else True
+    signal = attack_signal(scenario, attack)
     if signal.ndim != 2:
         raise InputError("Give one signal, shaped (time, channel).")
     rng = np.random.default_rng(whole("seed", seed, 0))

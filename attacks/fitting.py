@@ -50,6 +50,7 @@ class Fitter:
     goal: float
     energy: float | None
     limit: int
+    effort: int = BEST_EFFORT
 
     @property
     def margin(self) -> float:
@@ -108,7 +109,7 @@ class Fitter:
             elif self.design.rate and trial.impact > 0:
                 growth = (self.goal * SPARE**3 / trial.impact) ** (1 / self.design.rate)
             wanted = horizon * min(max(growth, 1 + 0.02 * 2 ** len(history)), 8)
-        effort = min(self.limit, BEST_EFFORT)
+        effort = min(self.limit, self.effort)
         if best is None or len(best.signal) < effort:
             longer = self.trial(effort)
             if self.suffices(longer):

@@ -21,8 +21,9 @@ from testbed.model.scenario import as_scenario
 from testbed.options import At, Model, Terminal, between, check_limits, choice, whole
 from testbed.simulation.simulator import Simulator
 
-Kind = Literal["auto", "dual", "zero", "optimal"]
-KINDS = ("auto", "dual", "zero", "optimal")
+Kind = Literal["auto", "dual", "zero", "null", "optimal"]
+KINDS = ("auto", "dual", "zero", "null", "optimal")
+FRACTION, IMPACT = 0.999, 1e6
 
 # The optimal attack promises no fraction, so it leaves only this share of the threshold unused.
 OPTIMAL_MARGIN = 1e-7
@@ -34,8 +35,8 @@ def worst_case(
     model: Model,
     *,
     kind: Kind = "auto",
-    fraction: float = 0.999,
-    impact: float = 1e6,
+    fraction: float | None = None,
+    impact: float | None = None,
     horizon: int | None = None,
     terminal: Terminal = "rest",
     energy: float | None = None,
@@ -46,10 +47,11 @@ def worst_case(
     Parameters
     ----------
     kind
-        ``"dual"`` insists on a finite gain and ``"zero"`` on an infinite one. ``"optimal"`` is the
-        exact best attack of length ``horizon``.
-    fraction
-        The share of a finite gain to reach.
+        ``"dual"`` insists on a finite gain, ``"zero"`` on an infinite one, and ``"null"`` on a
+        null space. ``"optimal"`` is the exact best attack of length ``horizon``.
+    fraction, impact
+        The share of a finite gain to reach, by default 0.999; and the harm to reach where the gain
+        is infinite, by default 1e6.
     horizon
         The number of steps. By default it is chosen to reach the fraction or the impact. If it
         cannot, the result's ``reached`` is False, and its notes say what horizon would.
@@ -65,8 +67,8 @@ def worst_case(
     """
     choice("kind", kind, KINDS)
     check_limits(terminal, energy)
-    between("fraction", fraction, 0, 1)
-    between("impact", impact)
+    share = FRACTION if fraction is None else between("fraction", fraction, 0, 1)
+    harm = IMPACT if impact is None else between("impact", impact)
     if horizon is not None:
         whole("horizon", horizon, 1, MAX_STEPS)
     if kind == "optimal" and (horizon is None or energy is not None):
@@ -80,19 +82,19 @@ def worst_case(
             found = limited(loop, scenario.threshold, energy)
             bound = float(found.value[0])
         if energy is not None and bound > 0:
-            design = two_sinusoids(loop, found, 1 - fraction)
+            design = two_sinusoids(loop, found, 1 - share)
         else:
             peak = find_peak(loop)
             peak = freed(peak) if terminal == "free" else peak
             bound = peak.value * scenario.threshold
             design = witness(loop, peak, dual=kind != "optimal")
-        if kind == ("zero" if bound < math.inf else "dual"):
-            state = "finite" if bound < math.inf else "unbounded"
+        if kind == ("zero" if bound < math.inf else "dual") or kind == "null" != design.kind:
+            state = "finite" if bound < math.inf else f"unbounded, by the kind {design.kind}"
             raise InputError(
                 f"{scenario.name}: the gain is {state}, so there is no attack of the kind {kind}. "
                 "The kind auto picks the one that fits."
             )
-        goal = impact if bound == math.inf else fraction * bound
+        goal = harm if bound == math.inf else share * bound
         simulator = Simulator(scenario, point[None])
         fitter = Fitter(design, simulator, bound, goal, energy, horizon_limit(scenario.states))
         if kind == "optimal" and horizon is not None:
@@ -104,7 +106,14 @@ def worst_case(
                 f"a simulated attack does harm {attack.performance_energy:.7g}, more than the "
                 f"predicted {bound:.7g}, so the loop is beyond double precision"
             )
-        return attack
+    if impact is not None and bound < math.inf:
+        note = f"The gain is finite, so no stealthy attack does more harm than {bound:.7g}."
+        reached = attack.reached and attack.performance_energy >= impact
+        return replace(attack, reached=reached, notes=(*attack.notes, note))
+    if fraction is not None and impact is None and bound == math.inf:
+        note = f"The gain is unbounded and has no fraction, so the aim was an impact of {harm:g}."
+        return replace(attack, notes=(*attack.notes, note))
+    return attack
 
 
 def fitted(fitter: Fitter, point: Array, horizon: int | None = None) -> Attack:

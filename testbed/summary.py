@@ -11,7 +11,8 @@ def figure(value: float, digits: int = 9) -> str:
 
 
 def names(channels: Sequence[str]) -> str:
-    return ", ".join(channels) or "none"
+    """A list of channels. A name that could be read as no channel, or as two, is quoted."""
+    return ", ".join(f'"{c}"' if c == "none" or "," in c else c for c in channels) or "none"
 
 
 def printable(text: str) -> str:

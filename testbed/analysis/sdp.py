@@ -136,7 +136,9 @@ def solve_sdp(loop: Matrices, *, free: bool = False, solver: Solver = "scs") -> 
     try:
         form = _normalise(loop)
     except ValueError as error:
-        raise NumericalError(f"the SDP could not be scaled ({error})") from error
+        raise NumericalError(
+            "the SDP cannot be posed, as a zero is too near the unit circle"
+        ) from error
     failures = []
     for name in sorted(SETTINGS, key=lambda name: name != solver):
         try:

@@ -75,12 +75,21 @@ def check_target(path: str | os.PathLike[str]) -> None:
     check_writable(Path(path))
 
 
-def write_result(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write a dataset in the format of the file's suffix, whole or not at all.
+def write_result(result: Any, path: str | os.PathLike[str]) -> None:
+    """Write a dataset, or a result's own, in the format of the file's suffix, whole or not at all.
 
     A true or false attribute becomes 1 or 0, one of ``None`` is left out, and a nested one becomes
     JSON text. In ``.nc`` and ``.csv``, a complex variable becomes ``name_real`` and ``name_imag``.
     """
+    import xarray as xr
+
+    dataset = result
+    if not isinstance(result, xr.Dataset | xr.DataArray):
+        dataset = (
+            result.to_dataset() if hasattr(result, "to_dataset") else getattr(result, "data", 0)
+        )
+    if not isinstance(dataset, xr.Dataset):
+        raise InputError(f"{path}: a {type(result).__name__} holds no dataset to write.")
     _write([dataset], Path(path), None)
 
 

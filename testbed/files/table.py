@@ -66,6 +66,14 @@ class Table:
         for number, line in _content(self.lines, self.start):
             yield number, self.split(line)
 
+    def gaps(self) -> list[int]:
+        """The lines between rows of data that have cells, all of them empty."""
+        last = next(
+            i for i in reversed(range(len(self.lines))) if not _BLANK.fullmatch(self.lines[i])
+        )
+        inside = enumerate(self.lines[self.start : last], self.start + 1)
+        return [number for number, line in inside if line.strip() and _BLANK.fullmatch(line)]
+
     def headings(self) -> list[list[str]]:
         """The cells of the titles, comments and headers above the data."""
         texts = [line for line in self.lines[: self.start] if not _BLANK.fullmatch(line)]

@@ -140,7 +140,9 @@ def _read_plant(path: Path, folder: Path) -> _Plant:
             f"{names['E']} makes this a descriptor system, E x' = A x + B u. Save E\\A and E\\B "
             f"as A and B, without {names['E']}."
         )
-    file = Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+    # A file named by its full path, away from the scenario, is not going to move with it.
+    is_apart = path.is_absolute() and not path.resolve().is_relative_to(folder.resolve())
+    file = Path(path if is_apart else os.path.relpath(path.resolve(), folder.resolve())).as_posix()
     entries: dict[str, object] = {key: f"{file}:{names[key]}" for key in matrices}
     if "C" not in matrices:
         matrices["C"], entries["C"] = identity, identity.tolist()

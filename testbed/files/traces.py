@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -122,6 +123,12 @@ def _from_table(path: Path, channels: list[str]) -> Array:
         return is_wide_enough and not _mentions(table, channels)
 
     table = read_table(path, fits)
+    if gaps := table.gaps():
+        warnings.warn(
+            f"{path.name}: {counted(len(gaps), 'row')} of empty cells, from line {gaps[0]}, "
+            "skipped. If those are steps, the later ones now come too early: write zeros in them.",
+            stacklevel=3,
+        )
     header = table.header(channels)
     if header is None:
         if _mentions(table, channels):

@@ -20,7 +20,7 @@ from testbed.model.noise import Noise
 from testbed.model.parameters import Distribution, checked_parameters, draw
 from testbed.model.realisation import Blocks, Realiser, as_process, call_process
 from testbed.model.systems import is_system
-from testbed.model.wiring import agreed_sample_time, wire, wire_loop
+from testbed.model.wiring import agreed_sample_time, as_controller, wire, wire_loop
 
 _QUIET = Noise()
 _Block = TypeVar("_Block")
@@ -36,7 +36,8 @@ class Scenario:
         A ``Process``, a python-control or SciPy system, or a function that takes the parameters
         by name and returns one of those.
     controller, detector
-        The blocks, or ``LQG()`` and ``Kalman()`` to design them for the nominal process.
+        The blocks, or ``LQG()`` and ``Kalman()`` to design them for the nominal process. The
+        controller may also be a discrete system from ``ỹ`` to ``u`` (no implied minus), or None.
     parameters
         The distribution of each uncertain parameter, by name.
     actuators, sensors
@@ -81,7 +82,7 @@ class Scenario:
     def __init__(
         self,
         process: Any,
-        controller: Controller | LQG,
+        controller: Any,
         detector: Detector | Kalman,
         *,
         parameters: Mapping[str, Distribution] | None = None,
@@ -99,6 +100,7 @@ class Scenario:
             function = process if callable(process) and not is_system(process) else None
             plant = as_process(process) if function is None else call_process(function, nominal)
             period = agreed_sample_time(plant, sample_time)
+            controller = as_controller(controller, period)
             realiser = wire(
                 plant, controller, detector, function=function, nominal=nominal, sample_time=period
             )

@@ -11,7 +11,7 @@ def is_system(value: object) -> bool:
     return _is_a(value, "control", "InputOutputSystem") or _is_scipy(value)
 
 
-def system_fields(system: Any) -> dict[str, Any]:
+def system_fields(system: Any, block: str = "process") -> dict[str, Any]:
     """The matrices, time base and signal names of a system, as arguments for a ``Process``."""
     fields: dict[str, Any] = {}
     try:
@@ -25,12 +25,12 @@ def system_fields(system: Any) -> dict[str, Any]:
             raise TypeError("it is not a linear python-control or SciPy system")
     except (TypeError, ValueError, NotImplementedError) as error:
         raise InputError(
-            f"process: a {type(system).__name__} has no state-space form ({error}). "
-            "Give a proper linear system, or Process(A, B, C)."
+            f"{block}: a {type(system).__name__} has no state-space form ({error}). "
+            f"Give a proper linear system, or a {block.title()}(...)."
         ) from None
     if dt is None and model.A.size:
         raise InputError(
-            "process: the system's dt is None, so it could be continuous or discrete. "
+            f"{block}: the system's dt is None, so it could be continuous or discrete. "
             "Set dt to 0 or to the sample time."
         )
     return fields | {

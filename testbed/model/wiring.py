@@ -14,6 +14,7 @@ from testbed.model.design import LQG, Kalman
 from testbed.model.matrix import Matrix
 from testbed.model.realisation import BLOCK_KEYS, Realiser
 from testbed.model.shapes import Size, fit, zeros
+from testbed.model.systems import is_system, system_fields
 
 #: Two sample times that agree this closely are one number, typed or computed differently.
 SAMPLE_TIME_TOLERANCE = 1e-9
@@ -38,6 +39,22 @@ def agreed_sample_time(process: Process, given: float | None) -> float:
             "Leave sample_time out, or give a continuous process."
         )
     return period
+
+
+def as_controller(controller: Any, sample_time: float) -> Any:
+    """None or a discrete system as a ``Controller``. ``wire`` judges anything else."""
+    if not is_system(controller):
+        return Controller() if controller is None else controller
+    fields = system_fields(controller, "controller")
+    if not fields["A"].size:
+        return Controller(D=fields["D"])
+    period = fields["sample_time"] or sample_time
+    if fields["time"] == "continuous" or abs(period / sample_time - 1) > SAMPLE_TIME_TOLERANCE:
+        raise InputError(
+            f"controller: the system must be discrete, with the loop's sample time of "
+            f"{sample_time:g}. Discretise it, as with control.c2d."
+        )
+    return Controller(*(fields[key] for key in "ABCD"))
 
 
 def wire(

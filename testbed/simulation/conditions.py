@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
@@ -17,15 +19,25 @@ from testbed.simulation.simulator import Simulator
 
 
 def attack_signal(scenario: Scenario, signal: Any) -> Array:
-    """The attack, shaped (time, channel) or (run, time, channel)."""
+    """The attack, shaped (time, channel) or (run, time, channel). Names, if any, are matched."""
     channels = scenario.channels
-    if "channel" in getattr(signal, "coords", ()):  # An xarray.DataArray is matched by name.
+    if hasattr(signal, "to_dataset") and hasattr(signal, "signal"):  # An attack.
+        signal = signal.to_dataset()
+    if isinstance(signal, xr.Dataset):
+        if "a" not in signal:
+            raise InputError("the dataset has no attack: it needs a variable a (time, channel).")
+        signal = signal["a"]
+    if isinstance(signal, pd.DataFrame) and not isinstance(signal.columns, pd.RangeIndex):
+        columns = [str(name) for name in signal.columns]
+        signal = xr.DataArray(signal.to_numpy(), {"channel": columns}, ("time", "channel"))
+    if isinstance(signal, xr.DataArray) and "channel" in signal.coords:
         if sorted(map(str, signal["channel"].values)) != sorted(channels):
             raise InputError(
                 f"the signal is for {listed(signal['channel'].values)}, but the open channels are "
                 f"{listed(channels)}."
             )
-        signal = signal.sel(channel=list(channels)).transpose(..., "time", "channel")
+        order = [axis for axis in ("time", "channel") if axis in signal.dims]
+        signal = signal.sel(channel=list(channels)).transpose(..., *order)
     try:
         values = np.asanyarray(signal)
     except ValueError:

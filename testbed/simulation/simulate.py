@@ -58,7 +58,7 @@ def describe_noise(noise: Noise) -> dict[str, Any]:
 
 def simulate(
     model: Model,
-    signal: ArrayLike,
+    signal: Any,
     *,
     at: Mapping[str, ArrayLike] | None = None,
     tail: bool = True,
@@ -73,7 +73,8 @@ def simulate(
     Parameters
     ----------
     signal
-        Shaped (time, channel), or (run, time, channel) for many attacks.
+        Shaped (time, channel), or (run, time, channel) for many attacks. An ``Attack``, a pandas
+        table or xarray data is matched to the open channels by name.
     at
         Parameter values. Lists of values give many realisations, along the axis ``run``.
     tail

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -108,6 +109,44 @@ def test_risk_allocate_and_dataset(paper, suffix, tmp_path):
     assert len(list(tmp_path.glob(f"*.{suffix}"))) == 3
 
 
+def test_sampled_plants_follow_the_choice_of_tail():
+    testbed.save(fir([1], [1, -2]), "loop.toml")
+    run("attack loop.toml --terminal free --out a.npz")
+    for flag, detected in (("--no-tail", 0), ("--tail", 1)):
+        found = answer(f"simulate loop.toml a.npz {flag} --plants 3")
+        assert (
+            found["across_plants"]["detection_probability"] == (not found["stealthy"]) == detected
+        )
+
+
+def test_a_row_of_empty_cells_in_a_trace_is_noted(tmp_path):
+    (tmp_path / "t.csv").write_text("A1,A2\n1,0\n,\n1,0\n")
+    assert "from line 3, skipped" in run("simulate paper t.csv").stderr
+
+
+def test_a_goal_that_does_not_fit_the_gain_is_noted():
+    found = answer("attack paper --impact 1000")
+    assert not found["reached"]
+    assert "208.8644" in found["notes"][0]
+    assert "unbounded" in answer("attack vehicle --fraction 0.5")["notes"][0]
+
+
+def test_names_that_look_like_lists(paper):
+    process = replace(paper.process, actuators=["a,b", "none"])
+    blocks = process, paper.controller, paper.detector
+    testbed.save(testbed.Scenario(*blocks, parameters=paper.parameters), "s.toml")
+    assert answer("gain s.toml --actuators a,b")["channels"] == ["a,b"]
+    assert answer('gain s.toml --actuators none,"a,b"')["channels"] == ["none", "a,b"]
+    labels = [row["candidate"] for row in answer("allocate s.toml")["candidates"]]
+    assert labels == ["none", '"a,b"', '"none"']
+
+
+def test_help_survives_a_legacy_code_page(monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    assert "--beta" in outside("-m", "verification", "risk", "--help").stdout
+    assert outside("-m", "verification", "--version").stdout[0].isdigit()
+
+
 def test_init_writes_what_runs_and_overwrites_nothing():
     run("init")
     assert answer("gain scenario.toml")["bounded"]
@@ -161,6 +200,8 @@ def test_an_unstable_loop_is_bad_input_with_the_remedy(command, tmp_path):
         ("risk paper --plot missing/risk.png", "does not exist"),
         ("attack paper --kind bias --fraction 0.5", "--fraction"),
         ("attack paper --start 3", "--start"),
+        ("attack paper --kind bias --factor 2", "--factor"),
+        ("attack vehicle --kind null", "kind zero"),
         ("attack paper --kind dose", "dos"),
         ("simulate paper missing.csv", "missing.csv"),
         ("verify paper --claimed-gain nan", "claimed_gain"),

@@ -109,6 +109,7 @@ def test_a_core_in_another_language(tmp_path):
     "content",
     [
         b"a_0,1.5\nb_0,Inf\n",
+        b",Gain,seconds,name\n0,1.5,0.1,a_0\n1,inf,0.2,b_0\n",
         b"\xef\xbb\xbfMy run\r\nname;gain\r\n\r\na_0;1,5\r\nb_0;inf\r\n",
         '"a_0.mat"\t"1.5e0"\nb_0.mat\tInfinity'.encode("utf-16"),
     ],

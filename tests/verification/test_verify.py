@@ -9,6 +9,7 @@ import verification
 from testbed.files.cases import cases
 from tests.support.models import fir, generic, moving_zero
 from verification.regression import planted
+from verification.report.page import headline
 
 
 def verdicts(result):
@@ -38,7 +39,7 @@ def test_a_large_loop_skips_the_sdp_and_keeps_both_witnesses():
 def test_an_attack_past_the_limit_is_skipped_not_passed():
     result = verification.verify(fir([1], [1, -1 + 1e-7]))
     assert verdicts(result)["worst attack reaches the prediction"] is None
-    assert "skipped" in result.tally
+    assert "no attack within the limits confirms" in headline(result)
 
 
 def test_ties_unbounded_and_unstable_plants_together():

@@ -27,7 +27,7 @@ def check_assembly(study: Study) -> Iterator[Check]:
         0.0,
         np.max(errors),
         f"The largest relative difference in y_p, y_r and their energies with the tail, on "
-        f"{len(errors)} plant(s). It may be {AGREEMENT:g}.",
+        f"{len(errors)} plant(s). The tolerance is {AGREEMENT:g}.",
     )
 
 

@@ -7,10 +7,12 @@ import numpy as np
 import xarray as xr
 
 import testbed
+from attacks.worst import FRACTION
 from testbed.analysis.risk.runner import Runner
 from testbed.model.arrays import Array
+from verification.checks.lower import WORST_ATTACK
 from verification.checks.result import Check, shown
-from verification.checks.study import FRACTION, Study
+from verification.checks.study import Study
 
 #: Gains and impacts may move by this share. An attack's harm may lie anywhere in its window.
 TOLERANCE = 1e-6
@@ -33,16 +35,17 @@ def _moved(old: Array | float, new: Array | float, tolerance: float = TOLERANCE)
 def _compared(name: str, old: float, new: float, tolerance: float = TOLERANCE) -> Check:
     moved = bool(_moved(old, new, tolerance))
     detail = f"It moved from {shown(old)} to {shown(new)}. " if moved else ""
-    return Check(f"baseline: {name}", not moved, old, new, f"{detail}It may move by {tolerance:g}.")
+    return Check(
+        f"baseline: {name}", not moved, old, new, f"{detail}The tolerance is {tolerance:g}."
+    )
 
 
 def check_baseline(study: Study, now: xr.Dataset, saved: xr.Dataset) -> Iterator[Check]:
     """The risk is estimated again with the saved seed, so the two runs need not share one."""
     for name in ("gain", "impact"):
         yield _compared(name, float(saved.attrs[name]), float(now.attrs[name]))
-    attack = "worst attack reaches the prediction"
-    if all(attack in data["check"].values for data in (saved, now)):
-        old, new = (float(data["measured"].sel(check=attack)) for data in (saved, now))
+    if all(WORST_ATTACK in data["check"].values for data in (saved, now)):
+        old, new = (float(data["measured"].sel(check=WORST_ATTACK)) for data in (saved, now))
         yield _compared("worst attack's harm", old, new, HARM_TOLERANCE)
 
     changes = []

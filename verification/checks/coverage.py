@@ -80,11 +80,12 @@ def repeat_certificate(
     detail = f"The mean coverage. Kolmogorov–Smirnov against Beta{law} gives p = {chance:.2g}, "
     detail += f"which must exceed {FALSE_ALARM:g}."
     passed = chance > FALSE_ALARM
+    mean, measured = rank / (samples + 1), shares.mean()
     if passed and (found == found[0]).all():
+        mean = measured = within[0]
         detail = f"Every certificate gives the same tied value, as Beta{law} says that it must."
-    mean = rank / (samples + 1)
     return Coverage(
-        (promise, Check("coverage follows the Beta law", passed, mean, shares.mean(), detail)),
+        (promise, Check("coverage follows the Beta law", passed, mean, measured, detail)),
         shares,
     )
 

@@ -9,10 +9,12 @@ import testbed
 from attacks.fitting import Fitter
 from attacks.result import Attack
 from attacks.waveforms import Tone
-from attacks.worst import fitted
+from attacks.worst import FRACTION, fitted
 from verification.checks.result import Check
-from verification.checks.study import FRACTION, Study
+from verification.checks.study import Study
 
+WORST_ATTACK = "worst attack reaches the prediction"
+ANY_IMPACT = "stealthy attack reaches any impact"
 # The state after the tail, as a share of the largest in the run.
 AT_REST = 1e-6
 # The exponent measured over two doublings of the horizon in turn must be this near the prediction.
@@ -42,16 +44,16 @@ def _account(attack: Attack) -> str:
 def check_worst_attack(study: Study) -> Iterator[Check]:
     gain = study.gain
     if not gain.decided:
-        yield Check("worst attack reaches the prediction", None, detail=gain.reason)
+        yield Check(WORST_ATTACK, None, detail=gain.reason)
         return
     attack, verdict = study.attack, _bears_out(study, study.attack)
     if gain.bounded:
         verdict = verdict and attack.performance_energy >= FRACTION * gain.impact
         verdict = not study.exceeds(attack.performance_energy, gain.impact) and verdict
-        name, expected = "worst attack reaches the prediction", gain.impact
+        name, expected = WORST_ATTACK, gain.impact
         wanted = f"It must be stealthy, with {FRACTION:.1%} to 100%."
     else:
-        name, expected = "stealthy attack reaches any impact", study.nominal.goal
+        name, expected = ANY_IMPACT, study.nominal.goal
         wanted = "It must be stealthy, with at least the impact asked for."
     yield Check(name, verdict, expected, attack.performance_energy, f"{_account(attack)} {wanted}")
 

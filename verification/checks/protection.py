@@ -9,6 +9,7 @@ import testbed
 from testbed.analysis.allocation.problem import Problem
 from testbed.analysis.risk.runner import Runner
 from testbed.options import silent
+from testbed.summary import names
 from verification.checks.result import Check
 from verification.checks.study import Study
 
@@ -32,7 +33,7 @@ def check_protection(study: Study, risk: testbed.Risk | None) -> Iterator[Check]
     impacts, certain = np.array(rows)["impact"], np.array(rows)["outcome"] <= 1
     study.keep(
         "protected",
-        protected=np.array(["none", *channels] if "none" not in channels else ["–", *channels]),
+        protected=[names(()), *(names([channel]) for channel in channels)],
         protected_impact=impacts[:, 0],
         protected_var=problem.measure(impacts[:, 1:]) if samples else np.full(len(rows), math.nan),
     )

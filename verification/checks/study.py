@@ -11,9 +11,9 @@ import xarray as xr
 
 import testbed
 from attacks.designs import witness
-from attacks.fitting import Fitter, horizon_limit
+from attacks.fitting import BEST_EFFORT, Fitter, horizon_limit
 from attacks.result import Attack
-from attacks.worst import fitted
+from attacks.worst import FRACTION, fitted
 from testbed.analysis.free import freed
 from testbed.analysis.level_set import quick_peaks
 from testbed.analysis.peak import find_peak
@@ -24,7 +24,6 @@ from testbed.model.loop import Matrices
 from testbed.options import Progress
 from testbed.simulation.simulator import Simulator
 
-FRACTION = 0.999
 #: An unbounded gain is borne out by this multiple of the threshold.
 LARGE_GAIN = 1e6
 # Steps × states² for the nominal attack: some twenty seconds.
@@ -104,7 +103,7 @@ class Study:
         goal = fraction * bound if bound < math.inf else impact or LARGE_GAIN * scenario.threshold
         limit = max(1000, int(share * horizon_limit(scenario.states, ATTACK_WORK)))
         simulator = self.simulator if point is self.point else Simulator(scenario, point[None])
-        return Fitter(design, simulator, bound, goal, None, limit)
+        return Fitter(design, simulator, bound, goal, None, limit, int(share**2 * BEST_EFFORT))
 
     @cached_property
     def nominal(self) -> Fitter:

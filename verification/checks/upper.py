@@ -31,7 +31,9 @@ def check_routes(study: Study) -> Iterator[Check]:
             yield Check(name, None, detail=str(error))
         else:
             gap = abs(proof.level / gain.value - 1)
-            detail = f"Solved by {proof.method}. They differ by {gap:.0e}, and may by {ACCURACY:g}."
+            detail = (
+                f"Solved by {proof.method}. The gap is {gap:.0e}, and the tolerance {ACCURACY:g}."
+            )
             yield Check(name, gap <= ACCURACY + gain.error, gain.value, proof.level, detail)
             yield _dissipates(study, proof, "SDP's P dissipates")
     name = "Riccati P dissipates"
@@ -59,7 +61,7 @@ def _dissipates(study: Study, proof: testbed.Certificate, name: str) -> Check:
         0.0,
         max(excess, 0.0),
         f"The largest relative excess of V(x⁺) − V(x) over the supply at γ = {proof.level:.9g}, "
-        f"on {len(signals)} simulated runs. It may be {DISSIPATION:g}.",
+        f"on {len(signals)} simulated runs. The tolerance is {DISSIPATION:g}.",
     )
 
 

@@ -32,12 +32,13 @@ def _exceedance(
     least, most = (int(np.searchsorted(chances, p)) for p in (FALSE_ALARM / 2, 1 - FALSE_ALARM / 2))
     detail = f"{sure} of {total:,} fresh plants {how}"
     if doubtful:
-        detail += f", and {doubtful} tie with it or cannot be told from it"
-    detail += f". Chance allows {least} to {most}."
-    passed = sure <= most and sure + doubtful >= least
-    # Where the VaR is an atom, such as infinity, the share that reaches it is the one to show.
-    share = (sure + doubtful if sure < least else sure) / total
-    return Check(name, passed, risk.beta, share, detail)
+        detail += (
+            f", and {doubtful} more tie with it or cannot be told from it. By chance, at most "
+        )
+        detail += f"{most} exceed it, and at least {least} reach it."
+    else:
+        detail += f". Chance allows {least} to {most}."
+    return Check(name, sure <= most and sure + doubtful >= least, risk.beta, sure / total, detail)
 
 
 def check_value_at_risk(

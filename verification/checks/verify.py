@@ -1,8 +1,8 @@
 """Run every check that applies to a scenario."""
 
 import json
-import math
 from collections.abc import Iterator
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from testbed.analysis.risk.estimate import settle
 from testbed.analysis.risk.statistics import Bound
 from testbed.files.results import provenance
 from testbed.model.scenario import as_scenario
-from testbed.options import At, Model, Progress, between, silent
+from testbed.options import At, Model, Progress, silent
 from testbed.threads import threads_for
 from verification.checks import lower, upper
 from verification.checks.assembly import check_assembly
@@ -58,8 +58,8 @@ def verify(
     """
     scenario = as_scenario(model)
     needed = settle(beta, accuracy, confidence, samples, bound or "hoeffding", seed, "rest", None)
-    if claimed_gain is not None and claimed_gain not in (0, math.inf):
-        between("claimed_gain", claimed_gain)
+    if claimed_gain is not None and not (isinstance(claimed_gain, Real) and claimed_gain >= 0):
+        raise testbed.InputError(f"claimed_gain is {claimed_gain!r}. It must be 0 or more, or inf.")
     if not scenario.channels:
         raise testbed.InputError(
             f"{scenario.name}: no channel is open, so there is nothing to verify."
@@ -77,6 +77,7 @@ def verify(
             risk = testbed.risk(scenario, seed=seed, progress=progress, **options)
         checks = tuple(_checks(study, risk, accuracy, claimed_gain))
         options |= {"claimed_gain": claimed_gain and str(claimed_gain), "at": dict(at or {})}
+        options["baseline"] = baseline and Path(baseline).name
         data = _evidence(study, risk, options)
         if saved is not None:
             checks += tuple(check_baseline(study, data.merge(tabulated(checks)), saved))

@@ -1,5 +1,9 @@
 """The command `oog`. It parses, calls the library, and shows. Heavy imports wait until needed."""
 
+import io
+import sys
+from typing import Annotated
+
 import typer
 
 from verification.cli import analysis, judging, scenarios, traces
@@ -30,5 +34,25 @@ for command in (
     app.command()(reporting(command))
 
 
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(version("oog-testbed"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # A legacy code page has no β.
     app(prog_name="oog")

@@ -38,16 +38,14 @@ def gain(
     )
     direction = None if result.direction is None else result.direction.astype(complex)
     document = {"gain": result.value, **document, "direction": direction}
-    found = testbed.zeros(model, at=point).zeros if zeros else ()
-    if zeros:
-        document["zeros"] = [fields(zero, "value multiplicity") for zero in found]
+    found = testbed.zeros(model, at=point) if zeros else None
+    if found:
+        document["zeros"] = [fields(zero, "value multiplicity") for zero in found.zeros]
     if plot:
         verification.plots.save(verification.plots.gain(testbed.sweep(model, at=point)), plot)
     show(result, document, json)
-    if zeros and not json:
-        rows = [(f"{z.value:.10g}", f"{abs(z.value):.10g}", str(z.multiplicity)) for z in found]
-        print()
-        table(rows or [("none", "", "")], ("zero", "modulus", "multiplicity"))
+    if found and not json:
+        table(found._rows())
 
 
 def risk(

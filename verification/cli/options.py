@@ -1,5 +1,6 @@
 """The arguments that several commands share, and what they mean."""
 
+import csv
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -56,14 +57,17 @@ FalseAlarmRate = Annotated[float, option("Per step, for the χ² and CUSUM monit
 
 
 def listed(text: str | None) -> list[str]:
-    return [part.strip() for part in (text or "").split(",") if part.strip()]
+    """The names between commas. Double quotes keep a comma inside a name."""
+    parts = next(csv.reader([" ".join((text or "").splitlines())], skipinitialspace=True), [])
+    return [part.strip() for part in parts if part.strip()]
 
 
 def scenario(name: str, actuators: str | None, sensors: str | None) -> "Scenario":
     loaded = testbed.load(name)
     if actuators is None and sensors is None:
         return loaded
-    return loaded.with_channels(listed(actuators), listed(sensors))
+    known = loaded.actuator_names + loaded.sensor_names
+    return loaded.with_channels(*([t] if t in known else listed(t) for t in (actuators, sensors)))
 
 
 def _number(text: str, where: str) -> float:

@@ -55,10 +55,12 @@ def init(
     plants = [path for path in files or () if path.suffix.lower() in _MATRIX_SUFFIXES]
     targets = [path for path in [*(files or ()), out] if path and path not in plants]
     if len(plants) > 1 or len(targets) > 1 or any(t.suffix.lower() != ".toml" for t in targets):
-        raise InputError(
-            "Give at most one plant (.mat or .npz) and one scenario to write (.toml). For matrices "
-            'in CSV files, run `oog init` alone and write A = "A.csv" in the scenario.'
-        )
+        advice = "Give at most one plant (.mat or .npz) and one scenario to write (.toml)."
+        if any(target.suffix.lower() == ".csv" for target in targets):
+            advice += (
+                ' For CSV matrices, run `oog init` alone, and write A = "A.csv" in the result.'
+            )
+        raise InputError(advice)
     target = targets[0] if targets else Path("scenario.toml")
     check_writable(target)
     if target.exists() and not force:

@@ -1,11 +1,11 @@
 """Results to standard output; progress, warnings and errors to standard error."""
 
 import functools
-import io
 import json
 import math
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING, Any
@@ -53,16 +53,18 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(*args: Any, **kwargs: Any) -> None:
-        for stream in (sys.stdout, sys.stderr):
-            if isinstance(stream, io.TextIOWrapper):
-                stream.reconfigure(errors="replace")  # A legacy code page has no β.
         try:
-            with _announcing_compilation():
+            with _announcing_compilation(), warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: warn([str(message)])
                 return command(*args, **kwargs)
         except InputError as error:
             message, status = f"error: {error}", BAD_INPUT
         except NumericalError as error:
             message, status = f"numerical failure: {error}", NUMERICAL_FAILURE
+        except BrokenPipeError:
+            raise  # As under `| head`, which Typer ends quietly.
+        except OSError as error:
+            message, status = f"error: {error}", BAD_INPUT
         except MemoryError:
             message, status = (
                 "error: this needs more memory than there is. Ask for less.",
@@ -126,7 +128,7 @@ def _strict(value: Any) -> Any:
 
 
 def emit(document: Mapping[str, Any]) -> None:
-    print(json.dumps(_strict(document), allow_nan=False, indent=2))
+    print(json.dumps(_strict(document), allow_nan=False, indent=2), flush=True)
 
 
 def fields(result: object, names: str) -> dict[str, Any]:
@@ -140,6 +142,7 @@ def table(rows: Iterable[Sequence[str]], header: Sequence[str] | None = None) ->
         grid.add_row(*(Text(printable(cell), "bold red" * (cell == "FAILED")) for cell in row))
     for column in grid.columns:
         column.overflow = "fold"
+    grid.columns[0].no_wrap = header is None and len(grid.columns) > 1  # Labels stay whole.
     console = Console(width=None if sys.stdout.isatty() else 10_000)
     with console.capture() as captured:
         console.print(grid)

@@ -18,8 +18,10 @@ if TYPE_CHECKING:
     from attacks import Attack, Exposure
     from testbed import Scenario
 
-Plants = Annotated[int | None, option("Also run it, without noise, on this many sampled plants.")]
-_KINDS = "auto, dual, zero or optimal; or bias, ramp, sinusoid, replay, dos or scaling."
+Plants = Annotated[
+    int | None, option("Also run it, without noise, on this many sampled plants.", min=1)
+]
+_KINDS = "auto, dual, zero, null or optimal; or bias, ramp, sinusoid, replay, dos or scaling."
 
 
 def attack(
@@ -68,7 +70,7 @@ def attack(
     }
     common = {"horizon": horizon, "at": o.point(at)}
     result = _make(model, kind, seed, common, worst, classic | classic_more)
-    exposure = _expose(model, result, plants, seed)
+    exposure = _expose(model, result, plants, seed, result.tail)
     if out:
         testbed.write_result(result.to_dataset(), out)
     if plot:
@@ -84,25 +86,32 @@ def attack(
 
 
 def _make(model: "Scenario", kind: Any, seed: int, *groups: dict[str, Any]) -> "Attack":
-    """An option of the other family is refused, as ignoring it would give another attack."""
-    from attacks.scripted import CLASSIC
+    """An option of another kind is refused, as ignoring it would give another attack."""
+    from attacks.scripted import ADDITIVE, CLASSIC
     from attacks.worst import KINDS
     from testbed.options import choice
 
     choice("--kind", kind, (*KINDS, *CLASSIC))
     common, worst, classic = ({k: v for k, v in g.items() if v is not None} for g in groups)
-    for name in classic if kind in KINDS else worst:
-        raise testbed.InputError(f"--{name.replace('_', '-')} does not apply to --kind {kind}.")
+    own = {"amplitude": ADDITIVE, "frequency": ["sinusoid"], "factor": ["scaling"]}
+    others = [*worst, *(name for name in classic if kind not in own.get(name, CLASSIC))]
+    for name in classic if kind in KINDS else others:
+        flag = "Noise" if name == "noise" else "--" + name.replace("_", "-")
+        raise testbed.InputError(f"{flag} does not apply to --kind {kind}.")
     if kind in KINDS:
         return attacks.worst_case(model, kind=kind, **common, **worst)
     return attacks.classic(model, kind, seed=seed, **common, **classic)
 
 
-def _expose(model: "Scenario", signal: Any, plants: int | None, seed: int) -> "Exposure | None":
+def _expose(
+    model: "Scenario", signal: Any, plants: int | None, seed: int, tail: bool
+) -> "Exposure | None":
     if plants is None:
         return None
     with progress() as report:
-        return attacks.across_plants(model, signal, samples=plants, seed=seed, progress=report)
+        return attacks.across_plants(
+            model, signal, samples=plants, seed=seed, tail=tail, progress=report
+        )
 
 
 def _exposed(exposure: "Exposure | None") -> dict[str, Any]:
@@ -153,7 +162,7 @@ def simulate(
         seed=seed,
         signals=bool(out or plot),
     )
-    exposure = _expose(model, signal, plants, seed)
+    exposure = _expose(model, signal, plants, seed, tail)
     if out:
         testbed.write_result(run, out)
     if plot:

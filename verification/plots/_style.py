@@ -97,7 +97,7 @@ def spans_decades(*values: Any) -> bool:
 def say_instead(axes: Axes, text: str) -> None:
     """Words in place of a plot that has nothing finite to show."""
     axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes, color=GREY)
-    axes.set(xticks=[], yticks=[])
+    axes.set_axis_off()
 
 
 def render(figure: Figure, form: str) -> bytes:

@@ -55,7 +55,7 @@ def risk(result: Any) -> Figure:
     data = dataset(result, "outcome", _RISK)
     impact = data["impact"].values
     finite = impact[np.isfinite(impact)]
-    figure, (axes,) = panels(height=3.8 if finite.size else 1.8)
+    figure, (axes,) = panels(height=3.8 if finite.size else 0.9)
     axes.set(xlabel="impact", ylabel="sampled plants")
     axes.set_title(f"The impact on {len(impact):,} sampled plants{_infinite(impact)}")
     if not finite.size:
@@ -112,7 +112,7 @@ def parameters(result: Any) -> Figure:
     data = dataset(result, "outcome", _RISK).isel(sample=slice(MOST_POINTS))
     impact, names = data["impact"].values, data["parameter"].values
     if not len(names) or np.isinf(impact).all():
-        figure, (axes,) = panels(height=1.8)
+        figure, (axes,) = panels(height=0.6)
         axes.set(xlabel="parameter", ylabel="impact")
         say_instead(
             axes, "Every sampled impact is infinite." if len(names) else "Nothing is uncertain."
@@ -148,7 +148,7 @@ def coverage(result: Any) -> Figure:
     shares, samples, beta = data["coverage"].values, data.sizes["sample"], data.attrs["beta"]
     rank, accuracy = var_rank(samples, beta), data.attrs["tested_accuracy"]
     all_tied = len(np.unique(data["impact"])) == 1
-    figure, (axes,) = panels(height=1.8 if all_tied else 3.8)
+    figure, (axes,) = panels(height=0.6 if all_tied else 3.8)
     axes.set(xlabel="share of plants that the VaR covers", ylabel="density")
     if all_tied:
         say_instead(axes, "Every sampled impact is the same, so each certificate covers them all.")

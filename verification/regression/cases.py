@@ -11,7 +11,6 @@ from numpy.random import Generator
 
 import attacks
 from testbed.errors import InputError
-from testbed.model.checks import suggestion
 from testbed.model.loop import ClosedLoop
 from verification.regression import planted, systems
 
@@ -136,5 +135,5 @@ def suite(seed: int, kinds: Sequence[str] | None = None) -> list[Case]:
     kinds = REGRESSION_KINDS if kinds is None else [kinds] if isinstance(kinds, str) else kinds
     for kind in kinds or [""]:
         if kind not in _BUILDERS:
-            raise InputError(f"{kind!r} is no kind of case. {suggestion(kind, _BUILDERS)}")
+            raise InputError(f"{kind!r} is no kind of case. The kinds are {', '.join(_BUILDERS)}.")
     return [build_case(kind, size, seed) for kind in kinds for size in SIZES]

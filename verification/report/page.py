@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from testbed.summary import figure, names
 from verification import plots
+from verification.checks.lower import ANY_IMPACT, WORST_ATTACK
 from verification.checks.result import Verification, shown
 
 # A longer scenario would swamp the page. It is in verification.nc all the same.
@@ -81,8 +82,11 @@ def headline(result: Verification) -> str:
     failed = [check.name for check in result.checks if check.passed is False]
     if failed:
         return f"Not verified. What failed: {'; '.join(failed)}."
-    if any(check.passed is None for check in result.checks):
-        return "The simulation bears out the theory in every check that could be run."
+    skipped = [check.name for check in result.checks if check.passed is None]
+    if WORST_ATTACK in skipped or ANY_IMPACT in skipped:
+        return "No check failed, but no attack within the limits confirms the gain from below."
+    if skipped:
+        return f"The simulation bears out the theory. Not checked: {'; '.join(skipped)}."
     return "The simulation bears out the theory."
 
 

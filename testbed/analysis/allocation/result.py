@@ -49,8 +49,14 @@ class Allocation(Summary):
     def _rows(self) -> list[tuple[str, str]]:
         metric = METRIC_NAMES[self.metric]
         proof = "yes" if self.optimal else f"not proven; no set is under {self.lower_bound:.6g}"
+        advice = f"{names(self.protected)} (cost {self.cost:g})"
+        if self.risk == math.inf:
+            advice = f"no set {'within the budget' if self.optimal else 'tried'} bounds the risk"
+            advice += (
+                "" if self.least_budget is None else f"; a budget of {self.least_budget:g} would"
+            )
         rows = [
-            ("protect", f"{names(self.protected)} (cost {self.cost:g})"),
+            ("protect", advice),
             (metric, figure(self.risk, 7)),
             ("optimal", proof),
         ]

@@ -119,7 +119,9 @@ class Risk(Summary):
             finite = int(np.isfinite(self._records["impact"]).sum())
             needed = statistics.var_rank(self.samples, self.beta)
             notes.append(
-                f"The VaR is infinite: {finite} sampled impacts are bounded, and it needs {needed}."
+                f"The VaR is infinite. For it to be finite, {needed} of the {self.samples} plants "
+                f"must have a bounded impact, and {finite} do: {self.unbounded} are unbounded, and "
+                f"{self.unstable} are unstable."
             )
         if self.undecided:
             notes.append(
@@ -133,6 +135,8 @@ class Risk(Summary):
             )
         if not self._scenario.parameters:
             notes.append("No parameter is uncertain, so every sample is the nominal plant.")
+        elif self.samples > 1 and self.largest_impact < self._records["impact"].min() * (1 + 1e-8):
+            notes.append("Every sample has the same impact: the parameters do not affect it.")
         if self._settings.terminal == "rest" and self._settings.energy is None:
             notes += self._escape_notes()
         return tuple(notes)

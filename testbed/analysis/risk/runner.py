@@ -6,8 +6,9 @@ does not depend on who computes them.
 
 import hashlib
 import math
-from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+import warnings
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor, Future
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ import numpy as np
 
 from testbed.analysis.batch import gains
 from testbed.analysis.energy import limited_impacts
+from testbed.analysis.risk.workers import cluster, processes
 from testbed.errors import InputError
 from testbed.files.checkpoint import Checkpoint
 from testbed.files.scenario import scenario_text
@@ -30,7 +32,6 @@ RECORD = np.dtype([("impact", "<f8"), ("frequency", "<f8"), ("outcome", "i1")])
 MAX_WORKERS = 512
 # Chunks in flight at once: enough to keep a large cluster busy, and few enough to cancel quickly.
 WINDOW = 256
-CONNECT_SECONDS = 10
 
 
 def evaluate(scenario: Scenario, values: Array, terminal: Terminal, energy: float | None) -> Array:
@@ -58,7 +59,7 @@ def chunk_size(scenario: Scenario, count: int) -> int:
     return max(2, min(2048, int(8e6 / order**3), max(150, count // 64)))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Runner:
     terminal: Terminal
     energy: float | None
@@ -74,6 +75,9 @@ class Runner:
         size, done = chunk_size(scenario, len(values)), 0
         pending: dict[Future[Array], tuple[slice, str]] = {}
 
+        def job(rows: slice) -> tuple[Scenario, Array, Terminal, float | None]:
+            return scenario, values[rows], self.terminal, self.energy
+
         def finish(rows: slice, key: str, chunk: Array) -> None:
             nonlocal done
             records[rows], done = chunk, done + len(chunk)
@@ -82,32 +86,48 @@ class Runner:
             if task:
                 self.progress(task, done, len(values))
 
-        def collect(leave: int) -> None:
-            while len(pending) > leave:
-                for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                    finish(*pending.pop(future), future.result())
+        def collect(futures: Iterable[Future[Array]]) -> None:
+            for future in list(futures):
+                rows, key = pending.pop(future)
+                try:
+                    chunk = future.result()
+                except Exception as error:
+                    chunk = evaluate(*job(rows))  # An error in the work itself is raised here.
+                    self._go_alone(error)
+                finish(rows, key, chunk)
 
         try:
             for start in range(0, len(values), size):
                 rows, key = slice(start, start + size), ""
-                job = (scenario, values[rows], self.terminal, self.energy)
                 if self.checkpoint:
-                    key = _digest(repr((scenario.channels, job[1].shape)), job[1])
+                    key = _digest(repr((scenario.channels, values[rows].shape)), values[rows])
                     if (saved := self.checkpoint.get(key)) is not None:
                         finish(rows, "", np.frombuffer(saved, RECORD))
                         continue
-                for future in [future for future in pending if future.done()]:
-                    finish(*pending.pop(future), future.result())
-                if self.executor is None or len(pending) >= self.backlog:
-                    finish(rows, key, evaluate(*job))
-                else:
-                    pending[self.executor.submit(evaluate, *job)] = rows, key
-                    collect(WINDOW)
-            collect(0)
+                if len(pending) >= WINDOW:
+                    collect([next(iter(pending))])
+                collect(future for future in pending if future.done())
+                if self.executor is not None and len(pending) < self.backlog:
+                    try:
+                        pending[self.executor.submit(evaluate, *job(rows))] = rows, key
+                        continue
+                    except Exception as error:
+                        self._go_alone(error)
+                finish(rows, key, evaluate(*job(rows)))
+            collect(pending)
         finally:
             for future in pending:
                 future.cancel()
         return records
+
+    def _go_alone(self, error: Exception) -> None:
+        if self.executor is not None:
+            self.executor = None
+            warnings.warn(
+                f"The workers were lost ({type(error).__name__}), so this process does the rest. "
+                "The result is the same.",
+                stacklevel=2,
+            )
 
 
 def _digest(text: str, *arrays: Array) -> str:
@@ -124,40 +144,6 @@ def _fingerprint(scenario: Scenario) -> str:
     probes = scenario.draw(16, np.random.default_rng(0))
     label = repr((scenario.channels, scenario.threshold))
     return _digest(label, probes, *scenario.realise(probes))
-
-
-@contextmanager
-def _processes(workers: int) -> Iterator[Executor]:
-    import loky  # Unlike multiprocessing, it needs no main guard and can send any function.
-
-    executor = loky.get_reusable_executor(max_workers=workers)
-    try:
-        yield executor
-    except KeyboardInterrupt:
-        executor.shutdown(kill_workers=True)
-        raise
-
-
-@contextmanager
-def _cluster(address: str) -> Iterator[Executor]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError('scheduler needs Dask. Install it with: pip install ".[dask]"') from None
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Start one with `dask scheduler`."
-        ) from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=6 * CONNECT_SECONDS)
-        except TimeoutError:
-            raise InputError(
-                f"The Dask scheduler at {address} has no workers. Start some with `dask worker`."
-            ) from None
-        yield client.get_executor(pure=False)
 
 
 @contextmanager
@@ -185,8 +171,8 @@ def running(
             store = Checkpoint(checkpoint, identity)
             stack.callback(store.close)
         if scheduler is not None:
-            executor = stack.enter_context(_cluster(scheduler))
+            executor = stack.enter_context(cluster(scheduler, progress))
         elif workers > 1:
             # This process is one of the workers, and is busy while the others start.
-            executor, backlog = stack.enter_context(_processes(workers - 1)), 3 * (workers - 1)
+            executor, backlog = stack.enter_context(processes(workers - 1)), 3 * (workers - 1)
         yield Runner(terminal, energy, executor, store, progress, backlog)

@@ -68,11 +68,13 @@ def samples_needed(
         between(name, value, 0, 1)
     choice("bound", bound, ("hoeffding", "exact"))
     enough = math.log(2 / (1 - confidence)) / 2 / accuracy / accuracy
-    usual = beta * (1 - beta) * (special.ndtri((1 + confidence) / 2) / accuracy) ** 2
+    usual = (
+        beta * (1 - beta) * float(special.ndtri((1 + confidence) / 2)) ** 2 / accuracy / accuracy
+    )
     if (enough if bound == "hoeffding" else usual) > MAX_SAMPLES:
         raise InputError(
             f"accuracy {accuracy:g} needs more than the limit of {MAX_SAMPLES:,} samples. "
-            "Ask for less, or use the exact bound."
+            f"Ask for less{', or use the exact bound' * (usual <= MAX_SAMPLES)}."
         )
     if bound == "hoeffding":
         return math.ceil(enough)

@@ -29,6 +29,7 @@ from testbed.model.assembly import closed_loop
 from testbed.model.loop import Matrices
 from testbed.model.scenario import as_scenario
 from testbed.options import At, Model, choice
+from testbed.summary import Summary
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +55,8 @@ class Zero:
         return sum(len(chain.states) for chain in self.chains)
 
 
-@dataclass(frozen=True, eq=False)
-class ZeroStructure:
+@dataclass(frozen=True, eq=False, repr=False)
+class ZeroStructure(Summary):
     """The finite invariant zeros, largest first, and the rank at every other point."""
 
     zeros: tuple[Zero, ...]
@@ -71,6 +72,13 @@ class ZeroStructure:
     def null_space(self, z: complex) -> Array:
         """An orthonormal basis of those directions at a ``z`` that is no pole or zero."""
         return null_space(self._loop, z, self.nullity)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [("normal rank", f"{self.normal_rank} on {len(self.channels)} channel(s)")]
+        for zero in self.zeros:
+            size = f"modulus {abs(zero.value):.10g}, multiplicity {zero.multiplicity}"
+            rows.append(("zero", f"{plain(zero.value):.10g} ({size})"))
+        return rows if self.zeros else [*rows, ("zeros", "none")]
 
 
 def null_space(loop: Matrices, z: complex, nullity: int) -> Array:

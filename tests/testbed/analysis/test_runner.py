@@ -9,11 +9,12 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+import psutil
 import pytest
 from distributed import LocalCluster
 
 import testbed
-from testbed.analysis.risk import runner
+from testbed.analysis.risk import runner, workers
 from tests.support.models import network, opened
 
 SAMPLES = 20_000
@@ -26,7 +27,7 @@ def alone(paper):
 
 @pytest.fixture
 def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as local:
         yield local
 
@@ -46,7 +47,7 @@ def test_dask_also_when_it_loses_a_worker(paper, alone, cluster):
     )
 
     def kill_one(task, done, total):
-        if done > total / 10 and not lost:
+        if done > SAMPLES / 10 and not lost:
             lost.append(cluster.workers[0].process.process)
             lost[0]._process.kill()
 
@@ -62,9 +63,30 @@ def test_dask_also_when_it_loses_a_worker(paper, alone, cluster):
 def test_a_scheduler_that_has_gone_is_named(paper, cluster, monkeypatch):
     address = cluster.scheduler_address
     cluster.close()
-    monkeypatch.setattr(runner, "CONNECT_SECONDS", 1)
+    monkeypatch.setattr(workers, "CONNECT_SECONDS", 1)
     with pytest.raises(testbed.InputError, match="No Dask scheduler"):
         testbed.risk(paper, scheduler=address)
+
+
+def test_the_run_goes_on_here_if_the_scheduler_or_a_local_worker_is_lost(paper, alone, cluster):
+    def kill_local_workers():
+        for child in psutil.Process().children():
+            if "LokyProcess" in " ".join(child.cmdline()):
+                child.kill()
+
+    for options, lose in [
+        ({"scheduler": cluster.scheduler_address}, cluster.close),
+        ({"workers": 2}, kill_local_workers),
+    ]:
+        once = iter([lose])
+
+        def progress(task, done, total, once=once):
+            if done:
+                next(once, lambda: None)()
+
+        with pytest.warns(UserWarning, match="workers were lost"):
+            result = testbed.risk(paper, samples=SAMPLES, seed=3, progress=progress, **options)
+        assert result.data.identical(alone.data)
 
 
 def saved_chunks(path):
@@ -84,7 +106,7 @@ def hear_ctrl_c():
 def test_an_interrupted_run_resumes(paper, tmp_path, how):
     path, samples = tmp_path / "run.checkpoint", 100_000
     command = [sys.executable, "-m", "verification", "risk", "paper", "--json"]
-    command += ["--samples", str(samples), "--checkpoint", str(path)]
+    command += ["--samples", str(samples), "--checkpoint", str(path), "--workers", "2"]
     with subprocess.Popen(
         command,
         stdout=subprocess.DEVNULL,
@@ -95,7 +117,8 @@ def test_an_interrupted_run_resumes(paper, tmp_path, how):
         while saved_chunks(path) < 20 and run.poll() is None:
             time.sleep(0.01)
         run.send_signal(how)
-        assert "Traceback" not in run.communicate()[1]
+        # The workers share this pipe, so it closes only if they end too.
+        assert "Traceback" not in run.communicate(timeout=120)[1]
     assert 20 <= saved_chunks(path) < 64
     resumed = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     whole = testbed.risk(paper, samples=samples)

@@ -120,6 +120,8 @@ def test_a_labelled_signal_is_matched_by_name(paper):
     run = testbed.simulate(paper, SIGNAL[:, :2])
     again = testbed.simulate(paper, run.a.sel(channel=["A2", "A1"]))
     assert float(again.performance_energy) == pytest.approx(float(run.performance_energy))
+    for labelled in (run, run.a.to_pandas()[["A2", "A1"]]):
+        np.testing.assert_array_equal(testbed.simulate(paper, labelled).a[:30], SIGNAL[:, :2])
     with pytest.raises(testbed.InputError, match="S1, S2"):
         testbed.simulate(opened(paper, "S1 S2"), run.a)
 
