@@ -33,7 +33,7 @@ def _time(value):
 
 def beside(label, ours, peer, target=None):
     verdict = "" if target is None else f"{target}×: {'met' if peer / ours >= target else 'MISSED'}"
-    print(f"{label:58}{_time(ours):>10}{_time(peer):>10}{peer / ours:8.1f}×  {verdict}", flush=True)
+    print(f"{label:58}{_time(ours):>10}{_time(peer):>10}{peer / ours:8.2f}×  {verdict}", flush=True)
 
 
 def at_most(label, value, unit, limit):

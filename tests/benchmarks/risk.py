@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 
 import testbed
@@ -13,7 +15,9 @@ def run():
     ours = seconds(lambda: testbed.risk(paper, samples=600), 21) / 600
     beside("risk on paper, a sample of 600 | cvxpy + SCS", ours, peer, 300)
 
+    one, two = (seconds(partial(testbed.risk, paper, samples=10**6, workers=w), 1) for w in (1, 2))
+    beside("a million samples, 2 workers | 1", two, one, 1.7)
     code = "import testbed; testbed.risk(testbed.load('paper'), samples=10**6, workers={})"
     (one, memory), (two, _) = (in_a_process(code.format(workers)) for workers in (1, 2))
-    beside("a million samples, start-up included, 2 workers | 1", two, one, 1.7)
+    beside("the same as whole programs, Python's start included", two, one, 1.7)
     at_most("memory, a million samples", memory, "MB", 1024)
