@@ -1,11 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
-READY := .venv/.installed
+INSTALLED := .venv/.installed
+READY := .venv/.installed-for-development
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 
 .PHONY: verify test test-long lint bench
 
-verify: $(READY)
+verify: $(INSTALLED)
 	$(BIN)/oog verify paper --out results
 
 # The timeout only turns a hang into a failure. No test measures speed.
@@ -26,7 +27,11 @@ lint: $(READY)
 bench: $(READY)
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks $(ONLY)
 
-$(READY): pyproject.toml
+$(INSTALLED): pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(READY): $(INSTALLED)
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@

@@ -10,6 +10,7 @@ from attacks.fitting import Fitter
 from attacks.result import Attack
 from attacks.waveforms import Tone
 from attacks.worst import FRACTION, fitted
+from testbed.model.arrays import Array
 from verification.checks.result import Check
 from verification.checks.study import Study
 
@@ -20,7 +21,7 @@ AT_REST = 1e-6
 # The exponent measured over two doublings of the horizon in turn must be this near the prediction.
 RATE_TOLERANCE = 0.03
 SAMPLED_PLANTS = 24
-# A longer attack is drawn at this length, to keep the result file small.
+# A longer attack is drawn, and followed to rest, at this length.
 SHOWN_STEPS = 20_000
 
 
@@ -63,20 +64,22 @@ def check_worst_attack(study: Study) -> Iterator[Check]:
     run = testbed.simulate(study.scenario, shown, at=study.at())
     kept = ["a", "y_p", "running_performance_energy", "running_residual_energy"]
     study.evidence.append(run[kept].assign_attrs(full_horizon=attack.horizon))
-    yield _returns_to_rest(study, attack)
+    yield _returns_to_rest(study, shown)
 
 
-def _returns_to_rest(study: Study, attack: Attack) -> Check:
+def _returns_to_rest(study: Study, signal: Array) -> Check:
     simulator, units = study.simulator, study.scaled.states
-    middle = simulator.run(attack.signal[: attack.horizon // 2 + 1], tail=False).ending[0]
-    ending = simulator.run(attack.signal, tail=False).ending[0]
+    middle = simulator.run(signal[: len(signal) // 2 + 1], tail=False).ending[0]
+    ending = simulator.run(signal, tail=False).ending[0]
     steps = 2 * simulator.settling
     final = np.linalg.matrix_power(simulator.free_motion(0)[0], steps) @ ending
     largest, left = (
         np.abs(x / units).max(initial=0.0) for x in (np.array([middle, ending]), final)
     )
     share = left / largest if largest else 0.0
-    detail = f"The state {steps:,} steps after the attack, as a share of its size during it."
+    detail = (
+        f"The state {steps:,} steps after an attack of {len(signal):,}, beside its size during it."
+    )
     return Check("state returns to rest", share <= AT_REST, 0.0, share, detail)
 
 
