@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from verification.cli import analysis, judging, scenarios, traces
+from verification.cli import analysis, judging, regression, scenarios, traces
 from verification.cli.terminal import reporting
 
 app = typer.Typer(
@@ -26,7 +26,7 @@ for command in (
     traces.attack,
     traces.simulate,
     traces.dataset,
-    judging.regress,
+    regression.regress,
     judging.reproduce,
     scenarios.cases,
     scenarios.init,

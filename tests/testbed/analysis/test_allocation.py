@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.analysis.allocation import allocate, search
+from testbed.analysis.allocation import advice, allocate, search
 from tests.support.models import moving_zero, network, opened
 
 
@@ -130,8 +130,8 @@ def test_a_time_limit_gives_the_best_so_far_and_a_lower_bound(method, monkeypatc
     best = testbed.allocate(scenario, **options).risk
     ticks = itertools.count()
     clock = SimpleNamespace(monotonic=lambda: next(ticks))
-    monkeypatch.setattr(search, "time", clock)
-    monkeypatch.setattr(allocate, "time", clock)
+    for module in (advice, allocate, search):
+        monkeypatch.setattr(module, "time", clock)
     result = testbed.allocate(scenario, method=method, time_limit=5, **options)
     assert not result.optimal
     assert len(result.protected) == 3

@@ -1,0 +1,102 @@
+"""`oog regress`."""
+
+import importlib
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from functools import reduce
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit
+
+import verification
+from testbed.errors import InputError
+from testbed.files.atomic import check_writable
+from verification.cli import options as o
+from verification.cli.options import option
+from verification.cli.terminal import FAILED, emit, fields, progress, show, table
+
+
+@contextmanager
+def _printing_to_stderr() -> Iterator[None]:
+    """What a user's core prints, from Python or from C, stays out of the result."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def _function(target: str) -> Any:
+    module, _, name = target.rpartition(":")
+    if not module or not name:
+        raise InputError(f"{target!r} is not MODULE:FUNCTION, such as my_core:gain.")
+    sys.path.insert(0, os.getcwd())
+    if module.endswith(".py"):
+        sys.path.insert(0, str(Path(module).resolve().parent))
+        module = Path(module).stem
+    try:
+        return reduce(getattr, name.split("."), importlib.import_module(module))
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{target} cannot be loaded ({type(error).__name__}: {error}).") from None
+
+
+def regress(
+    target: Annotated[
+        str | None,
+        Argument(metavar="MODULE:FUNCTION", help="Called as FUNCTION(A, B, Cp, Dp, Cr, Dr)."),
+    ] = None,
+    seed: o.Seed = 0,
+    rtol: Annotated[float, option("The relative tolerance.")] = 1e-4,
+    kinds: Annotated[str | None, option("Only these kinds of case.", metavar="NAMES")] = None,
+    out: Annotated[Path, option("For the counterexamples.", metavar="DIR")] = Path("oog-failures"),
+    junit: Annotated[Path | None, option("Write JUnit XML.", metavar="FILE")] = None,
+    export: Annotated[Path | None, option("Write the cases as MAT files.", metavar="DIR")] = None,
+    answers: Annotated[Path | None, option("Judge this CSV of name,gain.", metavar="FILE")] = None,
+    cases: Annotated[
+        Path | None,
+        option("The export that was answered; by default the CSV's folder.", metavar="DIR"),
+    ] = None,
+    json: o.Json = False,
+) -> None:
+    """Judge an implementation of the gain."""
+    if sum(way is not None for way in (target, export, answers)) != 1:
+        raise InputError("Give one of MODULE:FUNCTION, --export DIR and --answers FILE.")
+    if kinds is not None and target is None:
+        raise InputError("--kinds goes with MODULE:FUNCTION. An export holds every kind.")
+    if junit:
+        check_writable(junit)
+    from verification.regression.exchange import export_cases, judge_answers
+
+    if export is not None:
+        document = {"loops": export_cases(export, seed=seed), "folder": str(export)}
+        return emit(document) if json else table((k, str(v)) for k, v in document.items())
+    if answers is not None:
+        result = judge_answers(answers, cases or answers.parent, rtol=rtol, out=out)
+    else:
+        chosen = None if kinds is None else o.listed(kinds)
+        with _printing_to_stderr(), progress() as report:
+            function = _function(target or "")
+            result = verification.regress(
+                function, seed=seed, rtol=rtol, kinds=chosen, out=out, progress=report
+            )
+    if junit:
+        result.write_junit(junit)
+    failures = [
+        fields(failure, "name kind message")
+        | {"states": len(failure.smallest.loops[0].A), "files": [str(p) for p in failure.files]}
+        for failure in result.failures
+    ]
+    by_kind = {
+        kind: {"passed": good, "cases": total} for kind, (good, total) in result.by_kind.items()
+    }
+    show(result, {"passed": result.passed, "failures": failures, "kinds": by_kind}, json)
+    if not result.passed:
+        raise Exit(FAILED)
+    return None
