@@ -88,6 +88,11 @@ def sinusoid(peak: Peak, *, dual: bool) -> Design:
     return Design("dual", source, tone.tapered, estimate)
 
 
+def best_of_length(loop: Matrices, gain: float, *, tail: bool) -> Design:
+    build = partial(optimal_signal, loop, tail=tail, gain=gain)
+    return Design("optimal", "from the Riccati recursion", build, tail=tail)
+
+
 def witness(loop: Matrices, peak: Peak, *, dual: bool) -> Design:
     """The design for a gain, or for a free gain."""
     if peak.value == 0:
@@ -96,8 +101,7 @@ def witness(loop: Matrices, peak: Peak, *, dual: bool) -> Design:
     if peak.blindness is None:
         if peak.frequency is not None:
             return sinusoid(peak, dual=dual)
-        build = partial(optimal_signal, loop, tail=False, gain=peak.value)
-        return Design("optimal", "from the Riccati recursion", build, tail=False)
+        return best_of_length(loop, peak.value, tail=False)
     zero = peak.blindness.zero
     if zero is None:
         return Design("null", "in the residual's null space", partial(covert_signal, loop))

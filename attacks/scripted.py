@@ -12,8 +12,7 @@ from testbed.errors import InputError, NumericalError
 from testbed.model.arrays import Array, frozen
 from testbed.model.limits import MAX_STEPS
 from testbed.model.noise import Noise
-from testbed.model.scenario import as_scenario
-from testbed.options import At, Model, between, choice, whole
+from testbed.options import At, Model, between, choice, whole, with_open_channels
 from testbed.simulation import conditions, stepping
 from testbed.simulation.simulator import Runs, Simulator, Tamper
 
@@ -93,9 +92,7 @@ def classic(
         raise InputError(f"start {start}, end {end} and horizon {horizon} must rise in this order.")
     for name, value in (("amplitude", amplitude), ("frequency", frequency), ("factor", factor)):
         between(name, value, -math.inf)
-    scenario = as_scenario(model)
-    if not scenario.channels:
-        raise InputError(f"{scenario.name}: no channel is open, so there is nothing to attack.")
+    scenario = with_open_channels(model)
     point, levels = scenario.point(at), conditions.chosen_noise(scenario, noise)
     simulator = conditions.stable_simulator(scenario, point)
     initial = conditions.starting_state(simulator, initial_state)

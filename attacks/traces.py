@@ -18,8 +18,8 @@ from testbed.files.results import check_target, provenance, write_chunks
 from testbed.model.arrays import Array
 from testbed.model.limits import MAX_SAMPLES, MAX_STEPS
 from testbed.model.noise import Noise
-from testbed.model.scenario import Scenario, as_scenario
-from testbed.options import Model, Progress, between, choice, silent, whole
+from testbed.model.scenario import Scenario
+from testbed.options import Model, Progress, between, choice, silent, whole, with_open_channels
 from testbed.simulation import conditions
 from testbed.simulation.monitors import Monitor, calibrate, noise_factor
 from testbed.simulation.simulate import AXES, describe_noise, labels, outcomes
@@ -108,13 +108,11 @@ def _chunks(
     seed: int,
     progress: Progress,
 ) -> Iterator[xr.Dataset]:
-    scenario = as_scenario(model)
+    scenario = with_open_channels(model)
     whole("runs", runs, 1, MAX_SAMPLES)
     whole("horizon", horizon, SHORTEST, MAX_STEPS)
     if not 0 <= between("attack_free", attack_free, -math.inf) <= 1:
         raise InputError(f"attack_free is {attack_free}. It is a share of the runs, from 0 to 1.")
-    if not scenario.channels:
-        raise InputError(f"{scenario.name}: no channel is open, so there is nothing to attack.")
     nominal = conditions.stable_simulator(scenario, scenario.point())
     if noise is None and conditions.is_quiet(scenario.noise):
         power = float((noise_factor(nominal, Noise(measurement=1.0)) ** 2).sum()) or 1.0

@@ -2,12 +2,10 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Literal
 
-from attacks.designs import Design, two_sinusoids, witness
+from attacks.designs import best_of_length, two_sinusoids, witness
 from attacks.fitting import Fitter, Trial, horizon_limit
-from attacks.optimal import optimal_signal
 from attacks.result import Attack
 from testbed.analysis.free import freed
 from testbed.analysis.gain import limited
@@ -17,8 +15,16 @@ from testbed.errors import InputError, NumericalError
 from testbed.model.arrays import Array, frozen
 from testbed.model.limits import MAX_STEPS
 from testbed.model.loop import Matrices
-from testbed.model.scenario import as_scenario
-from testbed.options import At, Model, Terminal, between, check_limits, choice, whole
+from testbed.options import (
+    At,
+    Model,
+    Terminal,
+    between,
+    check_limits,
+    choice,
+    whole,
+    with_open_channels,
+)
 from testbed.simulation.simulator import Simulator
 
 Kind = Literal["auto", "dual", "zero", "null", "optimal"]
@@ -73,9 +79,7 @@ def worst_case(
         whole("horizon", horizon, 1, MAX_STEPS)
     if kind == "optimal" and (horizon is None or energy is not None):
         raise InputError("The kind optimal needs a horizon, and takes no limit on the energy.")
-    scenario = as_scenario(model)
-    if not scenario.channels:
-        raise InputError(f"{scenario.name}: no channel is open, so there is nothing to attack.")
+    scenario = with_open_channels(model)
     point = scenario.point(at)
     with realised(scenario, point) as loop:
         if energy is not None:
@@ -150,10 +154,7 @@ def _optimal(fitter: Fitter, loop: Matrices, point: Array, horizon: int, *, tail
             note = "At this horizon the residual can be held to rounding, so no attack is the best."
             return replace(_measured(fitter, point, trial), notes=(note,))
     gain = fitter.bound / fitter.simulator.scenario.threshold
-    build = partial(optimal_signal, loop, tail=tail, gain=gain)
-    fitter = replace(
-        fitter, design=Design("optimal", "from the Riccati recursion", build, tail=tail)
-    )
+    fitter = replace(fitter, design=best_of_length(loop, gain, tail=tail))
     attack = _measured(fitter, point, fitter.trial(horizon), OPTIMAL_MARGIN)
     return replace(attack, reached=attack.stealthy)
 

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 
 from testbed.errors import InputError
 from testbed.model.loop import ClosedLoop
-from testbed.model.scenario import Scenario
+from testbed.model.scenario import Scenario, as_scenario
 
 Model: TypeAlias = Scenario | ClosedLoop
 At: TypeAlias = Mapping[str, float] | None
@@ -40,6 +40,13 @@ def whole(name: str, value: object, least: int = 1, most: float = math.inf) -> i
     if int(value) > most:
         raise InputError(f"{name} is {value:,}, past the limit of {most:,}.")
     return int(value)
+
+
+def with_open_channels(model: Model, purpose: str = "attack") -> Scenario:
+    scenario = as_scenario(model)
+    if not scenario.channels:
+        raise InputError(f"{scenario.name}: no channel is open, so there is nothing to {purpose}.")
+    return scenario
 
 
 def check_limits(terminal: Terminal, energy: float | None) -> None:

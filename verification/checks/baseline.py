@@ -81,7 +81,7 @@ def check_baseline(study: Study, now: xr.Dataset, saved: xr.Dataset) -> Iterator
 
 
 def _check_samples(study: Study, saved: xr.Dataset) -> Iterator[Check]:
-    runner = Runner("rest", None, None, None, study.progress)
+    runner = Runner(progress=study.progress)
     impacts = runner.run(study.scenario, saved["parameters"].values, "baseline")["impact"]
     moved = int(_moved(saved["impact"].values, impacts).sum())
     changes = [f"{moved} of {len(impacts)} moved by more than {TOLERANCE:g}"] if moved else []

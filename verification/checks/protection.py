@@ -7,8 +7,8 @@ import numpy as np
 
 import testbed
 from testbed.analysis.allocation.problem import Problem
+from testbed.analysis.batch import Outcome
 from testbed.analysis.risk.runner import Runner
-from testbed.options import silent
 from testbed.summary import names
 from verification.checks.result import Check
 from verification.checks.study import Study
@@ -24,13 +24,12 @@ def check_protection(study: Study, risk: testbed.Risk | None) -> Iterator[Check]
     draws = [study.point[None]]
     if risk is not None:
         draws.append(risk.data["parameters"].values[:samples])
-    runner = Runner("rest", None, None, None, silent)
-    problem = Problem(scenario, np.vstack(draws), "var", risk.beta if risk else 0.1, runner)
+    problem = Problem(scenario, np.vstack(draws), "var", risk.beta if risk else 0.1, Runner())
     rows = []
     for index, protected in enumerate([(), *((i,) for i in range(len(channels)))]):
         study.progress("protecting each channel", index, len(channels) + 1)
         rows.append(problem.evaluate(frozenset(protected)))
-    impacts, certain = np.array(rows)["impact"], np.array(rows)["outcome"] <= 1
+    impacts, certain = np.array(rows)["impact"], np.array(rows)["outcome"] <= Outcome.UNBOUNDED
     study.keep(
         "protected",
         protected=[names(()), *(names([channel]) for channel in channels)],

@@ -49,7 +49,7 @@ def check_value_at_risk(
         return
     count = study.affordable(2.0, 100, FRESH_PLANTS)
     points = study.scenario.draw(count, study.rng("fresh plants"))
-    runner = Runner("rest", None, None, None, study.progress)
+    runner = Runner(progress=study.progress)
     impacts = runner.run(study.scenario, points, "fresh plants")["impact"]
     rng, estimator = study.rng("certificates"), statistics.value_at_risk
     coverage = repeat_certificate(

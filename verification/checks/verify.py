@@ -12,8 +12,7 @@ import testbed
 from testbed.analysis.risk.estimate import settle
 from testbed.analysis.risk.statistics import Bound
 from testbed.files.results import provenance
-from testbed.model.scenario import as_scenario
-from testbed.options import At, Model, Progress, silent
+from testbed.options import At, Model, Progress, silent, with_open_channels
 from testbed.threads import threads_for
 from verification.checks import lower, upper
 from verification.checks.assembly import check_assembly
@@ -56,14 +55,10 @@ def verify(
         The VaR certificate to test. ``samples`` is held to ``accuracy``, and fails if too few.
         ``bound`` is by default the paper's, or the exact one for a large loop.
     """
-    scenario = as_scenario(model)
+    scenario = with_open_channels(model, "verify")
     needed = settle(beta, accuracy, confidence, samples, bound or "hoeffding", seed, "rest", None)
     if claimed_gain is not None and not (isinstance(claimed_gain, Real) and claimed_gain >= 0):
         raise testbed.InputError(f"claimed_gain is {claimed_gain!r}. It must be 0 or more, or inf.")
-    if not scenario.channels:
-        raise testbed.InputError(
-            f"{scenario.name}: no channel is open, so there is nothing to verify."
-        )
     saved = None if baseline is None else read_baseline(baseline)
     study = Study(scenario, scenario.point(at), seed, progress)
     with threads_for(scenario.states):

@@ -15,7 +15,7 @@ from testbed.model.checks import located, shown, suggestion
 from testbed.model.loop import ClosedLoop, Matrices
 from testbed.options import between, whole
 from verification.regression.cases import Case, Rule, suite
-from verification.regression.judge import Failure, Regression, save_case, verdict
+from verification.regression.judge import Regression, judge, verdict
 
 FORMAT = 1
 RULES = "rules.json"
@@ -133,14 +133,10 @@ def judge_answers(path: Path, folder: Path, *, rtol: float, out: Path | None) ->
     between("rtol", rtol, 0, 1)
     cases = _exported(folder)
     answers = read_answers(path, [name for case in cases for name in case.loop_names])
-    failures: list[Failure] = []
-    smallest: dict[str, tuple[Case, str, tuple[Path, ...]]] = {}
-    for case in cases:
-        message: str | None = "gave no answer"
-        if all(name in answers for name in case.loop_names):
-            message = verdict(case, [answers[name] for name in case.loop_names], rtol)
-        if message is not None:
-            if case.kind not in smallest:
-                smallest[case.kind] = case, message, save_case(case, message, out)
-            failures.append(Failure(case.name, case.kind, message, *smallest[case.kind]))
-    return Regression({case.name: case.kind for case in cases}, tuple(failures))
+
+    def fault(case: Case) -> str | None:
+        if not all(name in answers for name in case.loop_names):
+            return "gave no answer"
+        return verdict(case, [answers[name] for name in case.loop_names], rtol)
+
+    return judge(cases, fault, out)

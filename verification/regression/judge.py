@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -116,7 +117,7 @@ def _shrink(
     return case, message
 
 
-def save_case(case: Case, message: str, folder: str | Path | None) -> tuple[Path, ...]:
+def _save_case(case: Case, message: str, folder: str | Path | None) -> tuple[Path, ...]:
     if folder is None:
         return ()
     make_folder(Path(folder))
@@ -125,6 +126,26 @@ def save_case(case: Case, message: str, folder: str | Path | None) -> tuple[Path
         description = printable(f"The function under test {message}.")
         testbed.save(testbed.Scenario.from_loop(loop, description=description), path)
     return paths
+
+
+def judge(
+    cases: Sequence[Case],
+    fault: Callable[[Case], str | None],
+    out: str | Path | None,
+    shrink: Callable[[Case, str], tuple[Case, str]] = lambda case, message: (case, message),
+    progress: Progress = silent,
+) -> Regression:
+    """Find each case's fault, and save one counterexample for each kind that has any."""
+    failures: list[Failure] = []
+    smallest: dict[str, tuple[Case, str, tuple[Path, ...]]] = {}
+    for done, case in enumerate(cases, 1):
+        if (message := fault(case)) is not None:
+            if case.kind not in smallest:
+                shrunk = shrink(case, message)
+                smallest[case.kind] = (*shrunk, _save_case(*shrunk, out))
+            failures.append(Failure(case.name, case.kind, message, *smallest[case.kind]))
+        progress("cases", done, len(cases))
+    return Regression({case.name: case.kind for case in cases}, tuple(failures))
 
 
 def regress(
@@ -158,13 +179,8 @@ def regress(
         raise testbed.InputError(f"{function!r} is not a function.")
     between("rtol", rtol, 0, 1)
     cases = suite(whole("seed", seed, 0), kinds)
-    failures: list[Failure] = []
-    smallest: dict[str, tuple[Case, str, tuple[Path, ...]]] = {}
-    for done, case in enumerate(cases, 1):
-        if (message := _ask(function, case, rtol)) is not None:
-            if case.kind not in smallest:
-                shrunk = _shrink(function, case, message, seed, rtol)
-                smallest[case.kind] = (*shrunk, save_case(*shrunk, out))
-            failures.append(Failure(case.name, case.kind, message, *smallest[case.kind]))
-        progress("cases", done, len(cases))
-    return Regression({case.name: case.kind for case in cases}, tuple(failures))
+    ask, shrink = (
+        partial(_ask, function, rtol=rtol),
+        partial(_shrink, function, seed=seed, rtol=rtol),
+    )
+    return judge(cases, ask, out, shrink, progress)

@@ -24,7 +24,7 @@ from testbed.files.scenario import scenario_text
 from testbed.model.arrays import Array
 from testbed.model.assembly import assemble
 from testbed.model.scenario import Scenario
-from testbed.options import Progress, Terminal, whole
+from testbed.options import Progress, Terminal, silent, whole
 from testbed.threads import one_thread
 
 #: One realisation's result. This is also its layout in a checkpoint.
@@ -61,11 +61,11 @@ def chunk_size(scenario: Scenario, count: int) -> int:
 
 @dataclass
 class Runner:
-    terminal: Terminal
-    energy: float | None
-    executor: Executor | None
-    checkpoint: Checkpoint | None
-    progress: Progress
+    terminal: Terminal = "rest"
+    energy: float | None = None
+    executor: Executor | None = None
+    checkpoint: Checkpoint | None = None
+    progress: Progress = silent
     #: With this many chunks waiting for the workers, this process takes the next one itself.
     backlog: float = math.inf
 
