@@ -60,6 +60,13 @@ def test_verify_with_a_claim(claim, status, tmp_path):
     assert {path.suffix for path in (tmp_path / "here").iterdir()} == {".nc", ".png", ".html"}
 
 
+def test_verify_does_not_call_an_undecided_gain_unbounded():
+    testbed.save(fir([1], [1, -1 + 1e-13]), "loop.toml")
+    shown = run("verify loop.toml").stdout
+    assert "Undecided" in shown
+    assert "The gain is unbounded" not in shown
+
+
 def test_verify_never_overwrites_its_baseline(tmp_path):
     testbed.save(fir([1], [1]), "loop.toml")
     assert "skipped" in run("verify loop.toml").stdout

@@ -77,6 +77,13 @@ def test_a_claimed_gain(case, claim, passed, words):
     assert words != "attack" or check.measured > claim
 
 
+def test_a_claim_is_not_said_to_be_reached_by_an_attack_that_falls_short():
+    check = verification.verify(fir([1], [1, -1 + 2.0**-24]), claimed_gain=2.0**48).checks[-1]
+    assert check.passed
+    assert "frequency response" in check.detail
+    assert "limit on the horizon" in check.detail
+
+
 INFINITE = [*range(950), *[math.inf] * 50]
 
 

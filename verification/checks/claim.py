@@ -42,8 +42,14 @@ def check_claim(study: Study, claim: float) -> Iterator[Check]:
             )
         yield Check(NAME, False, claim, lower, detail)
     else:
+        below = f"an attack reaches {lower:.9g}"
+        if not attack.reached:
+            below = (
+                f"the frequency response reaches {gain.value:.9g} (an attack within the limit on "
+                f"the horizon, only {lower:.9g})"
+            )
         detail = (
-            f"Confirmed to {CLAIM_TOLERANCE:g}: an attack reaches {lower:.9g}, and a storage "
-            f"matrix proves that none beats {upper:.9g}."
+            f"Confirmed to {CLAIM_TOLERANCE:g}: {below}, and a storage matrix proves that no "
+            f"attack beats {upper:.9g}."
         )
         yield Check(NAME, True, claim, gain.value, detail)

@@ -78,7 +78,8 @@ def verify(
         table(rows, ("check", "predicted", "measured", "verdict"))
         explained = [c for c in result.checks if not c.passed or c.name == "claimed gain"]
         lines = [f"{check.name}: {check.detail}" for check in explained]
-        lines += [] if result.gain.bounded else [f"The gain is unbounded. {result.gain.reason}"]
+        if result.gain.decided and not result.gain.bounded:  # A skipped check tells of the rest.
+            lines.append(f"The gain is unbounded. {result.gain.reason}")
         table(
             [line] for line in ["", *lines, f"{headline(result)} {result.tally}", f"Report: {page}"]
         )

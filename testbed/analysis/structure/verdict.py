@@ -90,9 +90,9 @@ class Structure:
         m = loop.B.shape[1]
         ranks = (m, 1, m, 1.0) if full_rank else normal_ranks(self.scaled.loop)
         self.rank: int = ranks[0]
-        self._performance_rank, self._least = ranks[1], ranks[3]
+        self._least = ranks[3]
         self._joint_rank: int = ranks[2]
-        self.harmless = self._performance_rank == 0
+        self.harmless = ranks[1] == 0
         # Any generic choice of as many inputs as the rank spans the same outputs.
         inputs = mixing(m, self.rank)
         taps = (self.scaled.channels[:, None] * inputs)[None]
@@ -132,7 +132,7 @@ class Structure:
         """Whether ``Gp`` has less than its normal rank at a point."""
         series = expand(self.scaled.loop, point, 3).rows(slice(len(self.whole.loop.Cr), None))
         values = smallest_first(series.equilibrated().terms[0])
-        return int((values > RANK_TOLERANCE).sum()) < self._performance_rank
+        return int((values > RANK_TOLERANCE).sum()) < normal_ranks(self.scaled.loop)[1]
 
     @cached_property
     def _candidates(self) -> list[Candidate]:

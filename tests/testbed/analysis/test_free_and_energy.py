@@ -25,6 +25,12 @@ def test_all_three_sensors_allow_an_unending_attack(paper):
     assert testbed.risk(sensors, samples=20, terminal="free").unbounded == 20
 
 
+def test_an_unstable_zero_that_y_p_has_along_another_direction_is_explained_so():
+    zero, one = systems.taps(1, -2), systems.taps(1)
+    both = systems.fork(systems.diagonal(one, zero), systems.diagonal(zero, one))
+    assert "another direction" in testbed.gain(systems.as_loop(both, 2), terminal="free").reason
+
+
 def test_a_delay_alone_is_a_milder_note():
     loop = fir([2], [0, 0, 1])
     (note,) = testbed.gain(loop).notes
