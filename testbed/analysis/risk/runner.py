@@ -8,7 +8,7 @@ import hashlib
 import math
 import warnings
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ import numpy as np
 
 from testbed.analysis.batch import gains
 from testbed.analysis.energy import limited_impacts
-from testbed.analysis.risk.workers import cluster, processes
+from testbed.analysis.risk.workers import Pending, Submit, cluster, processes
 from testbed.errors import InputError
 from testbed.files.checkpoint import Checkpoint
 from testbed.files.scenario import scenario_text
@@ -32,6 +32,8 @@ RECORD = np.dtype([("impact", "<f8"), ("frequency", "<f8"), ("outcome", "i1")])
 MAX_WORKERS = 512
 # Chunks in flight at once: enough to keep a large cluster busy, and few enough to cancel quickly.
 WINDOW = 256
+# Chunks in flight for each local worker.
+BACKLOG = 3
 
 
 def evaluate(scenario: Scenario, values: Array, terminal: Terminal, energy: float | None) -> Array:
@@ -63,7 +65,7 @@ def chunk_size(scenario: Scenario, count: int) -> int:
 class Runner:
     terminal: Terminal = "rest"
     energy: float | None = None
-    executor: Executor | None = None
+    submit: Submit | None = None
     checkpoint: Checkpoint | None = None
     progress: Progress = silent
     #: With this many chunks waiting for the workers, this process takes the next one itself.
@@ -73,7 +75,7 @@ class Runner:
         """The records of ``evaluate``. Progress is reported if the task has a name."""
         records = np.empty(len(values), RECORD)
         size, done = chunk_size(scenario, len(values)), 0
-        pending: dict[Future[Array], tuple[slice, str]] = {}
+        pending: dict[Pending, tuple[slice, str]] = {}
 
         def job(rows: slice) -> tuple[Scenario, Array, Terminal, float | None]:
             return scenario, values[rows], self.terminal, self.energy
@@ -86,7 +88,7 @@ class Runner:
             if task:
                 self.progress(task, done, len(values))
 
-        def collect(futures: Iterable[Future[Array]]) -> None:
+        def collect(futures: Iterable[Pending]) -> None:
             for future in list(futures):
                 rows, key = pending.pop(future)
                 try:
@@ -107,9 +109,9 @@ class Runner:
                 if len(pending) >= WINDOW:
                     collect([next(iter(pending))])
                 collect(future for future in pending if future.done())
-                if self.executor is not None and len(pending) < self.backlog:
+                if self.submit is not None and len(pending) < self.backlog:
                     try:
-                        pending[self.executor.submit(evaluate, *job(rows))] = rows, key
+                        pending[self.submit(evaluate, *job(rows))] = rows, key
                         continue
                     except Exception as error:
                         self._go_alone(error)
@@ -121,8 +123,8 @@ class Runner:
         return records
 
     def _go_alone(self, error: Exception) -> None:
-        if self.executor is not None:
-            self.executor = None
+        if self.submit is not None:
+            self.submit = None
             warnings.warn(
                 f"The workers were lost ({type(error).__name__}), so this process does the rest. "
                 "The result is the same.",
@@ -165,14 +167,16 @@ def running(
         raise InputError("Give only one of workers, scheduler and executor.")
     with ExitStack() as stack:
         store, backlog = None, math.inf
+        submit: Submit | None = None if executor is None else executor.submit
         if checkpoint is not None:
             identity = {"scenario": _fingerprint(scenario), "seed": str(seed)}
             identity["terminal state or energy"] = repr((terminal, energy and float(energy)))
             store = Checkpoint(checkpoint, identity)
             stack.callback(store.close)
         if scheduler is not None:
-            executor = stack.enter_context(cluster(scheduler, progress))
+            submit = stack.enter_context(cluster(scheduler, progress))
         elif workers > 1:
             # This process is one of the workers, and is busy while the others start.
-            executor, backlog = stack.enter_context(processes(workers - 1)), 3 * (workers - 1)
-        yield Runner(terminal, energy, executor, store, progress, backlog)
+            submit = stack.enter_context(processes(workers - 1))
+            backlog = BACKLOG * (workers - 1)
+        yield Runner(terminal, energy, submit, store, progress, backlog)

@@ -1,11 +1,15 @@
-"""Executors: local processes, or a Dask cluster."""
+"""Where chunks are sent: local processes, or a Dask cluster."""
 
 import os
+import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, InvalidStateError
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from testbed.errors import InputError
@@ -14,58 +18,92 @@ from testbed.options import Progress
 CONNECT_SECONDS = 10
 
 
-def _die_with(parent: int) -> None:
-    """A worker whose parent has been killed would otherwise wait on its pipe for ever."""
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What a runner needs of a future."""
+
+    done: Callable[[], bool]
+    result: Callable[[], Any]
+
+    def cancel(self) -> None:
+        """Nothing: the work ends with its workers or its client.
+
+        loky and Dask both fail if they come to finish a future that has been cancelled.
+        """
+
+
+Pending = Task | Future[Any]
+Submit = Callable[..., Pending]
+
+
+def _serve(parent: int) -> None:
+    """A worker leaves Ctrl-C to its parent, and ends with it rather than wait on its pipe."""
 
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(1)
         os._exit(1)
 
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager
-def processes(workers: int) -> Iterator[Executor]:
+def _holding_ctrl_c() -> Iterator[None]:
+    """A process started in the block inherits the hold, which covers it until ``_serve``."""
+    if sys.platform == "win32":
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # Left to loky, its start would lift the hold.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [])
+    try:
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
+def processes(workers: int) -> Iterator[Submit]:
     import loky  # Unlike multiprocessing, it needs no main guard and can send any function.
 
-    executor = loky.get_reusable_executor(workers, initializer=_die_with, initargs=(os.getpid(),))
+    executor = loky.get_reusable_executor(workers, initializer=_serve, initargs=(os.getpid(),))
+
+    def submit(*call: Any) -> Task:
+        with _holding_ctrl_c():  # This is where loky starts its workers.
+            future = executor.submit(*call)
+        return Task(future.done, future.result)
+
     try:
-        yield executor
-    except KeyboardInterrupt:
+        yield submit
+    except BaseException:
         executor.shutdown(kill_workers=True)
         raise
 
 
-class _Watched(Executor):
-    """Dask's executor, whose futures fail if the scheduler goes. Its own may then never finish."""
+def _submit_to(client: Any, *call: Any) -> Task:
+    """Dask's own executor is not used: its futures may never finish if the scheduler goes."""
 
-    def __init__(self, client: Any) -> None:
-        self._client, self._executor = client, client.get_executor(pure=False)
-        self._pending: set[Future[Any]] = set()
-        self._lock, self._lost = threading.Lock(), False
-        threading.Thread(target=self._watch, daemon=True).start()
+    def require_scheduler() -> None:
+        if client.status != "running":
+            raise ConnectionError
 
-    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        with self._lock:
-            if self._lost:
-                raise ConnectionError
-            future = self._executor.submit(function, *args, **kwargs)
-            self._pending = {*(known for known in self._pending if not known.done()), future}
-        return future
+    def result() -> Any:
+        while not future.done():
+            require_scheduler()
+            with suppress(TimeoutError):
+                future.exception(timeout=0.2)  # Waits, and fetches nothing.
+        return future.result()
 
-    def _watch(self) -> None:
-        while self._client.status == "running":
-            time.sleep(0.2)
-        with self._lock:
-            self._lost = True
-        for future in self._pending:
-            with suppress(InvalidStateError):
-                future.set_exception(ConnectionError())
+    require_scheduler()
+    future = client.submit(*call, pure=False)
+    return Task(future.done, result)
 
 
 @contextmanager
-def cluster(address: str, progress: Progress) -> Iterator[Executor]:
+def cluster(address: str, progress: Progress) -> Iterator[Submit]:
     try:
         from distributed import Client
     except ImportError:
@@ -84,4 +122,4 @@ def cluster(address: str, progress: Progress) -> Iterator[Executor]:
             raise InputError(
                 f"The Dask scheduler at {address} has no workers. Start some with `dask worker`."
             ) from None
-        yield _Watched(client)
+        yield partial(_submit_to, client)

@@ -1,6 +1,8 @@
 """One seed gives one result: on any workers, on Dask, and after an interruption."""
 
 import json
+import math
+import os
 import signal
 import sqlite3
 import subprocess
@@ -9,6 +11,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+import numpy as np
 import psutil
 import pytest
 from distributed import LocalCluster
@@ -68,11 +71,14 @@ def test_a_scheduler_that_has_gone_is_named(paper, cluster, monkeypatch):
         testbed.risk(paper, scheduler=address)
 
 
+def local_workers():
+    return [c for c in psutil.Process().children() if "LokyProcess" in " ".join(c.cmdline())]
+
+
 def test_the_run_goes_on_here_if_the_scheduler_or_a_local_worker_is_lost(paper, alone, cluster):
     def kill_local_workers():
-        for child in psutil.Process().children():
-            if "LokyProcess" in " ".join(child.cmdline()):
-                child.kill()
+        for child in local_workers():
+            child.kill()
 
     for options, lose in [
         ({"scheduler": cluster.scheduler_address}, cluster.close),
@@ -87,6 +93,84 @@ def test_the_run_goes_on_here_if_the_scheduler_or_a_local_worker_is_lost(paper, 
         with pytest.warns(UserWarning, match="workers were lost"):
             result = testbed.risk(paper, samples=SAMPLES, seed=3, progress=progress, **options)
         assert result.data.identical(alone.data)
+
+
+@pytest.mark.parametrize("stop", [KeyboardInterrupt, ValueError])
+def test_a_run_stopped_with_chunks_waiting_ends_its_workers_quietly(
+    paper, monkeypatch, caplog, stop
+):
+    # Workers that are suspended leave more chunks waiting than their queue holds.
+    monkeypatch.setattr(runner, "BACKLOG", 2 * os.cpu_count() + 4)
+    monkeypatch.setattr(runner, "WINDOW", math.inf)
+    monkeypatch.setattr(runner, "chunk_size", lambda *_: 2)
+    suspended = []
+
+    def progress(task, done, total):
+        raise stop
+
+    def work():
+        unset = dict.fromkeys(["energy", "scheduler", "executor", "checkpoint"])
+        options = {"seed": 0, "terminal": "rest", "workers": 2, "progress": progress}
+        with runner.running(paper, **options, **unset) as run:
+            run.submit(int).result()
+            suspended.extend(local_workers())
+            for child in suspended:
+                child.suspend()
+            run.run(paper, np.zeros((4 * runner.BACKLOG, 1)), "sampling")
+
+    try:
+        with pytest.raises(stop):
+            work()
+        assert [child.is_running() for child in suspended] == [False]
+        assert not caplog.records
+    finally:
+        for child in local_workers():
+            child.kill()
+
+
+def test_a_stopped_dask_run_leaves_no_traceback(cluster):
+    program = f"""
+import testbed
+
+def stop(task, done, total):
+    if done:
+        raise KeyboardInterrupt
+
+for _ in range(8):
+    try:
+        testbed.risk(
+            testbed.load("paper"), samples=50_000, progress=stop,
+            scheduler={cluster.scheduler_address!r},
+        )
+    except KeyboardInterrupt:
+        print("stopped")
+"""
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (run.stdout.split(), run.stderr) == (["stopped"] * 8, "")
+
+
+def test_workers_leave_ctrl_c_to_their_parent():
+    """A terminal sends it to them too, and may do so before they have started."""
+    program = """
+import psutil, signal
+from testbed.analysis.risk.workers import processes
+
+with processes(1) as submit:
+    futures = [submit(abs, -1)]
+    for _ in range(2):
+        [worker] = [c for c in psutil.Process().children() if "LokyProcess" in str(c.cmdline())]
+        worker.send_signal(signal.SIGINT)
+        print(futures[-1].result())
+        futures.append(submit(abs, -2))
+try:
+    signal.raise_signal(signal.SIGINT)
+except KeyboardInterrupt:
+    print("heard")
+"""
+    run = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, preexec_fn=hear_ctrl_c
+    )
+    assert (run.stdout.split(), run.stderr) == (["1", "2", "heard"], "")
 
 
 def saved_chunks(path):
