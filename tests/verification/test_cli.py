@@ -237,3 +237,25 @@ def test_start_up_imports_only_what_it_needs(arguments, unneeded):
     done = outside("-X", "importtime", "-m", "verification", *arguments)
     assert done.returncode == 0
     assert not unneeded & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+def test_a_ctrl_c_that_python_drops_still_stops_the_command():
+    program = """
+import signal, time, testbed
+from verification.cli import main
+
+class Dropping:
+    def __del__(self):
+        raise KeyboardInterrupt
+
+def work(*args, **kwargs):
+    Dropping()
+    for _ in range(3000):
+        time.sleep(0.01)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+testbed.risk = work
+main()
+"""
+    stopped = outside("-c", program, "risk", "paper")
+    assert (stopped.returncode, stopped.stderr) == (130, "interrupted.\n")

@@ -1,9 +1,11 @@
 """Results to standard output; progress, warnings and errors to standard error."""
 
+import _thread
 import functools
 import json
 import math
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -48,13 +50,33 @@ def _announcing_compilation() -> AbstractContextManager[object]:
     return event.install_listener("numba:compile", Once())
 
 
+@contextmanager
+def _hearing_ctrl_c() -> Iterator[None]:
+    """Python drops a Ctrl-C that lands in a finaliser or in one of LLVM's callbacks. Repeat it."""
+    usual = sys.unraisablehook
+
+    def hook(dropped: "sys.UnraisableHookArgs") -> None:
+        if dropped.exc_type is KeyboardInterrupt:
+            again = threading.Timer(0.05, _thread.interrupt_main)  # Once out of the callback.
+            again.daemon = True
+            again.start()
+        else:
+            usual(dropped)
+
+    sys.unraisablehook = hook
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual
+
+
 def reporting(command: Callable[..., None]) -> Callable[..., None]:
     """Turn the library's errors into a message and an exit status."""
 
     @functools.wraps(command)
     def run(*args: Any, **kwargs: Any) -> None:
         try:
-            with _announcing_compilation(), warnings.catch_warnings():
+            with _hearing_ctrl_c(), _announcing_compilation(), warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: warn([str(message)])
                 return command(*args, **kwargs)
         except InputError as error:
