@@ -105,6 +105,20 @@ def test_a_core_in_another_language(tmp_path):
     assert [f.name for f in judged().failures] == ["plain_2", "flat_ratio_0", "output_scaling_4"]
 
 
+@pytest.mark.parametrize("damage", ["missing", "cut", "text", "without B"])
+def test_a_damaged_export_is_named(tmp_path, damage):
+    export_cases(tmp_path)
+    path = tmp_path / "plain_2.mat"
+    if damage == "missing":
+        path.unlink()
+    elif damage == "without B":
+        scipy.io.savemat(path, {"A": 0.5})
+    else:
+        path.write_bytes(path.read_bytes()[:200] if damage == "cut" else b"A = 0.5")
+    with pytest.raises(testbed.InputError, match=r"plain_2\.mat: .* Export the cases again"):
+        judge_answers(tmp_path / "a.csv", tmp_path, rtol=1e-4, out=None)
+
+
 @pytest.mark.parametrize(
     "content",
     [

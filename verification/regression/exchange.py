@@ -8,6 +8,7 @@ from pathlib import Path
 import scipy.io
 
 from testbed.errors import InputError
+from testbed.files.archive import Archive
 from testbed.files.atomic import make_folder, replacing
 from testbed.files.cells import NumberReader, is_number
 from testbed.files.text import parsing, read_text
@@ -60,13 +61,16 @@ def _exported(folder: Path) -> list[Case]:
                 )
                 for entry in document["cases"]
             ]
-        except (KeyError, TypeError, ValueError, OSError, scipy.io.matlab.MatReadError) as error:
+        except InputError as error:
+            raise InputError(f"{error} Export the cases again.") from None
+        except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"the export cannot be read ({error}). Export it again.") from None
 
 
 def _loop(path: Path) -> ClosedLoop:
-    stored = scipy.io.loadmat(path)
-    return ClosedLoop(*(stored[name] for name in Matrices._fields))
+    with located(path.name):
+        stored = Archive(path)
+        return ClosedLoop(*(stored.read(name) for name in Matrices._fields))
 
 
 def _rows(lines: list[str], delimiter: str) -> list[list[str]]:
