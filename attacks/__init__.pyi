@@ -1,7 +1,7 @@
+from .datasets import dataset as dataset
+from .datasets import write_dataset as write_dataset
 from .exposure import Exposure as Exposure
 from .exposure import across_plants as across_plants
 from .result import Attack as Attack
 from .scripted import classic as classic
-from .traces import dataset as dataset
-from .traces import write_dataset as write_dataset
 from .worst import worst_case as worst_case

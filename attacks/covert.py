@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from testbed.analysis.scaling import scale
+from testbed.analysis.gain import scale
 from testbed.model.arrays import Array, energy_factor
 from testbed.model.loop import Matrices
 

@@ -11,11 +11,16 @@ import numpy as np
 from attacks.covert import covert_signal
 from attacks.optimal import optimal_signal
 from attacks.waveforms import Tone, chain_tone, through
-from testbed.analysis.energy import Limited
-from testbed.analysis.peak import Peak
-from testbed.analysis.response import respond, unit
-from testbed.analysis.sdp import ACCURACY, ROUTINE_STATES, solve_sdp
-from testbed.analysis.structure.local import LocalZero
+from testbed.analysis.gain import (
+    ACCURACY,
+    ROUTINE_STATES,
+    Limited,
+    LocalZero,
+    Peak,
+    respond,
+    solve_sdp,
+    unit,
+)
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from attacks.result import Attack
-from testbed.analysis.risk.statistics import clopper_pearson
+from testbed.analysis.risk import clopper_pearson
 from testbed.errors import InputError
 from testbed.files.results import provenance
 from testbed.model.limits import MAX_SAMPLES

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from testbed.analysis.scaling import scale
+from testbed.analysis.gain import scale
 from testbed.compiled import kernel
 from testbed.errors import InputError, NumericalError
 from testbed.model.arrays import Array, energy_factor

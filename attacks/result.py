@@ -9,7 +9,7 @@ import numpy as np
 from testbed.files.results import provenance
 from testbed.model.arrays import Array
 from testbed.model.scenario import Scenario
-from testbed.summary import Summary, figure, names
+from testbed.summary import Summary, channel_list, figure
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -100,7 +100,7 @@ class Attack(Summary):
             harm += f" ({self.performance_energy / self.predicted:.4%} of {self.predicted:.7g})"
         return [
             ("kind", f"{self.kind}, {self.source}"),
-            ("open channels", names(self.channels)),
+            ("open channels", channel_list(self.channels)),
             ("horizon", f"{self.horizon} steps" + ("" if self.tail else ", with no tail")),
             ("harm ‖y_p‖²", harm),
             ("residual ‖y_r‖²", f"{self.residual_energy:.7g} of {self._scenario.threshold:g}"),

@@ -7,10 +7,7 @@ from typing import Literal
 from attacks.designs import best_of_length, two_sinusoids, witness
 from attacks.fitting import Fitter, Trial, horizon_limit
 from attacks.result import Attack
-from testbed.analysis.free import freed
-from testbed.analysis.gain import limited
-from testbed.analysis.peak import find_peak
-from testbed.analysis.realised import realised
+from testbed.analysis.gain import find_peak, freed, limited, realised
 from testbed.errors import InputError, NumericalError
 from testbed.model.arrays import Array, frozen
 from testbed.model.limits import MAX_STEPS

@@ -7,11 +7,10 @@ import numpy as np
 
 import attacks
 import testbed
-from testbed.analysis.risk import statistics
-from testbed.analysis.risk.runner import evaluate
+from testbed.analysis.risk import evaluate, statistics
 from testbed.model.arrays import Array, spectral_radius
 from testbed.options import Progress, silent
-from testbed.summary import figure, names
+from testbed.summary import channel_list, figure
 
 #: Open channels: the published nominal impact and VaR at β = 0.1 (Anand, Teixeira and Ahlén,
 #: arXiv 2207.04860). Three are in its text, and the rest are read from the bars of its Figure 3.
@@ -133,7 +132,7 @@ def _choices(paper: testbed.Scenario, seed: int) -> list[Comparison]:
         for metric, theirs in zip(("nominal", "var"), published, strict=True):
             scenario = _opened(paper, channels)
             found = testbed.allocate(scenario, budget=budget, metric=metric, seed=seed)  # type: ignore[arg-type]
-            ours = names(found.protected)
+            ours = channel_list(found.protected)
             quantity = f"protect {budget} of {channels}, by {metric.replace('var', 'VaR')}"
             status = "agrees" if ours == theirs else "not reproduced"
             rows.append(Comparison(quantity, theirs, ours, None, status))

@@ -8,8 +8,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Literal
 
 from testbed.errors import InputError
-from testbed.model.checks import counted, names, positive, shown, suggestion
-from testbed.model.immutable import settle
+from testbed.model.checks import checked_names, counted, positive, shown, suggestion
+from testbed.model.immutable import set_fields
 from testbed.model.matrix import MatrixLike, as_matrix
 from testbed.model.shapes import Layout, fit
 from testbed.model.systems import system_fields
@@ -64,10 +64,10 @@ class Process:
                 raise InputError(f"process.{key} is missing. Give it, with a {axis}.")
         if self.CJ is None:
             plant = {key: self.LAYOUT[key] for key in "ABCD"}
-            settle(self, **fit("process.", plant, vars(self)))
-            settle(self, CJ=self.C)
-        settle(self, **fit("process.", self.LAYOUT, vars(self)))
-        settle(
+            set_fields(self, **fit("process.", plant, vars(self)))
+            set_fields(self, CJ=self.C)
+        set_fields(self, **fit("process.", self.LAYOUT, vars(self)))
+        set_fields(
             self,
             actuators=_channel_names(self.actuators, "actuator", self.B.shape[1], "B"),
             sensors=_channel_names(self.sensors, "sensor", self.C.shape[0], "C"),
@@ -77,7 +77,7 @@ class Process:
                 f"process.actuators and process.sensors both hold {shared[0]!r}. Rename one."
             )
         if self.sample_time is not None:
-            settle(self, sample_time=positive(self.sample_time, "process.sample_time"))
+            set_fields(self, sample_time=positive(self.sample_time, "process.sample_time"))
 
     @classmethod
     def from_system(cls, system: Any, *, CJ: MatrixLike = None, DJ: MatrixLike = None) -> "Process":
@@ -131,7 +131,7 @@ class Detector:
 
     def __post_init__(self) -> None:
         _read_matrices(self, "detector.")
-        settle(self, threshold=positive(self.threshold, "detector.threshold"))
+        set_fields(self, threshold=positive(self.threshold, "detector.threshold"))
 
 
 def default_names(kind: str, count: int) -> tuple[str, ...]:
@@ -143,7 +143,7 @@ def default_names(kind: str, count: int) -> tuple[str, ...]:
 def _channel_names(given: object, kind: str, count: int, matrix: str) -> tuple[str, ...]:
     if given is None:
         return default_names(kind, count)
-    chosen = names(given, f"process.{kind}s")
+    chosen = checked_names(given, f"process.{kind}s")
     if len(chosen) != count:
         raise InputError(
             f"process.{kind}s has {counted(len(chosen), 'name')}, but process.{matrix} has "
@@ -156,4 +156,4 @@ def _read_matrices(block: Controller | Detector, prefix: str) -> None:
     """Check the entries. The sizes wait for the process."""
     for key in block.LAYOUT:
         if (value := getattr(block, key)) is not None:
-            settle(block, **{key: as_matrix(value, prefix + key)})
+            set_fields(block, **{key: as_matrix(value, prefix + key)})

@@ -6,7 +6,7 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.model.arrays import Array
-from testbed.model.checks import check_keys, names, positive, shown, suggestion
+from testbed.model.checks import check_keys, checked_names, positive, shown, suggestion
 from testbed.model.immutable import FrozenMapping
 
 
@@ -14,7 +14,11 @@ def positions(chosen: object, kind: str, known: tuple[str, ...], others: tuple[s
     """Where each chosen name stands among the ``known`` channels of one kind."""
     index = {name: position for position, name in enumerate(known)}
     wanted = (
-        () if chosen is None else known if chosen is known else names(chosen, f"attack.{kind}s")
+        ()
+        if chosen is None
+        else known
+        if chosen is known
+        else checked_names(chosen, f"attack.{kind}s")
     )
     for name in wanted:
         if name not in index:

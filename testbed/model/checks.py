@@ -130,7 +130,7 @@ def vector(values: object, key: str) -> Array:
     return real_array(array, key).reshape(-1)
 
 
-def names(values: object, key: str) -> tuple[str, ...]:
+def checked_names(values: object, key: str) -> tuple[str, ...]:
     """Distinct channel names. A lone string is one name."""
     if isinstance(values, str):
         values = [values]

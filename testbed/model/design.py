@@ -9,7 +9,7 @@ from testbed.errors import InputError
 from testbed.model.arrays import Array, spectral_radius
 from testbed.model.blocks import Controller, Detector
 from testbed.model.checks import positive
-from testbed.model.immutable import settle
+from testbed.model.immutable import set_fields
 from testbed.model.matrix import MatrixLike, as_constant
 
 #: A designed pole nearer than this to the unit circle is one that feedback did not move: rounding
@@ -83,7 +83,7 @@ class Kalman:
 
     def __post_init__(self) -> None:
         _read_weights(self, "detector")
-        settle(self, threshold=positive(self.threshold, "detector.threshold"))
+        set_fields(self, threshold=positive(self.threshold, "detector.threshold"))
 
     def design(self, A: Array, B: Array, C: Array, D: Array) -> Detector:
         """The detector for a discrete-time process."""
@@ -98,7 +98,7 @@ def weight_names(design: type[LQG | Kalman]) -> list[str]:
 
 def _read_weights(design: LQG | Kalman, block: str) -> None:
     for key in weight_names(type(design)):
-        settle(design, **{key: as_constant(getattr(design, key), f"{block}.{key}")})
+        set_fields(design, **{key: as_constant(getattr(design, key), f"{block}.{key}")})
 
 
 def _weight(given: Array, key: str, size: int, noun: str) -> Array:

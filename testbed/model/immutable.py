@@ -25,6 +25,6 @@ class FrozenMapping(Mapping[str, Value]):
         return repr(self._items)
 
 
-def settle(instance: object, /, **fields: object) -> None:
+def set_fields(instance: object, /, **fields: object) -> None:
     """Store the checked fields of a frozen dataclass that is being built."""
     vars(instance).update(fields)

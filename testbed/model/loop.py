@@ -7,7 +7,7 @@ from typing import NamedTuple
 from testbed.errors import InputError
 from testbed.model.arrays import Array
 from testbed.model.checks import positive
-from testbed.model.immutable import settle
+from testbed.model.immutable import set_fields
 from testbed.model.limits import MAX_STATES
 from testbed.model.matrix import Matrix, MatrixLike, UncertainMatrix
 from testbed.model.shapes import Layout, fit
@@ -91,7 +91,7 @@ class ClosedLoop:
                     f"{key} depends on parameters, which a ClosedLoop does not have. "
                     "Give numbers, or use Scenario.from_loop."
                 )
-        settle(self, **matrices, threshold=positive(threshold, "threshold"))
+        set_fields(self, **matrices, threshold=positive(threshold, "threshold"))
 
     @property
     def matrices(self) -> Matrices:

@@ -7,7 +7,7 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.model.checks import counted, vector
-from testbed.model.immutable import settle
+from testbed.model.immutable import set_fields
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Noise:
             levels = vector(getattr(self, key), f"noise.{key}")
             if levels.min() < 0:
                 raise InputError(f"noise.{key} is a standard deviation, so it cannot be negative.")
-            settle(self, **{key: levels if np.ndim(getattr(self, key)) else levels.item()})
+            set_fields(self, **{key: levels if np.ndim(getattr(self, key)) else levels.item()})
 
     def check_sizes(self, states: int, sensors: int) -> None:
         """Refuse a list that does not match the process."""

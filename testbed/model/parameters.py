@@ -17,7 +17,7 @@ from testbed.errors import InputError
 from testbed.model.arrays import Array
 from testbed.model.checks import check_keys, number, positive, shown, vector
 from testbed.model.expressions import CONSTANTS, FUNCTIONS, NAME
-from testbed.model.immutable import FrozenMapping, settle
+from testbed.model.immutable import FrozenMapping, set_fields
 from testbed.model.limits import MAX_SAMPLES
 
 #: Rows transformed at a time, so that the temporaries stay in the cache.
@@ -41,7 +41,7 @@ class Distribution(ABC):
                 f"nominal is {nominal:g}, outside the range [{low:g}, {high:g}]. "
                 "The range holds the parameter's own values, not offsets from the nominal one."
             )
-        settle(self, nominal=nominal)
+        set_fields(self, nominal=nominal)
 
 
 def _checked_range(low: object, high: object) -> dict[str, float]:
@@ -60,7 +60,7 @@ class Uniform(Distribution):
     high: float
 
     def __post_init__(self) -> None:
-        settle(self, **_checked_range(self.low, self.high))
+        set_fields(self, **_checked_range(self.low, self.high))
         self._set_nominal(self.low + (self.high - self.low) / 2, self.low, self.high)
 
     def quantile(self, levels: Array) -> Array:
@@ -77,8 +77,8 @@ class TruncatedNormal(Distribution):
     high: float
 
     def __post_init__(self) -> None:
-        settle(self, mean=number(self.mean, "mean"), std=positive(self.std, "std"))
-        settle(self, **_checked_range(self.low, self.high))
+        set_fields(self, mean=number(self.mean, "mean"), std=positive(self.std, "std"))
+        set_fields(self, **_checked_range(self.low, self.high))
         self._set_nominal(min(max(self.mean, self.low), self.high), self.low, self.high)
 
     def quantile(self, levels: Array) -> Array:
@@ -102,7 +102,7 @@ class Triangular(Distribution):
     high: float
 
     def __post_init__(self) -> None:
-        settle(self, **_checked_range(self.low, self.high), mode=number(self.mode, "mode"))
+        set_fields(self, **_checked_range(self.low, self.high), mode=number(self.mode, "mode"))
         if not self.low <= self.mode <= self.high:
             raise InputError(f"mode is {self.mode:g}. Put it in [{self.low:g}, {self.high:g}].")
         self._set_nominal(self.mode, self.low, self.high)
@@ -131,7 +131,7 @@ class Discrete(Distribution):
                 f"weights must hold {len(values)} numbers, one for each value, "
                 "none negative and not all zero."
             )
-        settle(self, values=values, weights=weights)
+        set_fields(self, values=values, weights=weights)
         self._set_nominal(self.quantile(np.array(0.5)).item(), values.min(), values.max())
 
     def quantile(self, levels: Array) -> Array:
@@ -159,7 +159,7 @@ class Empirical(Distribution):
         if not isinstance(self.group, str | None):
             raise InputError(f"group must be a name in quotes, not {shown(self.group)}.")
         draws = vector(self.draws, "draws")
-        settle(self, draws=draws)
+        set_fields(self, draws=draws)
         self._set_nominal(float(np.median(draws)), draws.min(), draws.max())
 
     @classmethod

@@ -11,9 +11,17 @@ from testbed.errors import InputError
 from testbed.model.arrays import Array
 from testbed.model.blocks import Controller, Detector, Process, default_names
 from testbed.model.channels import checked_costs, positions
-from testbed.model.checks import check_keys, located, names, number, positive, shown, suggestion
+from testbed.model.checks import (
+    check_keys,
+    checked_names,
+    located,
+    number,
+    positive,
+    shown,
+    suggestion,
+)
 from testbed.model.design import LQG, Kalman
-from testbed.model.immutable import settle
+from testbed.model.immutable import set_fields
 from testbed.model.loop import LOOP_LAYOUT, ClosedLoop, fit_loop
 from testbed.model.matrix import MatrixLike
 from testbed.model.noise import Noise
@@ -104,8 +112,8 @@ class Scenario:
             realiser = wire(
                 plant, controller, detector, function=function, nominal=nominal, sample_time=period
             )
-            settle(self, process=function or plant, controller=controller, detector=detector)
-            settle(self, parameters=laws, sample_time=period, is_closed_loop=False)
+            set_fields(self, process=function or plant, controller=controller, detector=detector)
+            set_fields(self, parameters=laws, sample_time=period, is_closed_loop=False)
             self._finish(realiser, plant, actuators, sensors, costs, noise, name, description)
 
     @classmethod
@@ -149,7 +157,7 @@ class Scenario:
                 cls, process=process, controller=Controller(), detector=detector
             )
             period = agreed_sample_time(process, sample_time)
-            settle(self, parameters=laws, sample_time=period, is_closed_loop=True)
+            set_fields(self, parameters=laws, sample_time=period, is_closed_loop=True)
             self._finish(realiser, process, actuators, sensors, costs, noise, name, description)
             if laws:
                 realiser(self.point()[None])
@@ -169,21 +177,21 @@ class Scenario:
         for key, text in (("name", name), ("description", description)):
             if not isinstance(text, str):
                 raise InputError(f"{key} must be text, not {shown(text)}.")
-        settle(self, _realiser=realiser, name=name, description=description)
-        settle(self, actuator_names=process.actuators, sensor_names=process.sensors)
-        settle(self, costs=checked_costs(costs, process.actuators + process.sensors))
+        set_fields(self, _realiser=realiser, name=name, description=description)
+        set_fields(self, actuator_names=process.actuators, sensor_names=process.sensors)
+        set_fields(self, costs=checked_costs(costs, process.actuators + process.sensors))
         self._open(
             process.actuators if actuators is None and sensors is None else actuators, sensors
         )
         self._set_noise(noise)
 
     def _open(self, actuators: Iterable[str] | None, sensors: Iterable[str] | None) -> None:
-        if self.is_closed_loop and sensors is not None and names(sensors, "attack.sensors"):
+        if self.is_closed_loop and sensors is not None and checked_names(sensors, "attack.sensors"):
             raise InputError(
                 "attack.sensors: a closed loop has no sensors to attack. Its channels are the "
                 "columns of closed_loop.B, and are listed as actuators."
             )
-        settle(
+        set_fields(
             self,
             open_actuators=positions(actuators, "actuator", self.actuator_names, self.sensor_names),
             open_sensors=positions(sensors, "sensor", self.sensor_names, self.actuator_names),
@@ -192,7 +200,7 @@ class Scenario:
     def _set_noise(self, noise: Noise | None) -> None:
         if not isinstance(noise, Noise | None):
             raise InputError(f"noise is {shown(noise)}. Give Noise(process=..., measurement=...).")
-        settle(self, noise=noise or _QUIET)
+        set_fields(self, noise=noise or _QUIET)
         self.noise.check_sizes(self._realiser.matrices["A"].shape[0], len(self.sensor_names))
 
     @property
@@ -272,7 +280,7 @@ class Scenario:
 def _already_checked(kind: type[_Block], /, **fields: object) -> _Block:
     """A frozen dataclass around checked fields, which are not checked and copied again."""
     instance = object.__new__(kind)
-    settle(instance, **fields)
+    set_fields(instance, **fields)
     return instance
 
 

@@ -9,10 +9,9 @@ import pytest
 import testbed
 import verification
 from attacks import designs, fitting, waveforms
-from testbed.analysis import certificate, level_set, peak, scaling
-from testbed.analysis import gain as gain_module
+from testbed.analysis.gain import compute, level_set, peak, scaling, storage
+from testbed.analysis.gain.structure import local, verdict
 from testbed.analysis.risk import estimate, runner, statistics
-from testbed.analysis.structure import local, verdict
 from testbed.model import assembly
 from testbed.simulation.simulator import Simulator
 from tests.support.models import opened
@@ -41,7 +40,7 @@ VERIFY = {
         Simulator.settling.func, "math.log(DECAY)", "-0.1", "A1 A2", ["state returns to rest"],
     ),
     "a square root too many": (
-        gain_module._describe, "return Gain(",
+        compute._describe, "return Gain(",
         "peak = replace(peak, value=peak.value**0.5); return Gain(",
         "A1 A2",
         ["SDP agrees with level sets", ATTACK, "no random attack does better"],
@@ -51,7 +50,7 @@ VERIFY = {
         ["SDP agrees with level sets", ATTACK, "worst attacks on sampled plants"],
     ),
     "a storage matrix in the wrong coordinates": (
-        certificate._unscaled, " / scaled.performance**2", " * 0.5", "A1 A2",
+        storage._unscaled, " / scaled.performance**2", " * 0.5", "A1 A2",
         ["SDP's P dissipates", "Riccati P dissipates"],
     ),
     "an attack scaled by its energy, not its amplitude": (

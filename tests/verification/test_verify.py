@@ -6,7 +6,7 @@ import pytest
 
 import testbed
 import verification
-from testbed.files.cases import cases
+from testbed.files.scenarios.built_in import cases
 from tests.support.models import fir, generic, moving_zero
 from verification.regression import planted
 from verification.report.page import headline

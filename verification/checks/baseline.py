@@ -8,7 +8,7 @@ import xarray as xr
 
 import testbed
 from attacks.worst import FRACTION
-from testbed.analysis.risk.runner import Runner
+from testbed.analysis.risk import Runner
 from testbed.model.arrays import Array
 from verification.checks.lower import WORST_ATTACK
 from verification.checks.result import Check, shown

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 import testbed
-from testbed.analysis.allocation.problem import Problem
-from testbed.analysis.batch import Outcome
-from testbed.analysis.risk.runner import Runner
-from testbed.summary import names
+from testbed.analysis.defence import Problem
+from testbed.analysis.gain import Outcome
+from testbed.analysis.risk import Runner
+from testbed.summary import channel_list
 from verification.checks.result import Check
 from verification.checks.study import Study
 
@@ -32,7 +32,7 @@ def check_protection(study: Study, risk: testbed.Risk | None) -> Iterator[Check]
     impacts, certain = np.array(rows)["impact"], np.array(rows)["outcome"] <= Outcome.UNBOUNDED
     study.keep(
         "protected",
-        protected=[names(()), *(names([channel]) for channel in channels)],
+        protected=[channel_list(()), *(channel_list([channel]) for channel in channels)],
         protected_impact=impacts[:, 0],
         protected_var=problem.measure(impacts[:, 1:]) if samples else np.full(len(rows), math.nan),
     )

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 import testbed
-from testbed.model.immutable import settle
+from testbed.model.immutable import set_fields
 from testbed.summary import Summary, figure
 
 #: The chance that a correct product fails a statistical test. With four, a run's is under 1e-3.
@@ -27,7 +27,9 @@ class Check:
     def __post_init__(self) -> None:
         # NumPy's scalars become Python's, so that ``passed is False`` means what it says.
         passed = None if self.passed is None else bool(self.passed)
-        settle(self, passed=passed, expected=float(self.expected), measured=float(self.measured))
+        set_fields(
+            self, passed=passed, expected=float(self.expected), measured=float(self.measured)
+        )
 
     @property
     def verdict(self) -> str:

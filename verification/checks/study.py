@@ -14,11 +14,7 @@ from attacks.designs import witness
 from attacks.fitting import BEST_EFFORT, Fitter, horizon_limit
 from attacks.result import Attack
 from attacks.worst import FRACTION, fitted
-from testbed.analysis.free import freed
-from testbed.analysis.level_set import quick_peaks
-from testbed.analysis.peak import find_peak
-from testbed.analysis.realised import realised
-from testbed.analysis.scaling import Scaled, scale
+from testbed.analysis.gain import Scaled, find_peak, freed, quick_peaks, realised, scale
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
 from testbed.options import Progress

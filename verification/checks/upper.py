@@ -6,8 +6,7 @@ import numpy as np
 
 import testbed
 from attacks.waveforms import Tone
-from testbed.analysis.certificate import MARGINS
-from testbed.analysis.sdp import ACCURACY, ROUTINE_STATES
+from testbed.analysis.gain import ACCURACY, MARGINS, ROUTINE_STATES
 from testbed.model.arrays import Array
 from verification.checks.result import Check
 from verification.checks.study import Study

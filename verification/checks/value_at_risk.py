@@ -9,8 +9,7 @@ from scipy import stats
 
 import testbed
 from attacks.worst import fitted
-from testbed.analysis.risk import statistics
-from testbed.analysis.risk.runner import Runner
+from testbed.analysis.risk import Runner, statistics
 from testbed.model.arrays import Array
 from verification.checks.coverage import promised_rank, repeat_certificate
 from verification.checks.result import FALSE_ALARM, Check

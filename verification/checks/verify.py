@@ -9,8 +9,7 @@ from typing import Any
 import xarray as xr
 
 import testbed
-from testbed.analysis.risk.estimate import settle
-from testbed.analysis.risk.statistics import Bound
+from testbed.analysis.risk import Bound, checked_settings
 from testbed.files.results import provenance
 from testbed.options import At, Model, Progress, silent, with_open_channels
 from testbed.threads import threads_for
@@ -56,7 +55,9 @@ def verify(
         ``bound`` is by default the paper's, or the exact one for a large loop.
     """
     scenario = with_open_channels(model, "verify")
-    needed = settle(beta, accuracy, confidence, samples, bound or "hoeffding", seed, "rest", None)
+    needed = checked_settings(
+        beta, accuracy, confidence, samples, bound or "hoeffding", seed, "rest", None
+    )
     if claimed_gain is not None and not (isinstance(claimed_gain, Real) and claimed_gain >= 0):
         raise testbed.InputError(f"claimed_gain is {claimed_gain!r}. It must be 0 or more, or inf.")
     saved = None if baseline is None else read_baseline(baseline)

@@ -6,7 +6,17 @@ from typing import Annotated
 
 import typer
 
-from verification.cli import analysis, judging, regression, scenarios, traces
+from verification.cli import (
+    allocate,
+    attack,
+    dataset,
+    gain,
+    judging,
+    regression,
+    risk,
+    scenarios,
+    simulate,
+)
 from verification.cli.terminal import reporting
 
 app = typer.Typer(
@@ -20,12 +30,12 @@ app = typer.Typer(
 )
 for command in (
     judging.verify,
-    analysis.gain,
-    analysis.risk,
-    analysis.allocate,
-    traces.attack,
-    traces.simulate,
-    traces.dataset,
+    gain.gain,
+    risk.risk,
+    allocate.allocate,
+    attack.attack,
+    simulate.simulate,
+    dataset.dataset,
     regression.regress,
     judging.reproduce,
     scenarios.cases,

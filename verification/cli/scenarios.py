@@ -17,7 +17,7 @@ _MATRIX_SUFFIXES = (".mat", ".npz")
 
 def cases(json: o.Json = False) -> None:
     """List the built-in scenarios."""
-    from testbed.files.cases import cases
+    from testbed.files.scenarios import cases
 
     if json:
         emit({"cases": [asdict(case) for case in cases()]})
@@ -50,7 +50,7 @@ def init(
     json: o.Json = False,
 ) -> None:
     """Write a commented scenario that runs as it is, around your plant if you give one."""
-    from testbed.files.template import template
+    from testbed.files.scenarios import template
 
     plants = [path for path in files or () if path.suffix.lower() in _MATRIX_SUFFIXES]
     targets = [path for path in [*(files or ()), out] if path and path not in plants]

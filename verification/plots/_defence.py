@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from testbed.analysis.allocation.result import METRIC_NAMES
+from testbed.analysis.defence import METRIC_NAMES
 from testbed.model.arrays import Array
 from testbed.summary import figure as number
 from verification.plots._style import (

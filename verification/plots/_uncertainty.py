@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from testbed.analysis.risk.result import var_against_beta
-from testbed.analysis.risk.statistics import var_rank
+from testbed.analysis.risk import var_against_beta, var_rank
 from testbed.summary import figure as number
 from verification.plots._style import (
     BLUE,

@@ -8,9 +8,8 @@ from pathlib import Path
 import scipy.io
 
 from testbed.errors import InputError
-from testbed.files.archive import Archive
 from testbed.files.atomic import make_folder, replacing
-from testbed.files.cells import NumberReader, is_number
+from testbed.files.tables import Archive, NumberReader, is_number
 from testbed.files.text import parsing, read_text
 from testbed.model.checks import located, shown, suggestion
 from testbed.model.loop import ClosedLoop, Matrices

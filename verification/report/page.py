@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jinja2
 from matplotlib.figure import Figure
 
-from testbed.summary import figure, names
+from testbed.summary import channel_list, figure
 from verification import plots
 from verification.checks.lower import ANY_IMPACT, WORST_ATTACK
 from verification.checks.result import Verification, shown
@@ -91,7 +91,7 @@ def headline(result: Verification) -> str:
 
 
 def _meaning(result: Verification) -> list[str]:
-    gain, risk, channels = result.gain, result.risk, names(result.gain.channels)
+    gain, risk, channels = result.gain, result.risk, channel_list(result.gain.channels)
     plant = "chosen" if "at" in json.loads(result.data.attrs["options"]) else "nominal"
     if gain.bounded:
         sentences = [

@@ -1,1 +1,6 @@
 """The impact as a random variable: sampling, evaluating and summarising it."""
+
+import lazy_loader
+
+# Other folders import only the names in __init__.pyi, which load on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from testbed.analysis.batch import Outcome
+from testbed.analysis.gain import Outcome
 from testbed.analysis.risk import statistics
 from testbed.analysis.risk.result import Risk, Settings, summarise
 from testbed.analysis.risk.runner import running
@@ -19,7 +19,7 @@ from testbed.model.stability import instability
 from testbed.options import Model, Progress, Terminal, between, check_limits, choice, silent, whole
 
 
-def settle(
+def checked_settings(
     beta: float,
     accuracy: float,
     confidence: float,
@@ -92,7 +92,7 @@ def risk(
     (600, 209.0)
     """
     scenario = as_scenario(model)
-    settings = settle(beta, accuracy, confidence, samples, bound, seed, terminal, energy)
+    settings = checked_settings(beta, accuracy, confidence, samples, bound, seed, terminal, energy)
     values = scenario.draw(settings.samples, np.random.default_rng(seed))
     with running(
         scenario,

@@ -7,16 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from testbed.analysis.batch import Outcome
-from testbed.analysis.explain import escape_note
-from testbed.analysis.realised import realised
+from testbed.analysis.gain import Outcome, Structure, escape_note, realised
 from testbed.analysis.risk import statistics
-from testbed.analysis.structure.verdict import Structure
 from testbed.files.results import provenance
 from testbed.model.arrays import Array
 from testbed.model.scenario import Scenario
 from testbed.options import Terminal
-from testbed.summary import Summary, figure, names
+from testbed.summary import Summary, channel_list, figure
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -166,7 +163,7 @@ class Risk(Summary):
         if self.largest_at:
             largest += " at " + _listed(self._scenario, np.array(list(self.largest_at.values())))
         return [
-            ("open channels", names(self._scenario.channels)),
+            ("open channels", channel_list(self._scenario.channels)),
             (f"VaR at β = {self.beta:g}", figure(self.value_at_risk, 6)),
             (f"{sure} interval", f"{low} to {high}"),
             (f"{sure} upper bound", figure(self.upper_bound, 6)),

@@ -15,12 +15,11 @@ from pathlib import Path
 
 import numpy as np
 
-from testbed.analysis.batch import gains
-from testbed.analysis.energy import limited_impacts
+from testbed.analysis.gain import gains, limited_impacts
 from testbed.analysis.risk.workers import Pending, Submit, cluster, processes
 from testbed.errors import InputError
-from testbed.files.checkpoint import Checkpoint
-from testbed.files.scenario import scenario_text
+from testbed.files.results import Checkpoint
+from testbed.files.scenarios import scenario_text
 from testbed.model.arrays import Array
 from testbed.model.assembly import assemble
 from testbed.model.scenario import Scenario

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.analysis.kernels.eigenvalues import eigenvalues
-from testbed.analysis.kernels.squared import levelled, paired_eigenvalues
-from testbed.analysis.riccati import violation
+from testbed.analysis.gain.kernels.eigenvalues import eigenvalues
+from testbed.analysis.gain.kernels.squared import levelled, paired_eigenvalues
+from testbed.analysis.gain.riccati import violation
 from tests.support import peers
 from tests.support.models import PAPER, fir, generic, in_other_units, matrices, opened
 from verification.regression import planted, systems
@@ -49,7 +49,7 @@ def test_the_sdp_is_right_or_raises(kind):
 
 
 def test_an_sdp_that_misses_its_accuracy_raises(paper, monkeypatch):
-    from testbed.analysis import sdp
+    from testbed.analysis.gain import sdp
 
     monkeypatch.setattr(sdp, "SETTINGS", {"scs": {"max_iters": 5}})
     with pytest.raises(testbed.NumericalError, match="cannot reach"):

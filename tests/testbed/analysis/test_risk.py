@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import testbed
-from testbed.analysis import batch
+from testbed.analysis.gain import batch
 from testbed.analysis.risk import statistics
 from tests.support.models import PAPER, moving_zero, opened
 

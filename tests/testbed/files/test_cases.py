@@ -3,8 +3,8 @@ import itertools
 import numpy as np
 import pytest
 
-from testbed.files.cases import cases
-from testbed.files.scenario import load
+from testbed.files.scenarios.built_in import cases
+from testbed.files.scenarios.loading import load
 from testbed.model.arrays import spectral_radius
 from testbed.model.assembly import assemble
 

@@ -9,9 +9,9 @@ import scipy.io
 import scipy.sparse
 
 from testbed.errors import InputError
-from testbed.files.archive import Archive
-from testbed.files.draws import read_draws
-from testbed.files.scenario import load, loads, scenario_text
+from testbed.files.scenarios.loading import load, loads, scenario_text
+from testbed.files.tables.archive import Archive
+from testbed.files.tables.draws import read_draws
 
 B = np.array([[1.5, -0.25], [0.0, 12.0], [0.5, 3.0]])
 

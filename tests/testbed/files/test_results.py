@@ -9,7 +9,7 @@ import xarray as xr
 
 from testbed.errors import InputError
 from testbed.files.atomic import replacing
-from testbed.files.results import (
+from testbed.files.results.datasets import (
     SUFFIXES,
     check_target,
     provenance,
@@ -17,8 +17,8 @@ from testbed.files.results import (
     write_chunks,
     write_result,
 )
-from testbed.files.scenario import load, loads
-from testbed.files.traces import read_trace
+from testbed.files.results.traces import read_trace
+from testbed.files.scenarios.loading import load, loads
 
 
 def runs(count=4, channels=("A1", "=S2")):

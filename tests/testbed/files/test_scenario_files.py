@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from testbed.errors import InputError
-from testbed.files.cases import case_files
-from testbed.files.scenario import load, loads, save, scenario_text
+from testbed.files.scenarios.built_in import case_files
+from testbed.files.scenarios.loading import load, loads, save, scenario_text
 from testbed.model.blocks import Controller, Detector, Process
 from testbed.model.design import LQG, Kalman
 from testbed.model.loop import ClosedLoop

@@ -3,8 +3,8 @@ import pytest
 import scipy.io
 
 from testbed.errors import InputError
-from testbed.files.scenario import load
-from testbed.files.template import template
+from testbed.files.scenarios.loading import load
+from testbed.files.scenarios.starter import template
 
 A, B, C = np.array([[0.5, 1], [0, -0.25]]), np.array([[0.0], [2.0]]), np.array([[1.0, 0.0]])
 PLANT = {"A": A, "B": B, "C": C}

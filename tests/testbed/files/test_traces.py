@@ -4,7 +4,7 @@ import scipy.io
 import xarray as xr
 
 from testbed.errors import InputError
-from testbed.files.traces import read_trace
+from testbed.files.results.traces import read_trace
 
 CHANNELS = ["A1", "S2"]
 SIGNAL = np.array([[0.5, 1.0], [-2.0, 0.25], [3.0, 4.0]])

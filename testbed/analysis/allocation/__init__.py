@@ -1,1 +1,0 @@
-"""Which channels to protect."""

@@ -1,0 +1,2 @@
+from .problem import Problem as Problem
+from .result import METRIC_NAMES as METRIC_NAMES

@@ -1,0 +1,47 @@
+"""The gain of attacks that need not end."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from testbed.analysis.gain.peak import WORST_ERROR, Peak
+from testbed.analysis.gain.riccati import FREE_TOLERANCE, free_gain
+from testbed.analysis.gain.structure.verdict import Structure
+from testbed.errors import NumericalError
+from testbed.model.loop import Matrices
+
+# A few roundings of each entry.
+NUDGE = 1e-15
+
+
+def freed(peak: Peak) -> Peak:
+    """The gain with a free terminal state, from the paper's gain."""
+    structure = peak.structure
+    if not 0 < peak.value < math.inf:
+        return peak
+    if structure.escape is not None:
+        return Peak(math.inf, structure, blindness=structure.escape)
+    if len(structure.outer.Cr) == structure.rank:
+        return peak  # Gp Gr⁻¹ is stable and causal, so y_p cannot run ahead of the residual.
+    # There is no handy bound on this one's rounding, so it is found again from nudged data.
+    rng, unit = np.random.default_rng(0), float(structure.scaled.gain_unit)
+    nudged = Structure(
+        Matrices(*(M * (1 + NUDGE * rng.uniform(-1, 1, M.shape)) for M in structure.scaled.loop))
+    )
+    value = _free_value(structure, peak.value)
+    again = _free_value(nudged, peak.value / unit) * unit
+    error = FREE_TOLERANCE + peak.error + 10 * abs(again / value - 1)
+    if not error <= WORST_ERROR:
+        raise NumericalError("the free gain depends on the last digits of the data")
+    # A free gain above the paper's is reached by a growing attack, and at no frequency.
+    return (
+        replace(peak, error=error) if value == peak.value else Peak(value, structure, error=error)
+    )
+
+
+def _free_value(structure: Structure, rest: float) -> float:
+    if structure.blindness or structure.escape:
+        return math.inf
+    unit = float(structure.scaled.gain_unit)
+    return free_gain(structure.outer, rest / unit) * unit

@@ -1,0 +1,113 @@
+"""The paper's gain of one loop, with its lower witness: the quick search, or the careful one."""
+
+import cmath
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.analysis.gain.level_set import TOLERANCE, careful_peak, quick_peaks
+from testbed.analysis.gain.response import best_direction, respond, rounding_errors
+from testbed.analysis.gain.structure.local import zero_at
+from testbed.analysis.gain.structure.verdict import Blindness, Structure
+from testbed.errors import NumericalError, UnstableLoopError
+from testbed.model.arrays import Array
+from testbed.model.loop import Matrices
+
+# A number whose rounding error may be larger than this is not given.
+WORST_ERROR = 1e-2
+# A ratio with a larger rounding error than this is no evidence for or against a reduction.
+VISIBLE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """The gain and what it rests on. ``direction`` is an input of ``structure.reduction``."""
+
+    value: float
+    structure: Structure
+    frequency: float | None = None
+    direction: Array | None = None
+    error: float = 0.0
+    blindness: Blindness | None = None
+
+
+def find_peak(loop: Matrices) -> Peak:
+    """The gain of a loop. Raises ``UnstableLoopError`` or ``NumericalError`` if it has none."""
+    quick = quick_peaks(loop.pick(None))
+    if not quick.radius[0] < 1:
+        raise UnstableLoopError(f"the loop is unstable (spectral radius {quick.radius[0]:.3g})")
+    if quick.trusted[0]:
+        structure = Structure(loop, full_rank=True)
+        return _witnessed(structure, float(quick.value[0]), float(quick.frequency[0]))
+    return careful(loop)
+
+
+def careful(loop: Matrices) -> Peak:
+    """The gain of a stable loop, from its structure first."""
+    try:
+        structure = Structure(loop)
+        if structure.harmless:
+            return Peak(0.0, structure)
+        if (blind := structure.blindness) is not None:
+            frequency = None if blind.zero is None else abs(float(np.angle(blind.zero.point)))
+            return Peak(math.inf, structure, frequency, blindness=blind)
+        value, frequency = careful_peak(structure.reduction.loop, structure.hints)
+        return _witnessed(structure, value * float(structure.scaled.gain_unit), frequency)
+    except np.linalg.LinAlgError as error:
+        raise NumericalError(f"the linear algebra failed on this loop ({error})") from error
+
+
+def _ratio(loop: Matrices, frequency: float) -> tuple[float, float]:
+    """The ratio at a frequency, and a bound on its relative rounding error."""
+    try:
+        ratio, direction = best_direction(*respond(loop, frequency))
+    except np.linalg.LinAlgError:
+        return math.nan, math.inf
+    return float(ratio), sum(rounding_errors(loop, frequency, direction))
+
+
+def _reduction_error(structure: Structure, value: float, frequency: float) -> float:
+    """How far the loop itself, where rounding lets it be seen, departs from its reduction.
+
+    It must agree on the way in to each removed zero, and come close to the peak.
+    """
+    whole, core = structure.whole.loop, structure.reduction.loop
+    apart, attained = 0.0, 0.0
+    ratio, slack = _ratio(whole, frequency)
+    centres = {round(abs(cmath.phase(z)), 9) for z in structure.reduction.removed}
+    if slack <= VISIBLE:
+        apart, attained = abs(ratio - value) - 3 * slack * ratio, ratio * (1 - slack)
+    if not slack <= TOLERANCE:
+        centres.add(frequency)
+    for centre in centres:
+        for offset in np.geomspace(0.7, 1e-7, 11):
+            ratio, slack = _ratio(whole, centre + offset)
+            if not slack <= VISIBLE:
+                break
+            reduced = float(best_direction(*respond(core, centre + offset))[0])
+            apart = max(apart, abs(ratio - reduced) - 3 * slack * ratio)
+            attained = max(attained, ratio * (1 - slack))
+    return max(apart, value - attained, 0.0) / value
+
+
+def _witnessed(structure: Structure, value: float, frequency: float) -> Peak:
+    core = structure.reduction.loop
+    direction, performance, residual = None, math.nan, math.nan
+    if value < math.inf:
+        direction = best_direction(*respond(core, frequency))[1]
+        performance, residual = rounding_errors(core, frequency, direction)
+    error = TOLERANCE + performance + residual
+    if error <= WORST_ERROR and structure.reduction.removed:
+        error += _reduction_error(structure, value / float(structure.scaled.gain_unit), frequency)
+    if error <= WORST_ERROR:
+        return Peak(value, structure, frequency, direction, error)
+    zero = zero_at(core, np.exp(1j * frequency), len(core.A), movable=False)
+    if zero is not None and zero.excess and not structure.reduction.removed:
+        return Peak(
+            math.inf, structure, frequency, blindness=structure.whole.blind(zero, decided=False)
+        )
+    raise NumericalError(
+        f"the response at {frequency:.6g} rad/sample is lost in rounding: a pole or a zero is too "
+        "close to the unit circle to decide the gain in double precision"
+    )

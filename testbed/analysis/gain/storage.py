@@ -1,0 +1,121 @@
+"""The upper witness: a storage matrix that proves that no attack beats a level."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from testbed.analysis.gain.one_loop import realised
+from testbed.analysis.gain.peak import Peak, find_peak
+from testbed.analysis.gain.riccati import least_storage
+from testbed.analysis.gain.sdp import MOST_STATES, Solution, Solver, solve_sdp
+from testbed.analysis.gain.structure.verdict import Structure
+from testbed.errors import InputError, NumericalError
+from testbed.model.arrays import Array, energy_factor, frozen
+from testbed.model.loop import Matrices
+from testbed.model.scenario import as_scenario
+from testbed.options import At, Model, choice
+from testbed.summary import Summary, figure
+
+# The Riccati equation is singular at the gain itself. The first margin that works is used.
+MARGINS = (1e-7, 1e-6, 1e-5)
+# The LMI's largest eigenvalue, relative to its terms, that still counts as rounding.
+VIOLATION = 1e-9
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate(Summary):
+    """``P`` with ``V(x⁺) − V(x) ≤ level |y_r|² − |y_p|²``, where ``V(x) = xᵀ P x``.
+
+    It holds along every trajectory from rest, with ``x`` the state of ``closed_loop``. ``dual`` is
+    the SDP's ``Z``: the covariance of ``[x; a]`` under the worst attack of unit residual power. It
+    is None from the Riccati equation, and where shared zeros or a null space were removed first.
+    """
+
+    level: float
+    P: Array
+    dual: Array | None
+    method: str
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [("level", figure(self.level)), ("method", self.method)]
+        return [*rows, ("P", "{} × {}".format(*self.P.shape))]
+
+
+def _equivalent(structure: Structure, *, free: bool = False) -> Matrices:
+    """The reduction whose storage matrices are also the original loop's."""
+    fewer_inputs = structure.rank < len(structure.scaled.channels)
+    return structure.outer if free or fewer_inputs else structure.reduction.loop
+
+
+def _unscaled(structure: Structure, level: float, P: Array) -> tuple[float, Array]:
+    scaled = structure.scaled
+    P = P / np.outer(scaled.states, scaled.states) / scaled.performance**2
+    return level * float(scaled.gain_unit), frozen(P)
+
+
+def solve_reduced(loop: Matrices, *, free: bool = False, solver: Solver = "scs") -> Solution:
+    if len(loop.A) > MOST_STATES:
+        raise InputError(
+            f"The loop has {len(loop.A)} states, and the SDP would take hours past {MOST_STATES}. "
+            "The default method has no such limit."
+        )
+    return solve_sdp(loop, free=free, solver=solver)
+
+
+def sdp_certificate(structure: Structure, *, free: bool, solver: Solver) -> Certificate:
+    """Solve the paper's SDP for a loop whose gain is finite and not zero."""
+    loop, scaled = _equivalent(structure, free=free), structure.scaled
+    solution = solve_reduced(loop, free=free, solver=solver)
+    dual = None
+    if np.array_equal(loop.B, scaled.loop.B) and np.array_equal(loop.Dr, scaled.loop.Dr):
+        sizes = np.concatenate([scaled.states, scaled.channels]) * scaled.residual
+        dual = frozen(solution.Z * np.outer(sizes, sizes))
+    return Certificate(*_unscaled(structure, solution.level, solution.P), dual, solution.solver)
+
+
+def riccati_certificate(peak: Peak) -> Certificate:
+    """A storage matrix just above a finite gain."""
+    structure = peak.structure
+    if peak.value == 0:
+        factor = energy_factor(structure.scaled.loop.A, structure.scaled.loop.Cp)
+        return Certificate(*_unscaled(structure, 0.0, factor.T @ factor), None, "riccati")
+    loop, gain = _equivalent(structure), peak.value / float(structure.scaled.gain_unit)
+    for margin in MARGINS:
+        level = gain * (1 + margin + peak.error)
+        try:
+            P, violation = least_storage(loop, level)
+        except NumericalError:
+            continue
+        if violation <= VIOLATION:
+            return Certificate(*_unscaled(structure, level, P), None, "riccati")
+    raise NumericalError(f"no storage matrix was found just above the gain {peak.value:.9g}")
+
+
+def certificate(
+    model: Model,
+    *,
+    method: Literal["riccati", "sdp"] = "riccati",
+    solver: Solver = "scs",
+    at: At = None,
+) -> Certificate:
+    """A storage matrix that bounds the paper's gain from above, for a loop of any size.
+
+    Examples
+    --------
+    >>> import testbed
+    >>> proof = testbed.certificate(testbed.load("paper"))
+    >>> round(proof.level, 3), proof.P.shape
+    (208.864, (6, 6))
+    """
+    choice("method", method, ("riccati", "sdp"))
+    choice("solver", solver, ("scs", "clarabel"))
+    scenario = as_scenario(model)
+    with realised(scenario, scenario.point(at)) as loop:
+        peak = find_peak(loop)
+        if peak.value == math.inf:
+            raise InputError(f"{scenario.name}: the gain is unbounded, so nothing certifies it.")
+        if method == "sdp" and peak.value > 0:
+            return sdp_certificate(peak.structure, free=False, solver=solver)
+        return riccati_certificate(peak)

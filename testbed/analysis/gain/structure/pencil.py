@@ -1,0 +1,137 @@
+"""Where the zeros of ``Gr`` may be: the eigenvalues of its system pencil, made square."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+
+from testbed.analysis.gain.structure.local import chains_at
+from testbed.analysis.gain.structure.series import EPSILON, RANK_TOLERANCE, expand, smallest_first
+from testbed.model.arrays import Array
+from testbed.model.loop import Matrices
+
+# Rank falls at isolated points only. These are on the circle, where a stable loop has no pole,
+# and span the decades because a finely sampled loop responds at low frequencies alone.
+GENERIC_POINTS = np.exp(1j * np.array([0.83, 2.29, 0.047, 0.0013]))
+# Rounding splits a zero of multiplicity k by 1e-16^(1/k). This covers k up to 12.
+WIDEST_SPLIT = 0.1
+# Below this, a change of the pencil that joins two eigenvalues is rounding.
+JOIN_TOLERANCE = 2e-14
+# With D this well conditioned, the standard eigenproblem is as good as QZ, and far quicker.
+FEEDTHROUGH_MARGIN = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A cluster of eigenvalues: their mean, which rounding barely moves, and their number.
+
+    ``vector`` is an eigenvector ``[x; a]``, and ``miss`` what it leaves in the unsquared pencil.
+    """
+
+    point: complex
+    size: int
+    vector: Array
+    miss: float
+
+
+def mixing(rows: int, columns: int) -> Array:
+    """A fixed matrix with orthonormal columns in general position, or the identity if square."""
+    if rows == columns:
+        return np.eye(rows)
+    return np.linalg.qr(np.random.default_rng(rows).standard_normal((rows, columns)))[0]
+
+
+def normal_ranks(loop: Matrices) -> tuple[int, int, int, float]:
+    """The normal ranks of Gr, of Gp and of both stacked, and the least singular value counted."""
+    split, m = loop.Dr.shape
+    blocks = (slice(split), slice(split, None), slice(None))
+    values = np.zeros((3, m))
+    for point in GENERIC_POINTS:
+        series = expand(loop, point, 1)
+        found = [smallest_first(series.rows(rows).equilibrated().terms[0]) for rows in blocks]
+        values = np.maximum(values, found)
+        if (values[0] > 1e-6).all() and values[1].max(initial=1.0) > 1e-6:
+            break
+    residual, performance, both = (int(count) for count in (values > RANK_TOLERANCE).sum(axis=1))
+    least = float(values[2][values[2] > RANK_TOLERANCE].min(initial=1.0))
+    return residual, performance, max(both, residual), least
+
+
+def with_unit_rows(loop: Matrices) -> Matrices:
+    """The residual's rows scaled alike, which moves no zero."""
+    sizes = np.linalg.norm(np.hstack([loop.Cr, loop.Dr]), axis=1, keepdims=True)
+    sizes[sizes <= 1e-15 * sizes.max(initial=0.0)] = np.inf
+    return loop._replace(Cr=loop.Cr / sizes, Dr=loop.Dr / sizes)
+
+
+def system_matrix(loop: Matrices, point: complex = 0.0) -> Array:
+    """``[[A − zI, B], [Cr, Dr]]``."""
+    return np.block([[loop.A - point * np.eye(len(loop.A)), loop.B], [loop.Cr, loop.Dr]])
+
+
+def candidates(loop: Matrices, *, beyond: float = 0.0) -> list[Candidate]:
+    """Every finite zero of ``Gr`` with ``|z| >= beyond``, and for a tall ``Gr`` some others.
+
+    ``Gr`` must have full normal column rank. Of a conjugate pair only the upper one is returned.
+    """
+    n, m = loop.B.shape
+    loop = with_unit_rows(loop)
+    squash = mixing(len(loop.Cr), m).T
+    square = loop._replace(Cr=squash @ loop.Cr, Dr=squash @ loop.Dr)
+    if n == 0:
+        return []
+    points, left, right = _eigentriples(square)
+    S = system_matrix(square)
+    norm = max(1.0, float(np.linalg.norm(S, 1)))
+    near = np.flatnonzero(np.abs(points) >= beyond - WIDEST_SPLIT)
+    points, left, right = points[near], left[:, near], right[:, near]
+    if not near.size:
+        return []
+    lengths = np.linalg.norm(right, axis=0)
+    misses = np.linalg.norm(np.hstack([loop.Cr, loop.Dr]) @ right, axis=0) / lengths
+    with np.errstate(all="ignore"):
+        overlap = np.abs((left[:n].conj() * right[:n]).sum(axis=0))
+        conditions = np.linalg.norm(left, axis=0) * lengths / overlap
+    reach = 1e3 * EPSILON * (norm + np.abs(points)) * np.fmin(conditions, 1e100)
+    distances = np.abs(points[:, None] - points)
+    # The offset keeps coincident eigenvalues, as a sparse graph drops edges of length zero.
+    tree = minimum_spanning_tree(distances + 1.0).tocoo()
+    links = np.zeros(distances.shape, bool)
+    for i, j in zip(tree.row, tree.col, strict=True):
+        gap, middle = distances[i, j], (points[i] + points[j]) / 2
+        if gap <= min(reach[i] + reach[j], WIDEST_SPLIT * max(1.0, abs(middle))):
+            links[i, j] = gap <= JOIN_TOLERANCE * norm or (
+                smallest_first(system_matrix(square, middle))[0] <= JOIN_TOLERANCE * norm
+            )
+    found = []
+    count, labels = connected_components(links, directed=False)
+    for members in (np.flatnonzero(labels == label) for label in range(count)):
+        mean, heights = complex(points[members].mean()), points[members].imag
+        if heights.min() <= 0 <= heights.max():
+            mean = complex(mean.real)
+        if mean.imag >= 0 and abs(mean) >= beyond:
+            best = members[misses[members].argmin()]
+            found.append(Candidate(mean, len(members), right[:, best], float(misses[best])))
+    return found
+
+
+def _eigentriples(square: Matrices) -> tuple[Array, Array, Array]:
+    """The finite eigenvalues of a square system's pencil, with left and right vectors."""
+    A, B, _, _, C, D = square
+    n, m = B.shape
+    if smallest_first(D).min(initial=1.0) > FEEDTHROUGH_MARGIN:
+        feedback = np.linalg.solve(D, C)
+        points, left, right = scipy.linalg.eig(A - B @ feedback, left=True)
+        left = np.vstack([left, -np.linalg.solve(D.T, B.T @ left)])
+        return points, left, np.vstack([right, -feedback @ right])
+    mass = np.diag(np.arange(n + m) < n).astype(float)
+    (top, bottom), left, right = scipy.linalg.eig(
+        system_matrix(square), mass, left=True, homogeneous_eigvals=True
+    )
+    # Rounding makes infinite eigenvalues finite, so they are counted from the Markov parameters.
+    infinite = sum(chains_at(square, math.inf, n)[2][-1:])
+    finite = np.argsort(np.arctan2(np.abs(top), np.abs(bottom)))[: n - infinite]
+    finite = finite[bottom[finite] != 0]
+    return top[finite] / bottom[finite], left[:, finite], right[:, finite]

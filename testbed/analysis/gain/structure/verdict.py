@@ -1,0 +1,231 @@
+"""Whether a stable loop's gain is finite, decided from its null space and its zeros."""
+
+import cmath
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from testbed.analysis.gain.scaling import scale
+from testbed.analysis.gain.structure.deflation import deflate
+from testbed.analysis.gain.structure.local import LocalZero, zero_at
+from testbed.analysis.gain.structure.pencil import Candidate, candidates, mixing, normal_ranks
+from testbed.analysis.gain.structure.series import RANK_TOLERANCE, expand, smallest_first
+from testbed.errors import NumericalError
+from testbed.model.arrays import Array
+from testbed.model.loop import Matrices
+
+# A zero this near the circle costs the sweep digits, so it is removed if it is shared.
+NEAR_CIRCLE = 1e-3
+# An eigenvector of the squared-down pencil that misses the true one by more belongs to no zero.
+SPURIOUS = 1e-4
+# A zero is plainly on the circle if one rounding of the data would put it there,
+PLAINLY_ON_CIRCLE = 2e-16
+# and if the mean of its cluster, which rounding moves far less than the members, is this near.
+PLAIN_DISTANCE = 1e-9
+# It is plainly unshared if no change in the data's first ten digits would make it shared.
+PLAINLY_UNSHARED = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """A loop with the same ratio whose ``Gr`` has full column rank on the unit circle.
+
+    A signal passed through ``taps`` attacks the original loop as a multiple of it attacks this one.
+    """
+
+    loop: Matrices
+    taps: Array
+    removed: tuple[complex, ...]
+
+    def without(self, zero: LocalZero) -> "Reduction":
+        loop, filters = deflate(self.loop, zero)
+        taps = self.taps
+        for step in filters:
+            product = np.zeros((len(taps) + len(step) - 1, *taps.shape[1:]))
+            for delay, tap in enumerate(step):
+                product[delay : delay + len(taps)] += taps @ tap
+            taps = product
+        return Reduction(loop, taps, self.removed + (zero.point,) * len(filters))
+
+    def blind(self, zero: LocalZero, decided: bool = True) -> "Blindness":
+        """The verdict for an unshared zero of this loop."""
+        return Blindness(zero, decided and zero.mismatch > PLAINLY_UNSHARED, self)
+
+    def lifted(self, z: complex, direction: Array) -> Array:
+        """The original channels' share in the input ``direction z^k``."""
+        if cmath.isinf(z):
+            return self.taps[0] @ direction
+        return complex(z) ** -np.arange(len(self.taps)) @ (self.taps @ direction)
+
+
+@dataclass(frozen=True, eq=False)
+class Blindness:
+    """Why a gain is infinite: an unshared ``zero``, or with None an unshared null space.
+
+    The zero's chain is an input of ``within``. ``decided`` is False when the verdict rests on the
+    last digits of the data.
+    """
+
+    zero: LocalZero | None
+    decided: bool
+    within: Reduction
+
+    @property
+    def direction(self) -> Array | None:
+        """The zero's direction in the original channels, if it has an unshared one."""
+        if self.zero is None or not self.zero.excess:
+            return None
+        return self.within.lifted(self.zero.point, self.zero.chain[0])
+
+
+class Structure:
+    """The structure of one stable loop, worked out as far as it is asked for."""
+
+    def __init__(self, loop: Matrices, *, full_rank: bool = False) -> None:
+        """``full_rank`` vouches that ``Gp`` is not zero and ``Gr`` keeps its rank on the circle."""
+        self.scaled = scale(loop)
+        self._full_rank = full_rank
+        m = loop.B.shape[1]
+        ranks = (m, 1, m, 1.0) if full_rank else normal_ranks(self.scaled.loop)
+        self.rank: int = ranks[0]
+        self._least = ranks[3]
+        self._joint_rank: int = ranks[2]
+        self.harmless = ranks[1] == 0
+        # Any generic choice of as many inputs as the rank spans the same outputs.
+        inputs = mixing(m, self.rank)
+        taps = (self.scaled.channels[:, None] * inputs)[None]
+        #: The loop with nothing removed but a shared null space.
+        self.whole = Reduction(self.scaled.loop.through(inputs), taps, ())
+
+    @property
+    def blindness(self) -> Blindness | None:
+        """What makes the paper's gain infinite, if anything does."""
+        if self.harmless:
+            return None
+        if self._joint_rank > self.rank:
+            return Blindness(None, self._least > PLAINLY_UNSHARED, self.whole)
+        return self._on_circle[1]
+
+    @property
+    def reduction(self) -> Reduction:
+        """The loop without its shared null space and its shared zeros on or near the circle."""
+        return self._on_circle[0]
+
+    @property
+    def hints(self) -> Array:
+        """The angles of the zeros near the circle, where the ratio may have a narrow peak."""
+        return np.abs(np.angle([candidate.point for candidate in self._candidates]))
+
+    @property
+    def escape(self) -> Blindness | None:
+        """What makes the free gain infinite where the paper's is finite, if anything does."""
+        return None if self.harmless else self._outside[1]
+
+    @property
+    def outer(self) -> Matrices:
+        """The reduction with no shared zero outside the circle, and no shared delay."""
+        return self._outside[0].loop
+
+    def performance_vanishes(self, point: complex) -> bool:
+        """Whether ``Gp`` has less than its normal rank at a point."""
+        series = expand(self.scaled.loop, point, 3).rows(slice(len(self.whole.loop.Cr), None))
+        values = smallest_first(series.equilibrated().terms[0])
+        return int((values > RANK_TOLERANCE).sum()) < normal_ranks(self.scaled.loop)[1]
+
+    @cached_property
+    def _candidates(self) -> list[Candidate]:
+        return _plausible(self.whole.loop)
+
+    @cached_property
+    def _outside(self) -> tuple[Reduction, Blindness | None]:
+        reduction, late = self.reduction, None
+        # Outside the circle a long delay shrinks a channel to nothing, so a shared one goes first.
+        delay = zero_at(reduction.loop, math.inf, len(reduction.loop.A), movable=False)
+        if delay is not None and delay.excess:
+            late = reduction.blind(delay)
+        elif delay is not None:
+            reduction = reduction.without(delay)
+        start = reduction
+        found = _plausible(start.loop) if start.removed else self._candidates
+        for candidate in sorted(found, key=lambda c: -abs(c.point)):
+            if abs(candidate.point) <= 1:
+                break
+            zero = zero_at(start.loop, candidate.point, candidate.size, movable=True)
+            if zero is None and len(start.loop.Cr) == self.rank and late is None:
+                raise NumericalError(
+                    f"the residual's zero near z = {candidate.point:.6g} could not be confirmed"
+                )
+            if zero is not None and abs(zero.point) > 1:
+                if zero.excess:
+                    return reduction, start.blind(zero)
+                reduction = reduction.without(zero)
+        return reduction, late
+
+    @cached_property
+    def _on_circle(self) -> tuple[Reduction, Blindness | None]:
+        reduction = self.whole
+        if self._full_rank:
+            return reduction, None
+        # An integrator's simple zero is by far the commonest cause, and needs no eigenproblem.
+        bias = zero_at(self.whole.loop, 1.0, len(self.whole.loop.A), movable=False)
+        if bias and len(bias.nullities) == 1 and bias.mismatch > PLAINLY_UNSHARED**0.5:
+            return reduction, self.whole.blind(bias, bias.closeness <= PLAINLY_ON_CIRCLE)
+        poles = np.linalg.eigvals(self.whole.loop.A)
+        found = self._candidates
+        while len(reduction.removed) <= len(poles):  # A loop has no more zeros than states.
+            loop = reduction.loop
+            near = [c for c in found if abs(abs(c.point) - 1) < NEAR_CIRCLE]
+            # A zero that hugs a pole is a hidden mode, which no transfer matrix shows.
+            located = [
+                zero_at(loop, c.point, c.size, movable=True)
+                for c in near
+                if np.abs(poles - c.point).min() > 3 * abs(abs(c.point) - 1)
+            ]
+            zeros = [zero for zero in located if zero is not None]
+            shared = [zero for zero in zeros if not zero.excess]
+            if not shared:
+                blind, shared = self._judge(loop, zeros, near)
+                if not shared:
+                    return reduction, blind
+            for zero in shared:
+                reduction = reduction.without(zero)
+            found = _plausible(reduction.loop)
+        raise NumericalError("the residual is lost in rounding near the unit circle")
+
+    def _judge(
+        self, loop: Matrices, unshared: list[LocalZero], near: list[Candidate]
+    ) -> tuple[Blindness | None, list[LocalZero]]:
+        """Test the circle's point beside each zero. Returns a verdict, or a zero to remove."""
+        n = len(loop.A)
+        points = [zero.point for zero in unshared] + [c.point for c in near] + [1.0, -1.0]
+        verdicts: list[Blindness] = []
+        seen: list[complex] = []
+        for point in points:
+            unit = point / abs(point)
+            if any(abs(unit - other) < PLAIN_DISTANCE for other in seen):
+                continue
+            seen.append(unit)
+            here = zero_at(loop, unit, n, movable=False)
+            if here is None:
+                continue
+            distance = min((abs(zero.point - unit) for zero in unshared), default=math.inf)
+            if not here.excess and distance > NEAR_CIRCLE:
+                return None, [here]
+            original = zero_at(self.whole.loop, unit, n, movable=False) or here
+            plain = original.closeness <= PLAINLY_ON_CIRCLE and (
+                distance <= PLAIN_DISTANCE or distance > NEAR_CIRCLE
+            )
+            verdicts.append(self.whole.blind(original, plain and here.excess > 0))
+        return max(verdicts, key=_severity, default=None), []
+
+
+def _severity(blind: Blindness) -> tuple[bool, int]:
+    return blind.decided, blind.zero.excess if blind.zero else 0
+
+
+def _plausible(loop: Matrices) -> list[Candidate]:
+    """The candidates near the circle or outside it that may be true zeros."""
+    found = candidates(scale(loop).decoupled(), beyond=0.95) if loop.Cr.any() else []
+    return [candidate for candidate in found if candidate.miss < SPURIOUS]

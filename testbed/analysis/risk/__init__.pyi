@@ -1,0 +1,14 @@
+from . import statistics as statistics
+from .estimate import check_some_stable as check_some_stable
+from .estimate import checked_settings as checked_settings
+from .result import Risk as Risk
+from .result import Settings as Settings
+from .result import summarise as summarise
+from .result import var_against_beta as var_against_beta
+from .runner import Runner as Runner
+from .runner import chunk_size as chunk_size
+from .runner import evaluate as evaluate
+from .runner import running as running
+from .statistics import Bound as Bound
+from .statistics import clopper_pearson as clopper_pearson
+from .statistics import var_rank as var_rank

@@ -1,0 +1,154 @@
+"""From the tables of a scenario file to a scenario."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from testbed.errors import InputError
+from testbed.files.scenarios.references import References
+from testbed.model.blocks import Controller, Detector, Process
+from testbed.model.checks import check_keys, located, shown, suggestion
+from testbed.model.design import LQG, Kalman, weight_names
+from testbed.model.loop import LOOP_LAYOUT
+from testbed.model.noise import Noise
+from testbed.model.parameters import (
+    Discrete,
+    Distribution,
+    Empirical,
+    Triangular,
+    TruncatedNormal,
+    Uniform,
+)
+from testbed.model.scenario import Scenario
+
+FORMAT = 1
+
+#: Each distribution's class, the keys that it needs, and those that it may have beside ``nominal``.
+DISTRIBUTIONS: dict[str, tuple[type[Distribution], tuple[str, ...], tuple[str, ...]]] = {
+    "uniform": (Uniform, ("range",), ()),
+    "truncated-normal": (TruncatedNormal, ("mean", "std", "range"), ()),
+    "triangular": (Triangular, ("range", "mode"), ()),
+    "discrete": (Discrete, ("values",), ("weights",)),
+    "empirical": (Empirical, ("draws",), ("group",)),
+}
+
+#: For each block that can be designed: its class, the design's name, and the design's class.
+DESIGNS: dict[str, tuple[Any, str, Any]] = {
+    "controller": (Controller, "lqg", LQG),
+    "detector": (Detector, "kalman", Kalman),
+}
+
+_TEXTS = ("title", "description", "source", "teaches")
+_BLOCKS = ("process", "controller", "detector")
+_KEYS = ("format", "sample_time", "parameters", *_BLOCKS, "closed_loop", "attack", "noise", *_TEXTS)
+
+
+def build_scenario(document: dict[str, Any], name: str, references: References) -> Scenario:
+    """The scenario that a parsed file describes."""
+    _check_format(document.get("format", FORMAT))
+    check_keys(document, _KEYS)
+    for key in _TEXTS:
+        if not isinstance(document.get(key, ""), str):
+            raise InputError(f"{key} must be text in quotes, not {shown(document[key])}.")
+    attack = _table(document, "attack", ("actuators", "sensors", "costs"))
+    laws = _table(document, "parameters")
+    options = {
+        "parameters": {key: _distribution(laws, key, references) for key in laws},
+        "sample_time": document.get("sample_time"),
+        "noise": Noise(**_table(document, "noise", ("process", "measurement"))),
+        "name": name,
+        "description": document.get("description", document.get("title", "")),
+        **attack,
+    }
+    if "closed_loop" in document:
+        for key in _BLOCKS:
+            if key in document:
+                raise InputError(
+                    f"[closed_loop] stands in place of the blocks. Remove it or [{key}]."
+                )
+        loop = _table(document, "closed_loop", (*LOOP_LAYOUT, "threshold"))
+        if not any(key in loop for key in ("B", "Dp", "Dr")):
+            raise InputError("closed_loop.B is missing. Give it, with a column for each channel.")
+        return Scenario.from_loop(
+            references.resolve(loop, LOOP_LAYOUT, "closed_loop", {}), **options
+        )
+    if "process" not in document:
+        raise InputError("[process] is missing. Give it with A, B and C, or give [closed_loop].")
+    table = _table(document, "process", (*Process.LAYOUT, "time", "actuators", "sensors"))
+    table = dict.fromkeys("ABC") | references.resolve(table, Process.LAYOUT, "process", {})
+    process = Process(**table)
+    if "detector" not in document:
+        raise InputError('[detector] is missing. Give its matrices, or design = "kalman" in it.')
+    controller, detector = (_block(document, key, process, references) for key in DESIGNS)
+    return Scenario(process, controller, detector, **options)
+
+
+def _check_format(version: object) -> None:
+    if isinstance(version, bool) or not isinstance(version, int | float) or not version >= FORMAT:
+        raise InputError(f"format is {shown(version)}. Write format = {FORMAT}.")
+    if version > FORMAT:
+        raise InputError(
+            f"format is {shown(version)}, which is newer than the format {FORMAT} that this "
+            "version reads. Upgrade oog-testbed."
+        )
+
+
+def _table(
+    parent: dict[str, Any], key: str, known: Sequence[str] | None = None, prefix: str = ""
+) -> dict[str, Any]:
+    table = parent.get(key, {})
+    if not isinstance(table, dict):
+        raise InputError(f"{prefix}{key} must be a table, [{prefix}{key}], not {shown(table)}.")
+    if known is not None:
+        for misplaced in {"format", "sample_time"}.intersection(table):
+            raise InputError(
+                f"{key}.{misplaced} belongs at the top of the file, above every table."
+            )
+        check_keys(table, known, f"{prefix}{key}.")
+    return table
+
+
+def _block(document: dict[str, Any], key: str, process: Process, references: References) -> Any:
+    explicit, design_name, design = DESIGNS[key]
+    weights, shared = weight_names(design), ["threshold"] if key == "detector" else []
+    table = dict(_table(document, key, [*explicit.LAYOUT, *shared, "design", *weights]))
+    chosen = table.pop("design", None)
+    if chosen is not None and str(chosen).lower() != design_name:
+        raise InputError(f"{key}.design is {shown(chosen)}. {suggestion(chosen, [design_name])}")
+    for name in table:
+        if name in (weights if chosen is None else explicit.LAYOUT):
+            raise InputError(
+                f"{key}.{name} cannot be used {'without' if chosen is None else 'with'} design = "
+                f'"{design_name}". Give either the matrices, or the design and its weights.'
+            )
+    sizes = {"actuator": len(process.actuators), "sensor": len(process.sensors)}
+    layout = {**explicit.LAYOUT, **dict.fromkeys(weights, ("weight", "weight"))}
+    resolved = references.resolve(table, layout, key, sizes)
+    return (explicit if chosen is None else design)(**resolved)
+
+
+def _distribution(laws: dict[str, Any], name: str, references: References) -> Distribution:
+    table = dict(_table(laws, name, prefix="parameters."))
+    with located(f"parameters.{name}", "."):
+        if "distribution" not in table:
+            every = [key for _, needed, extra in DISTRIBUTIONS.values() for key in needed + extra]
+            check_keys(table, ["distribution", "nominal", *dict.fromkeys(every)])
+            raise InputError(f"distribution is missing. {suggestion('', DISTRIBUTIONS)}")
+        given = table.pop("distribution")
+        kind = str(given).lower().replace("_", "-").replace(" ", "-")
+        if kind not in DISTRIBUTIONS:
+            raise InputError(f"distribution is {shown(given)}. {suggestion(kind, DISTRIBUTIONS)}")
+        law, needed, optional = DISTRIBUTIONS[kind]
+        check_keys(table, (*needed, *optional, "nominal"))
+        for key in needed:
+            if key not in table:
+                raise InputError(f"{key} is missing. A {kind} parameter needs {', '.join(needed)}.")
+        if "range" in table:
+            ends = table.pop("range")
+            if not isinstance(ends, list) or len(ends) != 2:
+                raise InputError(f"range must be two numbers, [low, high], not {shown(ends)}.")
+            table["low"], table["high"] = ends
+        if isinstance(table.get("draws"), str):
+            with located("draws"):
+                table["draws"], group = references.draws(table["draws"], name)
+            table.setdefault("group", group)
+        return law(**table)

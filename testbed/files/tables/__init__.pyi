@@ -1,0 +1,11 @@
+from .archive import ARCHIVE_SUFFIXES as ARCHIVE_SUFFIXES
+from .archive import Archive as Archive
+from .cells import NumberReader as NumberReader
+from .cells import is_number as is_number
+from .cells import neutralise as neutralise
+from .draws import read_columns as read_columns
+from .hdf5 import check_self_contained as check_self_contained
+from .stored import check_entries as check_entries
+from .table import TABLE_SUFFIXES as TABLE_SUFFIXES
+from .table import Table as Table
+from .table import read_table as read_table

@@ -1,0 +1,114 @@
+"""`oog attack`."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import attacks
+import testbed
+import verification
+from verification.cli import options as o
+from verification.cli.options import option
+from verification.cli.terminal import fields, progress, show, table
+
+if TYPE_CHECKING:
+    from attacks import Attack, Exposure
+    from testbed import Scenario
+
+Plants = Annotated[
+    int | None, option("Also run it, without noise, on this many sampled plants.", min=1)
+]
+_KINDS = "auto, dual, zero, null or optimal; or bias, ramp, sinusoid, replay, dos or scaling."
+
+
+def attack(
+    scenario: o.ScenarioName,
+    actuators: o.Actuators = None,
+    sensors: o.Sensors = None,
+    at: o.At = None,
+    kind: Annotated[str, option(_KINDS)] = "auto",
+    horizon: Annotated[
+        int | None, option("Steps. By default as needed, or 200 if classic.")
+    ] = None,
+    fraction: Annotated[float | None, option("The share of a finite gain to reach: 0.999.")] = None,
+    impact: Annotated[float | None, option("The impact to reach if it is unbounded: 1e6.")] = None,
+    terminal: Annotated[str | None, option("As for `oog gain`.", metavar="rest|free")] = None,
+    energy: o.Energy = None,
+    start: Annotated[
+        int | None, option("Classic: the first step. A quarter of the way in.")
+    ] = None,
+    end: Annotated[int | None, option("Classic: the step after the last. The horizon.")] = None,
+    amplitude: Annotated[float | None, option("Of a bias, ramp or sinusoid: 1.")] = None,
+    frequency: Annotated[float | None, option("Of a sinusoid, in rad/sample: 0.3.")] = None,
+    factor: Annotated[float | None, option("Of a scaling attack: 1.5.")] = None,
+    stealthy: Annotated[
+        bool, option("Classic: scale it to just stay stealthy.", "--stealthy")
+    ] = False,
+    noise: o.Noisy = False,
+    process_noise: o.ProcessNoise = None,
+    measurement_noise: o.MeasurementNoise = None,
+    initial_state: o.InitialState = None,
+    plants: Plants = None,
+    seed: o.Seed = 0,
+    out: o.Out = None,
+    plot: o.Plot = None,
+    json: o.Json = False,
+) -> None:
+    """Make an attack, and measure it in the simulator."""
+    o.check_targets(out, plot)
+    model = o.scenario(scenario, actuators, sensors)
+    worst = {"fraction": fraction, "impact": impact, "terminal": terminal, "energy": energy}
+    classic = {"start": start, "end": end, "amplitude": amplitude, "frequency": frequency}
+    classic_more = {
+        "factor": factor,
+        "stealthy": stealthy or None,
+        "noise": o.noise(model, process_noise, measurement_noise) or noise or None,
+        "initial_state": o.state(initial_state),
+    }
+    common = {"horizon": horizon, "at": o.point(at)}
+    result = _make(model, kind, seed, common, worst, classic | classic_more)
+    exposure = expose(model, result, plants, seed, result.tail)
+    if out:
+        testbed.write_result(result.to_dataset(), out)
+    if plot:
+        verification.plots.save(verification.plots.attack(result), plot)
+    document = fields(
+        result,
+        "kind horizon performance_energy residual_energy stealthy energy predicted reached "
+        "horizon_needed tail source channels",
+    )
+    show(result, document | exposed(exposure), json)
+    if exposure and not json:
+        table(exposure._rows())
+
+
+def _make(model: "Scenario", kind: Any, seed: int, *groups: dict[str, Any]) -> "Attack":
+    """An option of another kind is refused, as ignoring it would give another attack."""
+    from attacks.scripted import ADDITIVE, CLASSIC
+    from attacks.worst import KINDS
+    from testbed.options import choice
+
+    choice("--kind", kind, (*KINDS, *CLASSIC))
+    common, worst, classic = ({k: v for k, v in g.items() if v is not None} for g in groups)
+    own = {"amplitude": ADDITIVE, "frequency": ["sinusoid"], "factor": ["scaling"]}
+    others = [*worst, *(name for name in classic if kind not in own.get(name, CLASSIC))]
+    for name in classic if kind in KINDS else others:
+        flag = "Noise" if name == "noise" else "--" + name.replace("_", "-")
+        raise testbed.InputError(f"{flag} does not apply to --kind {kind}.")
+    if kind in KINDS:
+        return attacks.worst_case(model, kind=kind, **common, **worst)
+    return attacks.classic(model, kind, seed=seed, **common, **classic)
+
+
+def expose(
+    model: "Scenario", signal: Any, plants: int | None, seed: int, tail: bool
+) -> "Exposure | None":
+    if plants is None:
+        return None
+    with progress() as report:
+        return attacks.across_plants(
+            model, signal, samples=plants, seed=seed, tail=tail, progress=report
+        )
+
+
+def exposed(exposure: "Exposure | None") -> dict[str, Any]:
+    names = "detection_probability interval time_to_alarm harm_before_alarm unstable"
+    return {} if exposure is None else {"across_plants": fields(exposure, names)}
