@@ -25,6 +25,7 @@ Actuators = Annotated[
     option("Open these, such as A1,A2. With --sensors, it replaces [attack].", metavar="NAMES"),
 ]
 Sensors = Annotated[str | None, option("Open these, such as S1,S3.", metavar="NAMES")]
+Residuals = Annotated[str | None, option("Watch only these, such as R1,R2.", metavar="NAMES")]
 At = Annotated[
     list[str] | None, option("A realisation, such as delta=0.2. Repeatable.", metavar="NAME=VALUE")
 ]

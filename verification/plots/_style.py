@@ -2,6 +2,7 @@
 
 import functools
 import io
+import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +17,7 @@ from matplotlib.figure import Figure
 
 from testbed.errors import InputError
 from testbed.files.atomic import check_writable, replacing
+from testbed.options import between
 from testbed.summary import printable
 
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
@@ -43,15 +45,22 @@ STYLE: dict[Any, Any] = {
     "legend.edgecolor": "none",
     "legend.fontsize": 9,
     "lines.linewidth": 1.5,
+    "pdf.fonttype": 42,  # TrueType. Journals refuse the default, Type 3.
     "savefig.dpi": 140,
     "svg.hashsalt": "oog",
     "text.usetex": False,
 }
+#: A figure's width and height in inches, or None for its usual size.
+Size = tuple[float, float] | None
 _Arguments = ParamSpec("_Arguments")
 
 
 class _Shown(Figure):
-    """A figure that a notebook displays without pyplot."""
+    """A figure that a notebook displays without pyplot, and that keeps its style when saved."""
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        with mpl.rc_context(STYLE):
+            super().savefig(*args, **kwargs)
 
     def _repr_png_(self) -> bytes:
         return render(self, "png")
@@ -67,10 +76,35 @@ def styled(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
 
 
 def panels(
-    rows: int = 1, columns: int = 1, *, height: float = 3.8, **options: Any
+    rows: int = 1, columns: int = 1, *, size: Size = None, height: float = 3.8, **options: Any
 ) -> tuple[Figure, list[Axes]]:
-    figure = _Shown(figsize=(7.5 if columns == 1 else 9.5, height), layout="constrained")
+    """A new figure. ``height`` is its usual one, which the user's ``size`` replaces."""
+    if size is None:
+        size = 7.5 if columns == 1 else 9.5, height
+    elif np.shape(size) != (2,):
+        raise InputError(
+            f"size is {size!r}. Give a width and a height in inches, as in (3.5, 2.5)."
+        )
+    inches = between("the width", size[0], 0, 100), between("the height", size[1], 0, 1000)
+    figure = _Shown(figsize=inches, layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+
+
+def panel(ax: Axes | None, size: Size, *, height: float = 3.8) -> tuple[Figure, Axes]:
+    """The user's axes and their figure, or a new figure with one panel."""
+    if ax is None:
+        figure, (axes,) = panels(size=size, height=height)
+        return figure, axes
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax is a {type(ax).__name__}. Give one Matplotlib Axes.")
+    if size is not None:
+        raise InputError("Give ax or size, not both: the axes already have a figure with a size.")
+    return ax.figure.figure, ax
+
+
+def with_unit(name: object, unit: object) -> str:
+    """An axis label, such as ``level (cm)``."""
+    return literal(f"{name} ({unit})" if unit else name)
 
 
 def literal(text: object) -> str:
@@ -101,10 +135,24 @@ def say_instead(axes: Axes, text: str) -> None:
 
 
 def render(figure: Figure, form: str) -> bytes:
+    """The figure's file. One warning lists the characters that the font cannot draw."""
     buffer = io.BytesIO()
-    with mpl.rc_context(STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in a script the font lacks.
+    with mpl.rc_context(STYLE), warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Glyph .* missing")
         figure.savefig(buffer, format=form)
+    missing = {}
+    for warning in caught:
+        if glyph := re.match(r"Glyph (\d+) .*missing", str(warning.message)):
+            missing[chr(int(glyph[1]))] = None
+        else:
+            warnings.warn(warning.message, stacklevel=2)
+    if missing:
+        warnings.warn(
+            f"The font has no glyphs for {printable(' '.join(missing))}, so the figure shows boxes "
+            "in their place. Rename the signal, or set font.family in a matplotlibrc file to a "
+            "font that has them.",
+            stacklevel=2,
+        )
     return buffer.getvalue()
 
 
