@@ -1,9 +1,11 @@
+from .batch import Gains as Gains
 from .batch import Outcome as Outcome
 from .batch import gains as gains
 from .compute import gain as gain
 from .compute import limited as limited
 from .explain import escape_note as escape_note
 from .free import freed as freed
+from .impact import impacts as impacts
 from .level_set import quick_peaks as quick_peaks
 from .limits import Limited as Limited
 from .limits import limited_impacts as limited_impacts
