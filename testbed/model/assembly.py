@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from testbed.model.arrays import Array
+from testbed.model.blocks import Time
 from testbed.model.loop import ClosedLoop, Matrices
 from testbed.model.realisation import Blocks
 from testbed.model.scenario import Scenario, as_scenario
@@ -37,7 +38,8 @@ def closed_loop(
     """
     scenario = as_scenario(scenario)
     matrices = assemble(scenario, scenario.point(at)[None]).pick(0)
-    return ClosedLoop(*matrices, threshold=scenario.threshold)
+    time: Time = "continuous" if scenario.is_continuous else "discrete"
+    return ClosedLoop(*matrices, threshold=scenario.threshold, time=time, alarm=scenario.alarm)
 
 
 def _connect(blocks: Blocks, actuators: Array, sensors: Array, count: int) -> Matrices:

@@ -1,11 +1,11 @@
-"""Which channels are open to attack, and what each costs to protect."""
+"""Which channels are open to attack, what each costs to protect, and which residuals count."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array
+from testbed.model.arrays import Array, frozen
 from testbed.model.checks import check_keys, checked_names, positive, shown, suggestion
 from testbed.model.immutable import FrozenMapping
 
@@ -28,6 +28,16 @@ def positions(chosen: object, kind: str, known: tuple[str, ...], others: tuple[s
     result = np.array([index[name] for name in wanted], dtype=np.intp)
     result.flags.writeable = False
     return result
+
+
+def watched_rows(chosen: object, known: tuple[str, ...]) -> Array:
+    """Where each chosen name stands among the ``known`` residuals."""
+    index = {name: row for row, name in enumerate(known)}
+    wanted = checked_names(chosen, "residuals")
+    for name in wanted:
+        if name not in index:
+            raise InputError(f"there is no residual {shown(name)}. {suggestion(name, known)}")
+    return frozen(np.array([index[name] for name in wanted], dtype=np.intp))
 
 
 def checked_costs(given: object, channels: tuple[str, ...]) -> Mapping[str, float]:

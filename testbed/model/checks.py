@@ -58,6 +58,12 @@ def check_keys(table: Iterable[str], known: Sequence[str], prefix: str = "") -> 
             )
 
 
+def check_choice(value: object, known: Sequence[str], key: str) -> None:
+    """Refuse a word that is not one of those known."""
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"{key} is {shown(value)}. {suggestion(value, known)}")
+
+
 @contextmanager
 def located(place: str, separator: str = ": ") -> Iterator[None]:
     """Put ``place`` before the message of any input error raised inside, unless it is there."""

@@ -2,13 +2,13 @@
 
 import warnings
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from testbed.errors import InputError
 from testbed.model.arrays import Array, spectral_radius
-from testbed.model.blocks import Controller, Detector
-from testbed.model.checks import positive
+from testbed.model.blocks import Alarm, Controller, Detector, read_alarm
 from testbed.model.immutable import set_fields
 from testbed.model.matrix import MatrixLike, as_constant
 
@@ -75,15 +75,19 @@ class Kalman:
         The covariances of process and measurement noise: a number, a diagonal, or a matrix.
     threshold
         The residual energy above which the alarm is raised.
+    residuals, alarm
+        As for a ``Detector``. There is a residual for each sensor.
     """
 
     W: MatrixLike = 1.0
     V: MatrixLike = 1.0
     threshold: float = 1.0
+    residuals: Any = None
+    alarm: Alarm = "total"
 
     def __post_init__(self) -> None:
         _read_weights(self, "detector")
-        set_fields(self, threshold=positive(self.threshold, "detector.threshold"))
+        read_alarm(self)
 
     def design(self, A: Array, B: Array, C: Array, D: Array) -> Detector:
         """The detector for a discrete-time process."""
@@ -93,7 +97,7 @@ class Kalman:
 
 def weight_names(design: type[LQG | Kalman]) -> list[str]:
     """The weights that a design takes."""
-    return [field.name for field in fields(design) if field.name != "threshold"]
+    return [field.name for field in fields(design) if field.name.isupper()]
 
 
 def _read_weights(design: LQG | Kalman, block: str) -> None:

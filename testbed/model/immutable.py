@@ -28,3 +28,10 @@ class FrozenMapping(Mapping[str, Value]):
 def set_fields(instance: object, /, **fields: object) -> None:
     """Store the checked fields of a frozen dataclass that is being built."""
     vars(instance).update(fields)
+
+
+def already_checked(kind: type[Value], /, **fields: object) -> Value:
+    """A frozen dataclass around checked fields, which are not checked and copied again."""
+    instance = object.__new__(kind)
+    set_fields(instance, **fields)
+    return instance

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from testbed.errors import InputError
 from testbed.model.arrays import Array
-from testbed.model.checks import positive
+from testbed.model.blocks import ALARMS, TIME_BASES, Alarm, Time
+from testbed.model.checks import check_choice, positive
 from testbed.model.immutable import set_fields
 from testbed.model.limits import MAX_STATES
 from testbed.model.matrix import Matrix, MatrixLike, UncertainMatrix
@@ -20,6 +21,9 @@ LOOP_LAYOUT: Layout = {
     "Cr": ("residual", "state"),
     "Dr": ("residual", "channel"),
 }
+
+#: What else describes a loop that is given as a mapping, or as ``[closed_loop]`` in a file.
+LOOP_SETTINGS = ("threshold", "time", "alarm", "actuators", "outputs", "residuals")
 
 
 class Matrices(NamedTuple):
@@ -58,6 +62,11 @@ class ClosedLoop:
         Arrays, lists or scalars. ``None`` is a zero matrix, and so is 0 for ``Dp`` and ``Dr``.
     threshold
         The residual energy above which the alarm is raised.
+    time
+        With ``"continuous"``, ``x+`` is the derivative, and energies are integrals over time.
+    alarm
+        ``"total"`` puts the threshold on the residuals' summed energy. With ``"each"``, every
+        residual has the threshold to itself.
 
     Examples
     --------
@@ -72,6 +81,8 @@ class ClosedLoop:
     Cr: Array
     Dr: Array
     threshold: float
+    time: Time
+    alarm: Alarm
 
     def __init__(
         self,
@@ -83,7 +94,11 @@ class ClosedLoop:
         Dr: MatrixLike,
         *,
         threshold: float = 1.0,
+        time: Time = "discrete",
+        alarm: Alarm = "total",
     ) -> None:
+        check_choice(time, TIME_BASES, "time")
+        check_choice(alarm, ALARMS, "alarm")
         matrices = fit_loop({"A": A, "B": B, "Cp": Cp, "Dp": Dp, "Cr": Cr, "Dr": Dr})
         for key, matrix in matrices.items():
             if isinstance(matrix, UncertainMatrix):
@@ -92,6 +107,7 @@ class ClosedLoop:
                     "Give numbers, or use Scenario.from_loop."
                 )
         set_fields(self, **matrices, threshold=positive(threshold, "threshold"))
+        set_fields(self, time=time, alarm=alarm)
 
     @property
     def matrices(self) -> Matrices:
@@ -100,4 +116,6 @@ class ClosedLoop:
 
     def __repr__(self) -> str:
         states, channels = self.B.shape
-        return f"ClosedLoop({states=}, {channels=}, threshold={self.threshold})"
+        time = "" if self.time == "discrete" else f", time={self.time!r}"
+        alarm = "" if self.alarm == "total" else f", alarm={self.alarm!r}"
+        return f"ClosedLoop({states=}, {channels=}, threshold={self.threshold}{time}{alarm})"

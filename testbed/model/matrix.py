@@ -1,6 +1,6 @@
 """Matrices as users write them: of numbers, of expressions, or as a sum of terms."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -92,6 +92,27 @@ def as_matrix(value: MatrixLike, key: str) -> Matrix:
             return real_array(array, key)
         value = array.tolist()
     return _from_entries(value, key)
+
+
+def stack_rows(rows: Sequence[tuple[Matrix, int]], columns: int) -> Matrix:
+    """A matrix made of single rows of others, each given as the matrix and the row's index."""
+    constant = np.zeros((len(rows), columns))
+    entries = []
+    terms: dict[Expression, Array] = {}
+    for place, (matrix, row) in enumerate(rows):
+        source = matrix if isinstance(matrix, UncertainMatrix) else UncertainMatrix(matrix)
+        constant[place] = source.constant[row]
+        entries += [
+            (place * columns + index % columns, expression)
+            for index, expression in source.entries
+            if index // columns == row
+        ]
+        for factor, term in source.terms:
+            terms.setdefault(factor, np.zeros_like(constant))[place] += term[row]
+    constant.flags.writeable = False
+    if not (entries or terms):
+        return constant
+    return UncertainMatrix(constant, tuple(entries), tuple(terms.items()))
 
 
 def as_constant(value: MatrixLike, key: str) -> Array:

@@ -17,7 +17,8 @@ class Noise:
     Parameters
     ----------
     process
-        On the process's next state: one number, or one for each state.
+        On the process's next state: one number, or one for each state. For a transfer function
+        it is added to the actuators instead.
     measurement
         On the measurement: one number, or one for each sensor.
     """
@@ -32,9 +33,9 @@ class Noise:
                 raise InputError(f"noise.{key} is a standard deviation, so it cannot be negative.")
             set_fields(self, **{key: levels if np.ndim(getattr(self, key)) else levels.item()})
 
-    def check_sizes(self, states: int, sensors: int) -> None:
-        """Refuse a list that does not match the process."""
-        for key, count, noun in (("process", states, "state"), ("measurement", sensors, "sensor")):
+    def check_sizes(self, driven: int, kind: str, sensors: int) -> None:
+        """Refuse a list that does not match the ``driven`` states or actuators, or the sensors."""
+        for key, count, noun in (("process", driven, kind), ("measurement", sensors, "sensor")):
             levels = getattr(self, key)
             if not isinstance(levels, float) and len(levels) != count:
                 raise InputError(

@@ -153,9 +153,7 @@ class Empirical(Distribution):
 
     def __post_init__(self) -> None:
         if isinstance(self.draws, str) or hasattr(self.draws, "__fspath__"):
-            raise InputError(
-                "draws must be numbers. For a file, use testbed.files.draws.read_draws."
-            )
+            raise InputError("draws must be numbers. For a file, use testbed.read_draws.")
         if not isinstance(self.group, str | None):
             raise InputError(f"group must be a name in quotes, not {shown(self.group)}.")
         draws = vector(self.draws, "draws")

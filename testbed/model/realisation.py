@@ -148,7 +148,7 @@ class Realiser:
                 if getattr(process, key).shape != stack.shape[1:]
             ] + [
                 key
-                for key in ("time", "sample_time", "actuators", "sensors")
+                for key in ("time", "sample_time", "actuators", "sensors", "outputs")
                 if getattr(process, key) != getattr(self.nominal, key)
             ]
             if changed:

@@ -3,35 +3,27 @@
 import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from testbed.errors import InputError
 from testbed.model.arrays import Array
-from testbed.model.blocks import Controller, Detector, Process, default_names
-from testbed.model.channels import checked_costs, positions
-from testbed.model.checks import (
-    check_keys,
-    checked_names,
-    located,
-    number,
-    positive,
-    shown,
-    suggestion,
-)
+from testbed.model.blocks import Alarm, Controller, Detector, Process
+from testbed.model.channels import checked_costs, positions, watched_rows
+from testbed.model.checks import checked_names, located, number, shown, suggestion
 from testbed.model.design import LQG, Kalman
-from testbed.model.immutable import set_fields
-from testbed.model.loop import LOOP_LAYOUT, ClosedLoop, fit_loop
+from testbed.model.immutable import already_checked, set_fields
+from testbed.model.loop import ClosedLoop
 from testbed.model.matrix import MatrixLike
 from testbed.model.noise import Noise
 from testbed.model.parameters import Distribution, checked_parameters, draw
 from testbed.model.realisation import Blocks, Realiser, as_process, call_process
+from testbed.model.signals import checked_label, checked_limits, checked_units, signal_names
 from testbed.model.systems import is_system
 from testbed.model.wiring import agreed_sample_time, as_controller, wire, wire_loop
 
 _QUIET = Noise()
-_Block = TypeVar("_Block")
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -52,11 +44,16 @@ class Scenario:
         The open channels. The attack lists actuators, then sensors, each in the order given here.
         With neither, every actuator is open.
     sample_time
-        In seconds. By default the process's own, or else 1.
+        By default the process's own, or else 1 for a discrete process. A continuous process with
+        none makes a continuous loop, whose ``sample_time`` reads 0.
     costs
         The cost of protecting a channel, where it is not 1.
     noise
         What a noisy simulation adds. The gain does not depend on it.
+    units, limits
+        By signal name: a label, and the deviation that counts as unsafe.
+    time_unit
+        The label of the unit in which times and the sample time are given.
     name, description
         A label for messages, and free text.
 
@@ -80,12 +77,20 @@ class Scenario:
     sample_time: float
     actuator_names: tuple[str, ...]
     sensor_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    residual_names: tuple[str, ...]
+    all_residual_names: tuple[str, ...]
     open_actuators: Array
     open_sensors: Array
     costs: Mapping[str, float]
     noise: Noise
+    units: Mapping[str, str]
+    limits: Mapping[str, float]
+    time_unit: str
     is_closed_loop: bool
+    network: Any
     _realiser: Realiser
+    _watched: Array | None
 
     def __init__(
         self,
@@ -99,6 +104,9 @@ class Scenario:
         sample_time: float | None = None,
         costs: Mapping[str, float] | None = None,
         noise: Noise | None = None,
+        units: Mapping[str, str] | None = None,
+        limits: Mapping[str, float] | None = None,
+        time_unit: str = "s",
         name: str = "scenario",
         description: str = "",
     ) -> None:
@@ -114,7 +122,8 @@ class Scenario:
             )
             set_fields(self, process=function or plant, controller=controller, detector=detector)
             set_fields(self, parameters=laws, sample_time=period, is_closed_loop=False)
-            self._finish(realiser, plant, actuators, sensors, costs, noise, name, description)
+            self._connect(realiser, plant, actuators, sensors, costs, noise)
+            self._label(units, limits, time_unit, name, description)
 
     @classmethod
     def from_loop(
@@ -127,6 +136,9 @@ class Scenario:
         sample_time: float | None = None,
         costs: Mapping[str, float] | None = None,
         noise: Noise | None = None,
+        units: Mapping[str, str] | None = None,
+        limits: Mapping[str, float] | None = None,
+        time_unit: str = "s",
         name: str = "loop",
         description: str = "",
     ) -> "Scenario":
@@ -137,33 +149,23 @@ class Scenario:
         matrices may depend on the parameters.
         """
         with located(name):
-            if isinstance(loop, ClosedLoop):
-                matrices, threshold = vars(loop), loop.threshold
-            else:
-                check_keys(loop, [*LOOP_LAYOUT, "threshold"], "closed_loop.")
-                matrices = fit_loop(loop, "closed_loop.")
-                threshold = positive(loop.get("threshold", 1.0), "closed_loop.threshold")
             laws = checked_parameters(parameters)
-            realiser = wire_loop(matrices, tuple(laws))
-            residuals, channels = matrices["Dr"].shape
-            process = _already_checked(
-                Process,
-                **{key: realiser.matrices[key] for key in Process.LAYOUT},
-                actuators=default_names("actuator", channels),
-                sensors=default_names("sensor", residuals),
-            )
-            detector = _already_checked(Detector, E=realiser.matrices["Ee"], threshold=threshold)
-            self = _already_checked(
-                cls, process=process, controller=Controller(), detector=detector
-            )
+            given = vars(loop) if isinstance(loop, ClosedLoop) else loop
+            process, detector, realiser = wire_loop(given, tuple(laws))
             period = agreed_sample_time(process, sample_time)
+            if period and process.time == "continuous":
+                raise InputError(
+                    "sample_time is given, but the loop is in continuous time. Remove sample_time."
+                )
+            self = already_checked(cls, process=process, controller=Controller(), detector=detector)
             set_fields(self, parameters=laws, sample_time=period, is_closed_loop=True)
-            self._finish(realiser, process, actuators, sensors, costs, noise, name, description)
+            self._connect(realiser, process, actuators, sensors, costs, noise)
+            self._label(units, limits, time_unit, name, description)
             if laws:
                 realiser(self.point()[None])
             return self
 
-    def _finish(
+    def _connect(
         self,
         realiser: Realiser,
         process: Process,
@@ -171,19 +173,33 @@ class Scenario:
         sensors: Iterable[str] | None,
         costs: Mapping[str, float] | None,
         noise: Noise | None,
-        name: str,
-        description: str,
     ) -> None:
-        for key, text in (("name", name), ("description", description)):
-            if not isinstance(text, str):
-                raise InputError(f"{key} must be text, not {shown(text)}.")
-        set_fields(self, _realiser=realiser, name=name, description=description)
+        rows = realiser.matrices["Ee"].shape[0]
+        residuals = signal_names(self.detector.residuals, "residual", rows, "detector", "E")
+        set_fields(self, _realiser=realiser, _watched=None, network=None)
         set_fields(self, actuator_names=process.actuators, sensor_names=process.sensors)
+        set_fields(self, output_names=process.outputs)
+        set_fields(self, residual_names=residuals, all_residual_names=residuals)
         set_fields(self, costs=checked_costs(costs, process.actuators + process.sensors))
         self._open(
             process.actuators if actuators is None and sensors is None else actuators, sensors
         )
         self._set_noise(noise)
+
+    def _label(
+        self, units: object, limits: object, time_unit: str, name: str, description: str
+    ) -> None:
+        for key, text in (("name", name), ("description", description)):
+            if not isinstance(text, str):
+                raise InputError(f"{key} must be text, not {shown(text)}.")
+        set_fields(self, name=name, description=description)
+        set_fields(self, time_unit=checked_label(time_unit, "time_unit"))
+        set_fields(self, units=checked_units(units, self._signals))
+        set_fields(self, limits=checked_limits(limits, self._signals))
+
+    @property
+    def _signals(self) -> tuple[str, ...]:
+        return self.output_names + self.all_residual_names + self.actuator_names + self.sensor_names
 
     def _open(self, actuators: Iterable[str] | None, sensors: Iterable[str] | None) -> None:
         if self.is_closed_loop and sensors is not None and checked_names(sensors, "attack.sensors"):
@@ -201,7 +217,24 @@ class Scenario:
         if not isinstance(noise, Noise | None):
             raise InputError(f"noise is {shown(noise)}. Give Noise(process=..., measurement=...).")
         set_fields(self, noise=noise or _QUIET)
-        self.noise.check_sizes(self._realiser.matrices["A"].shape[0], len(self.sensor_names))
+        states = self._realiser.matrices["A"].shape[0]
+        driven = (len(self.actuator_names), "actuator") if self.noise_on_actuators else None
+        self.noise.check_sizes(*driven or (states, "state"), len(self.sensor_names))
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the whole loop is in continuous time, and with it every realised matrix."""
+        return not self.sample_time
+
+    @property
+    def noise_on_actuators(self) -> bool:
+        """Whether process noise is added to the actuators, as for a transfer function."""
+        return (self._realiser.nominal or self.process).hidden_states
+
+    @property
+    def alarm(self) -> Alarm:
+        """Whether the threshold is on the residuals' ``"total"`` energy, or on ``"each"`` one's."""
+        return self.detector.alarm
 
     @property
     def threshold(self) -> float:
@@ -237,6 +270,53 @@ class Scenario:
             other._set_noise(noise)
         return other
 
+    def with_residuals(self, names: Iterable[str]) -> "Scenario":
+        """The same scenario with only these residuals, of all that its detector has."""
+        other = copy.copy(self)
+        with located(self.name):
+            rows = watched_rows(names, self.all_residual_names)
+        chosen = tuple(self.all_residual_names[row] for row in rows)
+        is_all = chosen == self.all_residual_names
+        set_fields(other, residual_names=chosen, _watched=None if is_all else rows)
+        return other
+
+    def with_detector(self, detector: Detector | Kalman) -> "Scenario":
+        """The same scenario with another detector, which brings its threshold, alarm and names.
+
+        In a closed loop or a network, the new detector measures what were all the residuals.
+        """
+        return self._with_blocks(self.controller, detector)
+
+    def with_controller(self, controller: Any) -> "Scenario":
+        """The same scenario with another controller."""
+        if self.is_closed_loop:
+            raise InputError(
+                f"{self.name}: a closed loop has no controller of its own to replace. "
+                "Give the loop as a process, a controller and a detector."
+            )
+        return self._with_blocks(controller, self.detector).with_residuals(self.residual_names)
+
+    def _with_blocks(self, controller: Any, detector: Detector | Kalman) -> "Scenario":
+        split = len(self.open_actuators)
+        other = Scenario(
+            self.process,
+            controller,
+            detector,
+            parameters=self.parameters,
+            actuators=self.channels[:split],
+            sensors=self.channels[split:],
+            sample_time=self.sample_time,
+            costs=self.costs,
+            noise=self.noise,
+            name=self.name,
+        )
+        units, limits = (
+            {name: value for name, value in table.items() if name in other._signals}
+            for table in (self.units, self.limits)
+        )
+        other._label(units, limits, self.time_unit, self.name, self.description)
+        return other
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Parameter values, shaped (count, parameter). The first rows ignore ``count``."""
         return draw(self.parameters, count, rng)
@@ -268,20 +348,16 @@ class Scenario:
                     f"the parameter values have shape {values.shape}. Give a row for each sample, "
                     f"with a column for each of the {len(self.parameters)} parameters."
                 )
-            return Blocks(**self._realiser(values))
+            matrices = self._realiser(values)
+        if self._watched is not None:
+            matrices |= {key: matrices[key][..., self._watched, :] for key in ("Ce", "De", "Ee")}
+        return Blocks(**matrices)
 
     def __repr__(self) -> str:
         return (
             f"Scenario({self.name!r}, states={self.states}, channels={list(self.channels)}, "
             f"parameters={list(self.parameters)})"
         )
-
-
-def _already_checked(kind: type[_Block], /, **fields: object) -> _Block:
-    """A frozen dataclass around checked fields, which are not checked and copied again."""
-    instance = object.__new__(kind)
-    set_fields(instance, **fields)
-    return instance
 
 
 def as_scenario(model: Scenario | ClosedLoop) -> Scenario:

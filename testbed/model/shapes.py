@@ -47,7 +47,6 @@ def fit(
             empty += [] if is_feedthrough else [key]
         elif not (is_feedthrough and _is_lone_zero(matrix)):
             matrices[key] = matrix
-            matrices[key] = matrix
 
     for key in sorted(matrices, key=lambda key: key != "A" and len(matrices[key].shape) < 2):
         shape = matrices[key].shape

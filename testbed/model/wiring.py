@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.blocks import Controller, Detector, Process
-from testbed.model.checks import positive, shown
+from testbed.model.blocks import ALARMS, TIME_BASES, Controller, Detector, Process
+from testbed.model.checks import check_choice, check_keys, positive, shown
 from testbed.model.design import LQG, Kalman
-from testbed.model.matrix import Matrix
+from testbed.model.immutable import already_checked
+from testbed.model.loop import LOOP_LAYOUT, LOOP_SETTINGS, fit_loop
 from testbed.model.realisation import BLOCK_KEYS, Realiser
 from testbed.model.shapes import Size, fit, zeros
+from testbed.model.signals import default_names, signal_names
 from testbed.model.systems import is_system, system_fields
 
 #: Two sample times that agree this closely are one number, typed or computed differently.
@@ -25,12 +27,10 @@ _LOOP_KEYS = {field: f"closed_loop.{key}" for field, key in LOOP_AS_PROCESS.item
 
 
 def agreed_sample_time(process: Process, given: float | None) -> float:
-    """The scenario's sample time, or else the process's, or else 1 for a discrete process."""
+    """The scenario's sample time, or else the process's, or else 1. It is 0 in continuous time."""
+    if process.time == "continuous" and (given is None or (type(given) is float and not given)):
+        return process.sample_time or 0.0
     if given is None:
-        if process.sample_time is None and process.time == "continuous":
-            raise InputError(
-                "sample_time is missing, and a continuous process needs it. Give it in seconds."
-            )
         return process.sample_time or 1.0
     period = positive(given, "sample_time")
     if not math.isclose(period, process.sample_time or period, rel_tol=SAMPLE_TIME_TOLERANCE):
@@ -71,8 +71,10 @@ def wire(
         raise InputError(f"controller is {shown(controller)}. Give a Controller(...) or LQG().")
     if not isinstance(detector, Detector | Kalman):
         raise InputError(f"detector is {shown(detector)}. Give a Detector(...) or Kalman().")
+    if not sample_time:
+        raise InputError("sample_time is missing, and a continuous process needs it.")
     matrices = {key: getattr(process, key) for key in Process.LAYOUT}
-    hold = sample_time if process.time == "continuous" else None
+    hold = sample_time if process.time == "continuous" and sample_time else None
     alone = Realiser(dict(matrices), BLOCK_KEYS, tuple(nominal), hold)
     point = np.array([list(nominal.values())])
     sizes = {
@@ -90,8 +92,15 @@ def wire(
     return realiser
 
 
-def wire_loop(loop: Mapping[str, Matrix], parameters: tuple[str, ...]) -> Realiser:
-    """The realiser of a closed loop: a process, no controller, and a detector ``y_r = y``."""
+def wire_loop(
+    given: Mapping[str, Any], parameters: tuple[str, ...]
+) -> tuple[Process, Detector, Realiser]:
+    """A closed loop as a process, no controller, and a detector ``y_r = y``."""
+    check_keys(given, [*LOOP_LAYOUT, *LOOP_SETTINGS], "closed_loop.")
+    loop = fit_loop(given, "closed_loop.")
+    time, alarm = given.get("time", "discrete"), given.get("alarm", "total")
+    check_choice(time, TIME_BASES, "closed_loop.time")
+    check_choice(alarm, ALARMS, "closed_loop.alarm")
     residuals, channels = loop["Dr"].shape
     identity = np.eye(residuals)
     identity.flags.writeable = False
@@ -108,4 +117,28 @@ def wire_loop(loop: Mapping[str, Matrix], parameters: tuple[str, ...]) -> Realis
         "De": zeros(residuals, channels),
         "Ee": identity,
     }
-    return Realiser(matrices, _LOOP_KEYS, parameters)
+
+    def names(kind: str, count: int, matrix: str) -> tuple[str, ...]:
+        return signal_names(given.get(f"{kind}s"), kind, count, "closed_loop", matrix)
+
+    actuators = names("actuator", channels, "B")
+    sensors = default_names("sensor", residuals)
+    while not set(sensors).isdisjoint(actuators):
+        sensors = tuple(f"{name}'" for name in sensors)
+    process = already_checked(
+        Process,
+        **{key: matrices[key] for key in Process.LAYOUT},
+        time=time,
+        actuators=actuators,
+        sensors=sensors,
+        outputs=names("output", loop["Cp"].shape[0], "Cp"),
+        harm_keys=("CJ", "DJ"),
+    )
+    detector = already_checked(
+        Detector,
+        E=identity,
+        threshold=positive(given.get("threshold", 1.0), "closed_loop.threshold"),
+        residuals=names("residual", residuals, "Cr"),
+        alarm=alarm,
+    )
+    return process, detector, Realiser(matrices, _LOOP_KEYS, parameters)

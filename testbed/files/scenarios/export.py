@@ -12,42 +12,75 @@ from testbed.model.design import weight_names
 from testbed.model.matrix import Matrix, UncertainMatrix
 from testbed.model.parameters import Distribution, leaders
 from testbed.model.scenario import Scenario
+from testbed.model.signals import default_names
 from testbed.model.wiring import LOOP_AS_PROCESS
 
 
 def scenario_document(scenario: Scenario) -> dict[str, Any]:
-    """Plain tables, lists and numbers that describe a scenario whose process is no function."""
-    document: dict[str, Any] = {"format": FORMAT, "sample_time": scenario.sample_time}
-    if scenario.description:
-        document["description"] = scenario.description
+    """Plain tables, lists and numbers that describe a scenario whose process is no function.
+
+    Checkpoints are matched by this text, so a key added to the format is written only where it
+    does not have its default.
+    """
+    document: dict[str, Any] = {"format": FORMAT}
+    if not scenario.is_continuous:
+        document["sample_time"] = scenario.sample_time
+    document |= _unless_default(scenario, description="", time_unit="s")
     if scenario.parameters:
         document["parameters"] = _parameters(scenario.parameters)
     process = scenario.process
     if scenario.is_closed_loop:
         loop = {LOOP_AS_PROCESS[key]: value for key, value in _matrices(process, Process.LAYOUT)}
-        document["closed_loop"] = loop | {"threshold": scenario.threshold}
+        loop |= _unless_default(process, time="discrete")
+        loop |= _names("actuator", process.actuators) | _names("output", process.outputs)
+        document["closed_loop"] = loop | _alarm(scenario)
     else:
-        document["process"] = {
-            "time": process.time,
-            "actuators": list(process.actuators),
-            "sensors": list(process.sensors),
-            **dict(_matrices(process, Process.LAYOUT)),
-        }
+        document["process"] = _process(process)
         for key, (explicit, design_name, design) in DESIGNS.items():
             block = getattr(scenario, key)
             document[key] = (
                 {"design": design_name, **dict(_matrices(block, weight_names(design)))}
                 if isinstance(block, design)
                 else dict(_matrices(block, explicit.LAYOUT))
+                | _unless_default(block, time="discrete")
             )
-        document["detector"]["threshold"] = scenario.threshold
+        document["detector"] |= _alarm(scenario)
     channels, split = list(scenario.channels), len(scenario.open_actuators)
     document["attack"] = {"actuators": channels[:split], "sensors": channels[split:]}
     if costs := {name: cost for name, cost in scenario.costs.items() if cost != 1}:
         document["attack"]["costs"] = costs
     if noise := {k: np.asarray(v).tolist() for k, v in vars(scenario.noise).items() if np.any(v)}:
         document["noise"] = noise
-    return document
+    return document | {
+        key: dict(table) for key in ("units", "limits") if (table := getattr(scenario, key))
+    }
+
+
+def _process(process: Process) -> dict[str, Any]:
+    table = {
+        "time": process.time,
+        "actuators": list(process.actuators),
+        "sensors": list(process.sensors),
+        **dict(_matrices(process, Process.LAYOUT)),
+        **_unless_default(process, hidden_states=False),
+    }
+    return table | (_names("output", process.outputs) if "outputs" in process.harm_keys else {})
+
+
+def _alarm(scenario: Scenario) -> dict[str, Any]:
+    table = {"threshold": scenario.threshold, **_unless_default(scenario, alarm="total")}
+    table |= _names("residual", scenario.all_residual_names)
+    if scenario.residual_names != scenario.all_residual_names:
+        table["watched"] = list(scenario.residual_names)
+    return table
+
+
+def _names(kind: str, names: tuple[str, ...]) -> dict[str, Any]:
+    return {} if names == default_names(kind, len(names)) else {f"{kind}s": list(names)}
+
+
+def _unless_default(owner: object, **defaults: object) -> dict[str, Any]:
+    return {key: getattr(owner, key) for key in defaults if getattr(owner, key) != defaults[key]}
 
 
 def _matrices(block: object, keys: Iterable[str]) -> list[tuple[str, Any]]:

@@ -42,7 +42,7 @@ def load(name_or_path: str | os.PathLike[str]) -> Scenario:
                 + suggestion(given, built_in)
             )
     with located(name):
-        if path.suffix.lower() in (".mat", ".npz", ".csv"):
+        if path.suffix.lower() in (".mat", ".npz", ".csv", ".xlsx"):
             raise InputError("this is a data file. Write a scenario around it with oog init.")
         document = parse_document(
             read_text(path, MAX_SCENARIO_BYTES), is_json=path.suffix == ".json"

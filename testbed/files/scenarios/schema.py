@@ -6,9 +6,10 @@ from typing import Any
 from testbed.errors import InputError
 from testbed.files.scenarios.references import References
 from testbed.model.blocks import Controller, Detector, Process
+from testbed.model.channels import watched_rows
 from testbed.model.checks import check_keys, located, shown, suggestion
 from testbed.model.design import LQG, Kalman, weight_names
-from testbed.model.loop import LOOP_LAYOUT
+from testbed.model.loop import LOOP_LAYOUT, LOOP_SETTINGS
 from testbed.model.noise import Noise
 from testbed.model.parameters import (
     Discrete,
@@ -39,7 +40,11 @@ DESIGNS: dict[str, tuple[Any, str, Any]] = {
 
 _TEXTS = ("title", "description", "source", "teaches")
 _BLOCKS = ("process", "controller", "detector")
-_KEYS = ("format", "sample_time", "parameters", *_BLOCKS, "closed_loop", "attack", "noise", *_TEXTS)
+_SETTINGS = ("format", "sample_time", "time_unit")
+_TABLES = ("parameters", *_BLOCKS, "closed_loop", "attack", "noise", "units", "limits")
+_KEYS = (*_SETTINGS, *_TABLES, *_TEXTS)
+_PROCESS_SETTINGS = ("time", "actuators", "sensors", "outputs", "hidden_states")
+_ALARM_SETTINGS = ("threshold", "alarm", "residuals", "watched")
 
 
 def build_scenario(document: dict[str, Any], name: str, references: References) -> Scenario:
@@ -55,17 +60,31 @@ def build_scenario(document: dict[str, Any], name: str, references: References) 
         "parameters": {key: _distribution(laws, key, references) for key in laws},
         "sample_time": document.get("sample_time"),
         "noise": Noise(**_table(document, "noise", ("process", "measurement"))),
+        "units": _table(document, "units"),
+        "limits": _table(document, "limits"),
+        "time_unit": document.get("time_unit", "s"),
         "name": name,
         "description": document.get("description", document.get("title", "")),
         **attack,
     }
+    scenario = _loop(document, references, options)
+    key = "closed_loop" if scenario.is_closed_loop else "detector"
+    if "watched" not in document[key]:
+        return scenario
+    with located(f"{key}.watched"):
+        watched_rows(document[key]["watched"], scenario.all_residual_names)
+    return scenario.with_residuals(document[key]["watched"])
+
+
+def _loop(document: dict[str, Any], references: References, options: dict[str, Any]) -> Scenario:
     if "closed_loop" in document:
         for key in _BLOCKS:
             if key in document:
                 raise InputError(
                     f"[closed_loop] stands in place of the blocks. Remove it or [{key}]."
                 )
-        loop = _table(document, "closed_loop", (*LOOP_LAYOUT, "threshold"))
+        loop = _table(document, "closed_loop", (*LOOP_LAYOUT, *LOOP_SETTINGS, "watched"))
+        loop = {key: value for key, value in loop.items() if key != "watched"}
         if not any(key in loop for key in ("B", "Dp", "Dr")):
             raise InputError("closed_loop.B is missing. Give it, with a column for each channel.")
         return Scenario.from_loop(
@@ -73,7 +92,7 @@ def build_scenario(document: dict[str, Any], name: str, references: References) 
         )
     if "process" not in document:
         raise InputError("[process] is missing. Give it with A, B and C, or give [closed_loop].")
-    table = _table(document, "process", (*Process.LAYOUT, "time", "actuators", "sensors"))
+    table = _table(document, "process", (*Process.LAYOUT, *_PROCESS_SETTINGS))
     table = dict.fromkeys("ABC") | references.resolve(table, Process.LAYOUT, "process", {})
     process = Process(**table)
     if "detector" not in document:
@@ -99,7 +118,7 @@ def _table(
     if not isinstance(table, dict):
         raise InputError(f"{prefix}{key} must be a table, [{prefix}{key}], not {shown(table)}.")
     if known is not None:
-        for misplaced in {"format", "sample_time"}.intersection(table):
+        for misplaced in set(_SETTINGS).intersection(table):
             raise InputError(
                 f"{key}.{misplaced} belongs at the top of the file, above every table."
             )
@@ -109,13 +128,15 @@ def _table(
 
 def _block(document: dict[str, Any], key: str, process: Process, references: References) -> Any:
     explicit, design_name, design = DESIGNS[key]
-    weights, shared = weight_names(design), ["threshold"] if key == "detector" else []
-    table = dict(_table(document, key, [*explicit.LAYOUT, *shared, "design", *weights]))
+    weights, shared = weight_names(design), _ALARM_SETTINGS if key == "detector" else ()
+    own = [*explicit.LAYOUT, "time"]
+    table = dict(_table(document, key, [*own, *shared, "design", *weights]))
+    table.pop("watched", None)
     chosen = table.pop("design", None)
     if chosen is not None and str(chosen).lower() != design_name:
         raise InputError(f"{key}.design is {shown(chosen)}. {suggestion(chosen, [design_name])}")
     for name in table:
-        if name in (weights if chosen is None else explicit.LAYOUT):
+        if name in (weights if chosen is None else own):
             raise InputError(
                 f"{key}.{name} cannot be used {'without' if chosen is None else 'with'} design = "
                 f'"{design_name}". Give either the matrices, or the design and its weights.'

@@ -143,6 +143,6 @@ def test_the_manuals_examples_load():
 
 
 def test_loading_imports_nothing_heavy():
-    code = "import sys, testbed.files.scenario as s; s.load('paper'); print(*sys.modules)"
+    code = "import sys, testbed as s; s.load('paper'); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"xarray", "pandas", "h5py", "scipy", "testbed.model.assembly"} & set(modules)
