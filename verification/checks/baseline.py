@@ -72,6 +72,8 @@ def check_baseline(study: Study, now: xr.Dataset, saved: xr.Dataset) -> Iterator
         yield from _check_samples(study, saved.sel(parameter=names[1]))
 
     old_verdicts, new_verdicts = (data["verdict"].to_series().to_dict() for data in (saved, now))
+    # An older release passed some checks that could not fail. Skipping them is no change.
+    new_verdicts |= {name: "passed" for name, check in study.checks.items() if check.powerless}
     changes = [
         f"{name} was passed and is {new_verdicts.get(name, 'absent')}"
         for name, verdict in old_verdicts.items()

@@ -14,11 +14,12 @@ from testbed.errors import InputError
 from testbed.model.arrays import Array
 from testbed.model.limits import MAX_SAMPLES
 from testbed.options import between, whole
-from verification.checks.result import FALSE_ALARM, Check
+from verification.checks.result import FALSE_ALARM, Check, unless_powerless
 
 # With this many, an order statistic that is off by one in 600 shifts the mean by 13 deviations.
 REPEATS = 10_000
 MOST_DRAWS = 30_000_000
+PROMISE, BETA_LAW = "certificates fail no more than promised", "coverage follows the Beta law"
 
 Estimator = Callable[[Array, float], Array]
 
@@ -61,7 +62,7 @@ def repeat_certificate(
     failures = int(((within < 1 - beta - slack) | (below > 1 - beta + slack)).sum())
     low, high = statistics.clopper_pearson(failures, repeats, 2 * FALSE_ALARM)
     promise = Check(
-        "certificates fail no more than promised",
+        PROMISE,
         low <= 1 - confidence,
         round(1 - confidence, 15),
         failures / repeats,
@@ -69,6 +70,11 @@ def repeat_certificate(
         f"{accuracy:.3g}: a rate of {low:.2g} to {high:.2g} (Clopper–Pearson, "
         f"{1 - 2 * FALSE_ALARM:.2%}). The promise is at most {1 - confidence:.3g}.",
     )
+
+    # The least and the greatest impact are the worst that any recipe could answer.
+    lowest, highest = (population <= population[0]).mean(), (population < population[-1]).mean()
+    if lowest >= 1 - beta - slack and highest <= 1 - beta + slack:
+        promise = unless_powerless(promise, "Any of these impacts would keep the promise.")
 
     # A random point of that range, under the Beta law's own distribution function, is uniform.
     rank = promised_rank(samples, beta)
@@ -79,15 +85,10 @@ def repeat_certificate(
     chance = float(stats.kstest(uniform, "uniform").pvalue)
     detail = f"The mean coverage. Kolmogorov–Smirnov against Beta{law} gives p = {chance:.2g}, "
     detail += f"which must exceed {FALSE_ALARM:g}."
-    passed = chance > FALSE_ALARM
-    mean, measured = rank / (samples + 1), shares.mean()
-    if passed and (found == found[0]).all():
-        mean = measured = within[0]
-        detail = f"Every certificate gives the same tied value, as Beta{law} says that it must."
-    return Coverage(
-        (promise, Check("coverage follows the Beta law", passed, mean, measured, detail)),
-        shares,
-    )
+    follows = Check(BETA_LAW, chance > FALSE_ALARM, rank / (samples + 1), shares.mean(), detail)
+    if (found == found[0]).all():
+        follows = unless_powerless(follows, "Every estimate is the same, so none has a spread.")
+    return Coverage((promise, follows), shares)
 
 
 def check_coverage(
@@ -104,6 +105,7 @@ def check_coverage(
 
     Certificates are drawn from ``impacts``, which may hold ties and infinities.
     ``estimator(impacts, beta)`` gives the VaR of each row, and is by default the product's own.
+    A check that no recipe could fail, as when all impacts are equal, is skipped.
 
     Examples
     --------

@@ -16,13 +16,12 @@ from verification.checks.study import Study
 
 WORST_ATTACK = "worst attack reaches the prediction"
 ANY_IMPACT = "stealthy attack reaches any impact"
+GROWTH = "harm grows at the predicted rate"
 # The state after the tail, as a share of the largest in the run.
 AT_REST = 1e-6
 # The exponent measured over two doublings of the horizon in turn must be this near the prediction.
 RATE_TOLERANCE = 0.03
 SAMPLED_PLANTS = 24
-# A longer attack is drawn, and followed to rest, at this length.
-SHOWN_STEPS = 20_000
 
 
 def _bears_out(study: Study, attack: Attack) -> bool | None:
@@ -58,13 +57,10 @@ def check_worst_attack(study: Study) -> Iterator[Check]:
         wanted = "It must be stealthy, with at least the impact asked for."
     yield Check(name, verdict, expected, attack.performance_energy, f"{_account(attack)} {wanted}")
 
-    shown = attack.signal
-    if attack.horizon > SHOWN_STEPS:
-        shown = study.nominal.sized(study.nominal.trial(SHOWN_STEPS))
-    run = testbed.simulate(study.scenario, shown, at=study.at())
+    run = testbed.simulate(study.scenario, study.short_attack, at=study.at())
     kept = ["a", "y_p", "running_performance_energy", "running_residual_energy"]
     study.evidence.append(run[kept].assign_attrs(full_horizon=attack.horizon))
-    yield _returns_to_rest(study, shown)
+    yield _returns_to_rest(study, study.short_attack)
 
 
 def _returns_to_rest(study: Study, signal: Array) -> Check:
@@ -130,7 +126,7 @@ def _harm(fitter: Fitter, horizon: int, pulse: Attack | None) -> tuple[float, bo
 def check_growth(study: Study) -> Iterator[Check]:
     if study.gain.bounded or not study.gain.decided:
         return
-    fitter, name = study.nominal, "harm grows at the predicted rate"
+    fitter = study.nominal
     rate, pulse = fitter.design.rate or 1, None if fitter.design.rate else study.attack
     horizons, harms, stealthy = [32], [], True
     slopes, settled = np.array([math.nan]), False
@@ -154,7 +150,7 @@ def check_growth(study: Study) -> Iterator[Check]:
     too_slow = stealthy and not settled and early
     if too_slow:
         detail += " The rate does not show within the limit on the horizon."
-    yield Check(name, None if too_slow else settled and stealthy, rate, slopes[-1], detail)
+    yield Check(GROWTH, None if too_slow else settled and stealthy, rate, slopes[-1], detail)
 
 
 def check_unending_attack(study: Study) -> Iterator[Check]:

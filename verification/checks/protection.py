@@ -10,7 +10,7 @@ from testbed.analysis.defence import Problem
 from testbed.analysis.gain import Outcome
 from testbed.analysis.risk import Runner
 from testbed.summary import channel_list
-from verification.checks.result import Check
+from verification.checks.result import Check, unless_powerless
 from verification.checks.study import Study
 
 # A VaR from fewer samples than this is not worth showing.
@@ -39,4 +39,10 @@ def check_protection(study: Study, risk: testbed.Risk | None) -> Iterator[Check]
     study.evidence[-1].attrs["protected_samples"] = samples
     raised = int((certain[1:] & study.exceeds(impacts[1:] * (1 - 1e-6), impacts[0])).sum())
     detail = f"Rises in the impact, over {len(channels)} channel(s) and {samples + 1} plant(s)."
-    yield Check("protecting never raises the impact", raised == 0, 0, raised, detail)
+    reason = None
+    if len(channels) == 1:
+        reason = "Protecting the only open channel leaves no attack."
+    elif np.isinf(impacts[0]).all():
+        reason = "The impact is infinite, so nothing could raise it."
+    check = Check("protecting never raises the impact", raised == 0, 0, raised, detail)
+    yield unless_powerless(check, reason)

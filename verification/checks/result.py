@@ -1,7 +1,7 @@
 """Verdicts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -16,13 +16,18 @@ FALSE_ALARM = 2e-4
 
 @dataclass(frozen=True)
 class Check:
-    """A prediction and a measurement. ``passed`` is None if the check was skipped."""
+    """A prediction and a measurement.
+
+    ``passed`` is None if the check was skipped. ``powerless`` says that it was skipped because a
+    wrong prediction would have passed too.
+    """
 
     name: str
     passed: bool | None
     expected: float = math.nan
     measured: float = math.nan
     detail: str = ""
+    powerless: bool = False
 
     def __post_init__(self) -> None:
         # NumPy's scalars become Python's, so that ``passed is False`` means what it says.
@@ -34,6 +39,13 @@ class Check:
     @property
     def verdict(self) -> str:
         return {True: "passed", False: "FAILED", None: "skipped"}[self.passed]
+
+
+def unless_powerless(check: Check, reason: str | None) -> Check:
+    """The check, or a skipped one if it passed and there is a reason why it could not fail."""
+    if reason is None or not check.passed:
+        return check
+    return replace(check, passed=None, powerless=True, detail=f"{reason} {check.detail}".strip())
 
 
 def shown(value: float) -> str:

@@ -19,11 +19,14 @@ from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
 from testbed.options import Progress
 from testbed.simulation.simulator import Simulator
+from verification.checks.result import Check
 
 #: An unbounded gain is borne out by this multiple of the threshold.
 LARGE_GAIN = 1e6
 # Steps × states² for the nominal attack: some twenty seconds.
 ATTACK_WORK = 2e11
+# A longer attack is cut to this length where every signal of its run is kept.
+KEPT_STEPS = 20_000
 
 
 @dataclass(eq=False)
@@ -32,6 +35,7 @@ class Study:
     point: Array
     seed: int
     progress: Progress
+    checks: dict[str, Check] = field(default_factory=dict)
     evidence: list[xr.Dataset] = field(default_factory=list)
 
     def at(self, point: Array | None = None) -> dict[str, float]:
@@ -108,3 +112,14 @@ class Study:
     @cached_property
     def attack(self) -> Attack:
         return fitted(self.nominal, self.point)
+
+    @cached_property
+    def short_attack(self) -> Array:
+        """The worst attack's signal, or a shorter form of it."""
+        if self.attack.horizon <= KEPT_STEPS:
+            return self.attack.signal
+        return self.nominal.sized(self.nominal.trial(KEPT_STEPS))
+
+    @cached_property
+    def sweep(self) -> xr.Dataset:
+        return testbed.sweep(self.scenario, at=self.at())

@@ -8,13 +8,17 @@ import testbed
 from attacks.waveforms import Tone
 from testbed.analysis.gain import ACCURACY, MARGINS, ROUTINE_STATES
 from testbed.model.arrays import Array
-from verification.checks.result import Check
+from verification.checks.result import Check, unless_powerless
 from verification.checks.study import Study
 
+SDP_STORAGE, RICCATI_STORAGE = "SDP's P dissipates", "Riccati P dissipates"
 # A step may break the inequality by this share of its largest term: the SDP's own accuracy.
 DISSIPATION = 1e-6
 STEPS = 200
 RANDOM_ATTACKS = 240
+VARIATIONS = 8
+# A check from above counts only if it would catch a gain that is this share of the true one.
+TOO_LOW = 0.5
 
 
 def check_routes(study: Study) -> Iterator[Check]:
@@ -34,63 +38,85 @@ def check_routes(study: Study) -> Iterator[Check]:
                 f"Solved by {proof.method}. The gap is {gap:.0e}, and the tolerance {ACCURACY:g}."
             )
             yield Check(name, gap <= ACCURACY + gain.error, gain.value, proof.level, detail)
-            yield _dissipates(study, proof, "SDP's P dissipates")
-    name = "Riccati P dissipates"
+            yield _dissipates(study, proof, SDP_STORAGE)
     try:
-        yield _dissipates(study, testbed.certificate(study.scenario, at=study.at()), name)
+        proof = testbed.certificate(study.scenario, at=study.at())
     except testbed.NumericalError as error:
-        yield Check(name, False, 0.0, detail=f"The gain may be too low: {error}.")
+        yield _without_storage(study, str(error))
+    else:
+        yield _dissipates(study, proof, RICCATI_STORAGE)
+
+
+def _without_storage(study: Study, error: str) -> Check:
+    """A gain that is too low has no storage matrix, but rounding can lose one too."""
+    highest, gain = float(study.sweep["ratio"].max()), study.gain
+    if highest > gain.value * (1 + 1e-3 + gain.error):
+        detail = f"The gain is too low: the frequency response reaches {highest:.9g}, and {error}."
+        return Check(RICCATI_STORAGE, False, 0.0, detail=detail)
+    detail = f"No frequency on a fine grid beats the gain, but there is no proof of that: {error}."
+    return Check(RICCATI_STORAGE, None, 0.0, detail=detail)
+
+
+def _excesses(study: Study, P: Array, signals: Array, levels: Array) -> Array:
+    """For each level, the most that ``V(x⁺) − V(x)`` exceeds the supply, beside a run's terms."""
+    run = testbed.simulate(study.scenario, signals, at=study.at(), tail=False)
+    x = np.concatenate([run[block].values for block in "xzs"], axis=-1)
+    stored = ((x @ P) * x).sum(axis=-1)
+    rounding = 1e-7 * ((np.abs(x) @ np.abs(P)) * np.abs(x)).sum(axis=-1)
+    harm, alarm = ((run[output].values ** 2).sum(axis=-1) for output in ("y_p", "y_r"))
+    size = (np.abs(stored) + rounding + levels[0] * alarm + harm).max(axis=1, keepdims=True)
+    supply = levels[:, None, None] * alarm - harm
+    return ((np.diff(stored) - supply[..., :-1]) / (size + 1e-300)).max(axis=(1, 2))
 
 
 def _dissipates(study: Study, proof: testbed.Certificate, name: str) -> Check:
     """``V(x⁺) − V(x) ≤ γ |y_r|² − |y_p|²`` at each step of random runs and of the worst attack."""
-    signals = [*study.white(study.rng(name), 4, STEPS), study.nominal.design.build(STEPS)]
-    run = testbed.simulate(study.scenario, np.array(signals), at=study.at(), tail=False)
-    x = np.concatenate([run[block].values for block in "xzs"], axis=-1)
-    stored = ((x @ proof.P) * x).sum(axis=-1)
-    rounding = 1e-7 * ((np.abs(x) @ np.abs(proof.P)) * np.abs(x)).sum(axis=-1)
-    harm, alarm = ((run[output].values ** 2).sum(axis=-1) for output in ("y_p", "y_r"))
-    supply = proof.level * alarm - harm
-    size = (np.abs(stored) + rounding + proof.level * alarm + harm).max(axis=1, keepdims=True)
-    excess = float(((np.diff(stored) - supply[:, :-1]) / (size + 1e-300)).max())
+    batches = study.white(study.rng(name), 4, STEPS), study.short_attack[None]
+    levels = proof.level * np.array([1, TOO_LOW])
+    excess, if_low = np.max([_excesses(study, proof.P, s, levels) for s in batches], axis=0)
     tight = proof.level <= study.gain.value * (1 + 2 * MARGINS[-1] + 2 * study.gain.error)
-    return Check(
-        name,
-        excess <= DISSIPATION and tight,
-        0.0,
-        max(excess, 0.0),
-        f"The largest relative excess of V(x⁺) − V(x) over the supply at γ = {proof.level:.9g}, "
-        f"on {len(signals)} simulated runs. The tolerance is {DISSIPATION:g}.",
+    detail = (
+        f"The storage function xᵀPx must bound the harm at every step of {sum(map(len, batches))} "
+        f"simulated runs, for a gain of {proof.level:.9g}. This is the largest relative excess; "
+        f"the tolerance is {DISSIPATION:g}."
+    )
+    check = Check(name, excess <= DISSIPATION and tight, 0.0, max(excess, 0.0), detail)
+    return unless_powerless(
+        check, None if if_low > DISSIPATION else "Half the gain would pass too."
     )
 
 
-def _random_signals(study: Study, count: int) -> Array:
-    """White noise, random walks, tapered sinusoids, and the worst attack slightly disturbed."""
+def _random_signals(study: Study, count: int) -> tuple[Array, Array]:
+    """White noise, random walks and tapered sinusoids; and variations on the worst attack."""
     rng = study.rng("random attacks")
-    white, walks, shapes, nudges = np.array_split(study.white(rng, count, STEPS), 4)
+    white, walks, shapes = np.array_split(study.white(rng, count - VARIATIONS, STEPS), 3)
     frequencies = rng.uniform(0, np.pi, len(shapes)) * 10 ** rng.choice([0.0, -1.0], len(shapes))
     tones = [
         Tone(np.exp(1j * frequency), noise[:1] + 1j * noise[1:2]).tapered(STEPS)
         for frequency, noise in zip(frequencies, shapes, strict=True)
     ]
-    worst = study.nominal.design.build(STEPS)
-    size = np.abs(worst / study.scaled.channels).max()
-    nudges = nudges * size * 10 ** rng.uniform(-4, -1, (len(nudges), 1, 1))
-    return np.concatenate([white, walks.cumsum(axis=1), tones, worst + nudges])
+    # Each channel's size drifts smoothly. Rough changes would only wake the residual.
+    worst = study.short_attack
+    basis = np.cos(np.outer(np.linspace(0, np.pi, len(worst)), range(4)))
+    drift = basis @ rng.standard_normal((VARIATIONS, 4, worst.shape[1]))
+    drift *= np.geomspace(1e-6, 0.3, VARIATIONS)[:, None, None]
+    return np.concatenate([white, walks.cumsum(axis=1), tones]), worst * (1 + drift)
 
 
 def check_random_attacks(study: Study) -> Iterator[Check]:
     if not study.gain.bounded:
         return
     count = RANDOM_ATTACKS if study.scenario.states <= 100 else RANDOM_ATTACKS // 10
-    runs = study.simulator.run(_random_signals(study, count))
-    seen = runs.residual > 0
-    harms = runs.performance[seen] / runs.residual[seen] * study.scenario.threshold
-    best = float(harms.max(initial=0.0))
-    yield Check(
+    runs = [study.simulator.run(signals) for signals in _random_signals(study, count)]
+    harm = np.concatenate([run.performance for run in runs])
+    alarm = np.concatenate([run.residual for run in runs])
+    best = float((harm[alarm > 0] / alarm[alarm > 0]).max(initial=0.0)) * study.scenario.threshold
+    check = Check(
         "no random attack does better",
-        not study.exceeds(best, study.gain.impact) and bool(np.isfinite(runs.residual).all()),
+        not study.exceeds(best, study.gain.impact) and bool(np.isfinite(alarm).all()),
         study.gain.impact,
         best,
         f"The most harm of {count} random attacks, each scaled to the threshold.",
     )
+    weak = best < TOO_LOW * study.gain.impact
+    yield unless_powerless(check, "None comes near enough to test the gain." if weak else None)

@@ -11,33 +11,58 @@ import testbed
 from attacks.worst import fitted
 from testbed.analysis.risk import Runner, statistics
 from testbed.model.arrays import Array
-from verification.checks.coverage import promised_rank, repeat_certificate
-from verification.checks.result import FALSE_ALARM, Check
+from verification.checks.coverage import BETA_LAW, PROMISE, promised_rank, repeat_certificate
+from verification.checks.result import FALSE_ALARM, Check, unless_powerless
 from verification.checks.study import LARGE_GAIN, Study
 
+FRESH = "fresh plants exceed the VaR as β says"
+SIMULATED = "simulated impacts exceed it as β says"
 FRESH_PLANTS = 20_000
 SIMULATED_PLANTS = 400
 # A plant this near the VaR is tied with it, as no attack of a practical length can tell them apart.
 TIE = 1e-7
+# A count is a test only if it would catch a VaR that is exceeded this many times too often.
+CAUGHT = 3
 
 
-def _exceedance(
-    name: str, risk: testbed.Risk, total: int, sure: int, doubtful: int, how: str
-) -> Check:
-    """The count above an order statistic is beta-binomial. Doubtful plants may count either way."""
+def _allowed(risk: testbed.Risk, total: int) -> tuple[int, int]:
+    """How many of ``total`` fresh plants may exceed a right VaR. The count is beta-binomial."""
     rank = promised_rank(risk.samples, risk.beta)
     law = stats.betabinom(total, risk.samples - rank + 1, rank)
     chances = law.pmf(np.arange(total + 1)).cumsum()
-    least, most = (int(np.searchsorted(chances, p)) for p in (FALSE_ALARM / 2, 1 - FALSE_ALARM / 2))
-    detail = f"{sure} of {total:,} fresh plants {how}"
-    if doubtful:
+    least, most = np.searchsorted(chances, (FALSE_ALARM / 2, 1 - FALSE_ALARM / 2))
+    return int(least), int(most)
+
+
+def _too_few(risk: testbed.Risk, total: int, unknown: int = 0) -> str | None:
+    """Why a count over ``total`` plants cannot test the VaR, if it cannot."""
+    share = _allowed(risk, total)[1] / max(1, total - unknown)
+    if share <= min(CAUGHT * risk.beta, (1 + risk.beta) / 2):
+        return None
+    return (
+        f"With {risk.samples:,} samples and {total - unknown:,} fresh plants, even a VaR that "
+        f"{min(share, 1):.2%} of plants exceed would pass, where β is {risk.beta:g}."
+    )
+
+
+def _exceedance(
+    name: str, risk: testbed.Risk, total: int, how: str, above: int, tied: int, unknown: int = 0
+) -> Check:
+    """Tied plants, and those that no attack could place, may count either way."""
+    least, most = _allowed(risk, total)
+    detail = f"{above:,} of {total:,} fresh plants {how}"
+    if doubtful := tied + unknown:
         detail += (
-            f", and {doubtful} more tie with it or cannot be told from it. By chance, at most "
+            f", and {doubtful:,} more tie with it or cannot be told from it. If the VaR is right, "
+            f"at most {most:,} should exceed it, and at least {least:,} should reach it."
         )
-        detail += f"{most} exceed it, and at least {least} reach it."
     else:
-        detail += f". Chance allows {least} to {most}."
-    return Check(name, sure <= most and sure + doubtful >= least, risk.beta, sure / total, detail)
+        detail += f". If the VaR is right, {least:,} to {most:,} of them should."
+    passed = above <= most and above + doubtful >= least
+    reason = _too_few(risk, total, unknown)
+    if doubtful == total:
+        reason = "No plant could be told from the VaR."
+    return unless_powerless(Check(name, passed, risk.beta, above / total, detail), reason)
 
 
 def check_value_at_risk(
@@ -46,10 +71,17 @@ def check_value_at_risk(
     if risk is None:
         yield Check("VaR certificate", None, detail="No parameter is uncertain.")
         return
+    var = risk.value_at_risk
     count = study.affordable(2.0, 100, FRESH_PLANTS)
     points = study.scenario.draw(count, study.rng("fresh plants"))
     runner = Runner(progress=study.progress)
     impacts = runner.run(study.scenario, points, "fresh plants")["impact"]
+    if np.isclose(impacts, var, rtol=TIE, atol=0).all():
+        same = "an infinite" if var == math.inf else "the same"
+        detail = f"All {count:,} fresh plants have {same} impact, so any recipe gives this VaR."
+        for name in (PROMISE, BETA_LAW, FRESH, SIMULATED):
+            yield Check(name, None, detail=detail, powerless=True)
+        return
     rng, estimator = study.rng("certificates"), statistics.value_at_risk
     coverage = repeat_certificate(
         impacts, risk.samples, risk.beta, accuracy, risk.confidence, rng, estimator
@@ -58,28 +90,21 @@ def check_value_at_risk(
     study.evidence[-1].attrs["tested_accuracy"] = accuracy
     yield from coverage.checks
 
-    var = risk.value_at_risk
-    above, tied = int((impacts > var).sum()), int((impacts == var).sum())
-    yield _exceedance(
-        "fresh plants exceed the VaR as β says", risk, count, above, tied, "exceed it"
-    )
+    tied = np.isclose(impacts, var, rtol=TIE, atol=0)
+    above = int(((impacts > var) & ~tied).sum())
+    yield _exceedance(FRESH, risk, count, "exceed it", above, int(tied.sum()))
 
-    count = min(
-        count, study.affordable(3.0, 30, SIMULATED_PLANTS, extra=0.005 + 1e-9 * _steps(study))
-    )
+    extra = 0.005 + 1e-9 * _steps(study)
+    count = min(count, study.affordable(3.0, 30, SIMULATED_PLANTS, extra=extra))
+    if reason := _too_few(risk, count):
+        yield Check(SIMULATED, None, detail=reason, powerless=True)
+        return
     verdicts = []
     for index in range(count):
         study.progress("attacks on fresh plants", index, count)
         verdicts.append(_against(study, points[index], impacts[index], var))
-    name = "simulated impacts exceed it as β says"
-    if verdicts.count("unknown") == count:
-        yield Check(
-            name, None, detail="The attacks on these plants would pass the horizon's limit."
-        )
-    else:
-        doubtful = verdicts.count("tied") + verdicts.count("unknown")
-        how = "are harmed beyond it by a stealthy attack"
-        yield _exceedance(name, risk, count, verdicts.count("above"), doubtful, how)
+    counts = (verdicts.count(word) for word in ("above", "tied", "unknown"))
+    yield _exceedance(SIMULATED, risk, count, "are harmed beyond it by a stealthy attack", *counts)
 
 
 def _steps(study: Study) -> float:

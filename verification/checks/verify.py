@@ -105,12 +105,14 @@ def _checks(
         stages.append(check_claim(study, float(claim)))
     for done, stage in enumerate(stages):
         study.progress("checks", done, len(stages))
-        yield from stage
+        for check in stage:
+            study.checks[check.name] = check
+            yield check
     study.progress("checks", len(stages), len(stages))
 
 
 def _evidence(study: Study, risk: testbed.Risk | None, options: dict[str, Any]) -> xr.Dataset:
-    parts = [*study.evidence, testbed.sweep(study.scenario, at=study.at())]
+    parts = [*study.evidence, study.sweep]
     if risk is not None:
         parts.append(
             risk.data.rename(frequency="sample_frequency").assign_attrs(samples=risk.samples)

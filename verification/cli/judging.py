@@ -3,16 +3,19 @@
 import os
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit
 
 import verification
-from testbed.errors import InputError
+from testbed.errors import InputError, NumericalError
 from testbed.files.atomic import make_folder
 from verification.cli import options as o
 from verification.cli.options import option
 from verification.cli.terminal import FAILED, emit, progress, table, tell, warn
+
+if TYPE_CHECKING:
+    from verification import Verification
 
 RESULTS = Path("oog-results")
 
@@ -51,9 +54,8 @@ def verify(
     json: o.Json = False,
 ) -> None:
     """Check the theory's predictions against simulation, and write a report."""
-    from verification.checks.result import shown
+    from verification.checks.claim import CLAIM
     from verification.report.folder import DATA
-    from verification.report.page import headline
 
     model = o.scenario(scenario, actuators, sensors)
     folder = out or RESULTS / Path(model.name).stem
@@ -64,28 +66,55 @@ def verify(
         result = verification.verify(
             model, claimed_gain=claimed_gain, baseline=baseline, progress=report, **settings
         )
-        if baseline is not None and baseline.resolve() == (folder / DATA).resolve():
-            folder /= "compared"  # The baseline stays as it is.
-        report("writing the report", 0, None)
-        page = verification.write_report(result, folder, figures=figures)
-    if json:
-        checks = [asdict(check) | {"skipped": check.passed is None} for check in result.checks]
-        document = {"passed": result.passed, "checks": checks, "gain": result.gain.value}
-        document |= {"value_at_risk": result.risk and result.risk.value_at_risk}
-        emit(document | {"notes": result.notes, "seed": seed, "report": str(page)})
-    else:
-        rows = [(c.name, shown(c.expected), shown(c.measured), c.verdict) for c in result.checks]
-        table(rows, ("check", "predicted", "measured", "verdict"))
-        explained = [c for c in result.checks if not c.passed or c.name == "claimed gain"]
-        lines = [f"{check.name}: {check.detail}" for check in explained]
-        if result.gain.decided and not result.gain.bounded:  # A skipped check tells of the rest.
-            lines.append(f"The gain is unbounded. {result.gain.reason}")
-        table(
-            [line] for line in ["", *lines, f"{headline(result)} {result.tally}", f"Report: {page}"]
-        )
-    warn(result.notes)
+    if baseline is not None and baseline.resolve() == (folder / DATA).resolve():
+        folder /= "compared"  # The baseline stays as it is.
+    if not json:
+        _show(result)
+    page = None
+    try:
+        with progress() as report:
+            report("writing the report", 0, None)
+            page = verification.write_report(result, folder, figures=figures)
+    finally:  # The verdicts are shown even if the report cannot be written.
+        if json:
+            emit(_document(result) | {"seed": seed, "report": page and str(page)})
+        elif page:
+            table([[f"Report: {page}"]])
+        warn(result.notes)
     if not result.passed:
         raise Exit(FAILED)
+    if any(check.name == CLAIM and check.passed is None for check in result.checks):
+        raise NumericalError("the claimed gain could be neither confirmed nor refuted.")
+
+
+def _document(result: "Verification") -> dict[str, Any]:
+    from verification.checks.verdict import headline
+
+    return {
+        "passed": result.passed,
+        "verdict": headline(result),
+        "checks": [asdict(check) | {"skipped": check.passed is None} for check in result.checks],
+        "gain": result.gain.value,
+        "value_at_risk": result.risk and result.risk.value_at_risk,
+        "notes": result.notes,
+    }
+
+
+def _show(result: "Verification") -> None:
+    from verification.checks.claim import CLAIM
+    from verification.checks.result import shown
+    from verification.checks.verdict import headline
+
+    rows = [(c.name, shown(c.expected), shown(c.measured), c.verdict) for c in result.checks]
+    table(rows, ("check", "predicted", "measured", "verdict"))
+    explained: dict[str, list[str]] = {}
+    for check in result.checks:
+        if not check.passed or check.name == CLAIM:
+            explained.setdefault(check.detail, []).append(check.name)
+    lines = [f"{'; '.join(names)}: {detail}" for detail, names in explained.items()]
+    if result.gain.decided and not result.gain.bounded:  # A skipped check tells of the rest.
+        lines.append(f"The gain is unbounded. {result.gain.reason}")
+    table([line] for line in ["", *lines, f"{headline(result)} {result.tally}"])
 
 
 def reproduce(

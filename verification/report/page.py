@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 from testbed.summary import channel_list, figure
 from verification import plots
-from verification.checks.lower import ANY_IMPACT, WORST_ATTACK
 from verification.checks.result import Verification, shown
+from verification.checks.verdict import headline
 
 # A longer scenario would swamp the page. It is in verification.nc all the same.
 LONGEST_SCENARIO = 200_000
@@ -75,19 +75,6 @@ FIGURES = {
         plots.protection,
     ),
 }
-
-
-def headline(result: Verification) -> str:
-    """The verdict in one sentence."""
-    failed = [check.name for check in result.checks if check.passed is False]
-    if failed:
-        return f"Not verified. What failed: {'; '.join(failed)}."
-    skipped = [check.name for check in result.checks if check.passed is None]
-    if WORST_ATTACK in skipped or ANY_IMPACT in skipped:
-        return "No check failed, but no attack within the limits confirms the gain from below."
-    if skipped:
-        return f"The simulation bears out the theory. Not checked: {'; '.join(skipped)}."
-    return "The simulation bears out the theory."
 
 
 def _meaning(result: Verification) -> list[str]:

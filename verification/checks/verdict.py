@@ -1,0 +1,43 @@
+"""What a set of checks has confirmed, in one line."""
+
+from verification.checks.claim import CLAIM
+from verification.checks.lower import ANY_IMPACT, GROWTH, WORST_ATTACK
+from verification.checks.result import Verification
+from verification.checks.upper import RICCATI_STORAGE, SDP_STORAGE
+from verification.checks.value_at_risk import FRESH
+
+
+def _findings(result: Verification) -> dict[str, bool]:
+    """Each prediction, and whether a check that could have failed supports it."""
+    verdicts = {check.name: check.passed for check in result.checks}
+    gain, found = result.gain, {}
+    if not gain.decided:
+        found["whether the gain is finite"] = False
+    elif not gain.bounded:
+        # One large harm does not show that there is no limit. Its growth does.
+        found["that the harm has no limit"] = bool(verdicts[ANY_IMPACT] and verdicts[GROWTH])
+    elif gain.value == 0:
+        found["that no attack does harm"] = True
+    else:
+        below = bool(verdicts[WORST_ATTACK])
+        above = bool(verdicts.get(SDP_STORAGE) or verdicts.get(RICCATI_STORAGE))
+        if below == above:
+            found["the gain"] = below
+        else:
+            found["that an attack reaches the gain"] = below
+            found["that no attack beats the gain"] = above
+    for name, finding in ((FRESH, "the Value-at-Risk"), (CLAIM, "the claimed gain")):
+        if name in verdicts:
+            found[finding] = bool(verdicts[name])
+    return found
+
+
+def headline(result: Verification) -> str:
+    """The verdict in a sentence or two."""
+    if failed := [check.name for check in result.checks if check.passed is False]:
+        return f"Not verified. What failed: {'; '.join(failed)}."
+    findings, sentences = _findings(result), []
+    for start, wanted in (("Confirmed", True), ("Not confirmed", False)):
+        if chosen := [finding for finding, held in findings.items() if held is wanted]:
+            sentences.append(f"{start}: {'; '.join(chosen)}.")
+    return " ".join(sentences)
