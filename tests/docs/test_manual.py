@@ -12,7 +12,7 @@ import attacks
 import testbed
 import verification
 from verification.cli import app
-from verification.reproduce import PUBLISHED, reproduce
+from verification.reproduction.paper import PUBLISHED, reproduce
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 
 import attacks
 import testbed
@@ -29,7 +30,7 @@ def result(paper):
 
 def test_the_page_is_self_contained_and_keeps_names_as_text(result, tmp_path):
     page = verification.write_report(result, tmp_path / "new" / "folder").read_text()
-    assert page.index("bears out the theory") < page.index("<table>")
+    assert page.index("Confirmed: the gain") < page.index("<table>")
     assert NAME not in page
     assert html.escape(NAME) in page
     assert {source[:22] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {
@@ -74,7 +75,6 @@ def test_an_earlier_runs_figures_do_not_pass_for_this_ones(result, tmp_path):
     assert {path.stem for path in tmp_path.glob("*.png")} == {
         "gain",
         "attack",
-        "protection",
         "growth",
     }
 
@@ -106,6 +106,42 @@ def test_every_figure_draws_with_labelled_axes_whatever_is_infinite(values):
         assert figure._repr_png_().startswith(MAGIC["png"])
         assert figure.axes[-1].get_xlabel()
         assert all(axes.get_ylabel() for axes in figure.axes)
+
+
+@pytest.mark.parametrize(
+    "name", ["gain", "risk", "var_curve", "parameters", "impacts", "coverage", "protection"]
+)
+def test_a_figure_draws_on_the_users_axes_with_no_title(result, name):
+    figure = Figure()
+    left, right = figure.subplots(1, 2)
+    assert getattr(plots, name)(result, ax=right, title=False) is figure
+    assert (left.has_data(), right.has_data(), right.get_title("left")) == (False, True, "")
+    own = getattr(plots, name)(result, size=(3.5, 2.5))
+    assert tuple(own.get_size_inches()) == (3.5, 2.5)
+    assert own.axes[0].get_title("left")
+
+
+def test_a_bad_size_or_axes_is_refused(result):
+    for options in ({"size": 3}, {"size": (3, -1)}, {"ax": "left"}):
+        with pytest.raises(testbed.InputError):
+            plots.gain(result, **options)
+
+
+def test_a_pdf_embeds_truetype_fonts(result, tmp_path):
+    plots.gain(result).savefig(tmp_path / "gain.pdf")
+    content = (tmp_path / "gain.pdf").read_bytes()
+    assert b"/FontFile2" in content
+    assert b"/Type3" not in content
+
+
+def test_a_name_with_no_glyphs_gets_one_warning(paper, tmp_path):
+    process = replace(paper.process, actuators=["水位", "A2"])
+    scenario = testbed.Scenario(
+        process, paper.controller, paper.detector, parameters=paper.parameters
+    )
+    with pytest.warns(UserWarning, match="no glyphs for 水 位") as caught:
+        plots.save(plots.attack(attacks.classic(scenario, "bias")), tmp_path / "attack.png")
+    assert len(caught) == 1
 
 
 def test_a_figure_of_the_wrong_result_says_what_it_needs(result):

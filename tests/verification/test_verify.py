@@ -1,4 +1,5 @@
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,12 @@ import testbed
 import verification
 from testbed.files.scenarios.built_in import cases
 from tests.support.models import fir, generic, moving_zero
+from verification.checks.coverage import BETA_LAW, PROMISE
+from verification.checks.value_at_risk import FRESH, SIMULATED
+from verification.checks.verdict import headline
 from verification.regression import planted
-from verification.report.page import headline
+
+NO_RISK = "VaR certificate"
 
 
 def verdicts(result):
@@ -18,7 +23,11 @@ def verdicts(result):
 
 @pytest.mark.parametrize("name", [case.name for case in cases()])
 def test_every_built_in_case_passes_every_check(name):
-    assert set(verdicts(verification.verify(testbed.load(name), seed=1)).values()) == {True}
+    result = verification.verify(testbed.load(name), seed=1)
+    assert all(check.passed or check.powerless for check in result.checks if check.name != NO_RISK)
+    assert headline(result).startswith(
+        "Confirmed: the gain" if result.gain.bounded else "Confirmed: that the harm has no limit"
+    )
 
 
 @pytest.mark.parametrize(
@@ -26,7 +35,7 @@ def test_every_built_in_case_passes_every_check(name):
 )
 def test_hard_loops_pass(kind):
     result = verification.verify(planted.KINDS[kind](np.random.default_rng(0), 3).loop)
-    assert [name for name, passed in verdicts(result).items() if not passed] == ["VaR certificate"]
+    assert [c.name for c in result.checks if not (c.passed or c.powerless)] == [NO_RISK]
     assert result.passed
 
 
@@ -39,7 +48,7 @@ def test_a_large_loop_skips_the_sdp_and_keeps_both_witnesses():
 def test_an_attack_past_the_limit_is_skipped_not_passed():
     result = verification.verify(fir([1], [1, -1 + 1e-7]))
     assert verdicts(result)["worst attack reaches the prediction"] is None
-    assert "no attack within the limits confirms" in headline(result)
+    assert re.search("Not confirmed: (that an attack reaches )?the gain", headline(result))
 
 
 def test_ties_unbounded_and_unstable_plants_together():
@@ -87,11 +96,36 @@ def test_a_claim_is_not_said_to_be_reached_by_an_attack_that_falls_short():
 INFINITE = [*range(950), *[math.inf] * 50]
 
 
-@pytest.mark.parametrize(
-    "population", [range(1000), [1] * 880 + [2] * 30 + [3] * 90, INFINITE, [math.inf] * 9]
-)
+@pytest.mark.parametrize("population", [range(1000), [1] * 880 + [2] * 30 + [3] * 90, INFINITE])
 def test_the_coverage_check_copes_with_ties_and_infinities(population):
     assert all(check.passed for check in verification.check_coverage(population, samples=102))
+
+
+@pytest.mark.parametrize("population", [[math.inf] * 9, [2.5] * 9])
+def test_the_coverage_check_does_not_pass_what_no_recipe_could_fail(population):
+    checks = verification.check_coverage(population, samples=102)
+    assert [(check.passed, check.powerless) for check in checks] == [(None, True)] * 2
+
+
+def test_no_check_of_the_var_passes_when_every_impact_is_infinite(vehicle):
+    result = verification.verify(vehicle)
+    found = verdicts(result)
+    assert [found[name] for name in (PROMISE, BETA_LAW, FRESH, SIMULATED)] == [None] * 4
+    assert headline(result).endswith("Not confirmed: the Value-at-Risk.")
+
+
+def test_too_few_samples_for_a_small_beta_do_not_confirm_the_var(paper):
+    result = verification.verify(paper, beta=0.001, accuracy=0.05, bound="exact")
+    assert verdicts(result)[FRESH] is verdicts(result)[SIMULATED] is None
+    assert headline(result).endswith("Not confirmed: the Value-at-Risk.")
+
+
+def test_an_infinite_claim_needs_the_harm_to_grow():
+    """The zero at 1 is hidden behind a millionth of the response, so no attack shows its growth."""
+    loop = fir([1 + 1e-7, -1], [1, -1])
+    result = verification.verify(loop, claimed_gain=math.inf)
+    assert result.checks[-1].passed is None
+    assert "Not confirmed: that the harm has no limit; the claimed gain" in headline(result)
 
 
 @pytest.mark.parametrize("offset", [-1, 1])

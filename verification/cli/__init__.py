@@ -11,11 +11,12 @@ from verification.cli import (
     attack,
     dataset,
     gain,
-    judging,
     regression,
+    reproduce,
     risk,
     scenarios,
     simulate,
+    verify,
 )
 from verification.cli.terminal import reporting
 
@@ -29,7 +30,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    judging.verify,
+    verify.verify,
     gain.gain,
     risk.risk,
     allocate.allocate,
@@ -37,7 +38,7 @@ for command in (
     simulate.simulate,
     dataset.dataset,
     regression.regress,
-    judging.reproduce,
+    reproduce.reproduce,
     scenarios.cases,
     scenarios.init,
 ):

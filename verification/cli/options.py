@@ -1,6 +1,7 @@
 """The arguments that several commands share, and what they mean."""
 
 import csv
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,6 +12,8 @@ from testbed.errors import InputError
 
 if TYPE_CHECKING:
     from testbed import Noise, Scenario
+
+RESULTS = Path("oog-results")
 
 
 def option(help: str, *names: str, **settings: Any) -> Any:
@@ -63,12 +66,21 @@ def listed(text: str | None) -> list[str]:
     return [part.strip() for part in parts if part.strip()]
 
 
-def scenario(name: str, actuators: str | None, sensors: str | None) -> "Scenario":
+def _chosen(text: str | None, known: tuple[str, ...]) -> list[str]:
+    """A text that is one name needs no quotes, even with a comma in it."""
+    return [text] if text in known else listed(text)
+
+
+def scenario(
+    name: str, actuators: str | None, sensors: str | None, residuals: str | None = None
+) -> "Scenario":
     loaded = testbed.load(name)
+    if residuals is not None:
+        loaded = loaded.with_residuals(_chosen(residuals, loaded.all_residual_names))
     if actuators is None and sensors is None:
         return loaded
     known = loaded.actuator_names + loaded.sensor_names
-    return loaded.with_channels(*([t] if t in known else listed(t) for t in (actuators, sensors)))
+    return loaded.with_channels(_chosen(actuators, known), _chosen(sensors, known))
 
 
 def _number(text: str, where: str) -> float:
@@ -118,3 +130,14 @@ def check_targets(
         from verification.plots._style import figure_format
 
         figure_format(plot)
+
+
+def check_folder(folder: Path, figures: str) -> None:
+    """Refuse a folder of figures that cannot be written, before the work and not after."""
+    from verification.plots._style import FORMATS
+
+    if figures not in FORMATS:
+        raise InputError(f"--figures is {figures!r}. Choose one of {', '.join(FORMATS)}.")
+    nearest = next(place for place in folder.resolve().joinpath("x").parents if place.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"{folder}: no folder can be written here. Give --out another place.")

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -17,8 +16,10 @@ from testbed.summary import figure as number
 from verification.plots._style import (
     BLUE,
     ORANGE,
+    Size,
     dataset,
     literal,
+    panel,
     panels,
     say_instead,
     spans_decades,
@@ -56,20 +57,16 @@ def _bars(axes: Axes, labels: Sequence[str], series: Mapping[str, Array]) -> Non
     axes.legend(handles=handles, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderpad=0)
 
 
-def _candidates(axes: Axes, data: xr.Dataset) -> None:
-    metric = "CVaR" if data.attrs["metric"] == "cvar" else "VaR"
-    series = {f"{metric} at β = {data.attrs['beta']:g}": data["risk"].values}
-    _bars(axes, list(data["candidate"].values), series | {"nominal": data["nominal_impact"].values})
-
-
 @styled
-def allocation(result: Any) -> Figure:
+def allocation(result: Any, *, size: Size = None, title: bool = True) -> Figure:
     """The best risk against the budget, and the paper's Figure 3. Takes an ``Allocation``."""
     data = dataset(result, "best_risk", "an allocation")
     height = max(3.8, 1.2 + 0.42 * data.sizes["candidate"])
-    figure, (left, right) = panels(1, 2, height=height, width_ratios=(2, 3))
+    figure, (left, right) = panels(1, 2, size=size, height=height, width_ratios=(2, 3))
     budget, risk = data["budget"].values, data["best_risk"].values
-    left.set(title="The best that each budget buys", xlabel="budget")
+    if title:
+        left.set_title("The best that each budget buys")
+    left.set_xlabel("budget")
     left.set_ylabel(METRIC_NAMES[data.attrs["metric"]])
     if np.isinf(risk).all():
         say_instead(left, "Infinite at every budget.")
@@ -90,29 +87,29 @@ def allocation(result: Any) -> Figure:
         margin = 0.12 * (budget[-1] or 1)
         left.set_xlim(budget[0] - margin, budget[-1] + margin)
         left.xaxis.set_major_locator(MaxNLocator(integer=True))
-    _candidates(right, data)
+    metric = "CVaR" if data.attrs["metric"] == "cvar" else "VaR"
+    series = {f"{metric} at β = {data.attrs['beta']:g}": data["risk"].values}
+    series["nominal"] = data["nominal_impact"].values
+    _bars(right, list(data["candidate"].values), series)
     return figure
 
 
 @styled
-def side_by_side(results: Mapping[str, Any]) -> Figure:
-    """The paper's Figure 3, with a panel for each allocation."""
-    figure, grid = panels(1, len(results), height=4.4)
-    for axes, (title, result) in zip(grid, results.items(), strict=True):
-        _candidates(axes, result.data)
-        axes.set_title(title)
-    return figure
-
-
-@styled
-def protection(result: Any) -> Figure:
+def protection(
+    result: Any, *, ax: Axes | None = None, size: Size = None, title: bool = True
+) -> Figure:
     """The impact that is left when each channel alone is protected. Takes a ``Verification``."""
     data = dataset(result, "protected_impact", "a verification")
-    figure, (axes,) = panels(height=1.4 + 0.45 * data.sizes["protected"])
+    figure, axes = panel(ax, size, height=1.4 + 0.45 * data.sizes["protected"])
     series = {
         f"VaR, from {data.attrs['protected_samples']} samples": data["protected_var"].values,
         "nominal": data["protected_impact"].values,
     }
+    every = np.concatenate(list(series.values()))
+    if not (np.isfinite(every) & (every > 0)).any():
+        say_instead(axes, "No choice leaves a finite, positive impact.")
+        return figure
     _bars(axes, list(data["protected"].values), series)
-    axes.set_title("Protecting one channel")
+    if title:
+        axes.set_title("Protecting one channel")
     return figure

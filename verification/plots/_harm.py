@@ -14,12 +14,16 @@ from verification.plots._style import (
     GREY,
     ORANGE,
     RED,
+    Size,
     dataset,
     literal,
+    panel,
     panels,
     say_instead,
     spans_decades,
     styled,
+    units,
+    with_unit,
 )
 
 MOST_LABELS = 6
@@ -27,23 +31,29 @@ MOST_LABELS = 6
 MOST_POINTS = 4000
 
 
-def _signals(axes: Axes, signals: xr.DataArray, prefix: str = "") -> None:
-    values, time = signals.values, signals["time"].values
+def _signals(axes: Axes, run: xr.Dataset, name: str, label: str) -> None:
+    """A unit that all the signals share goes on the axis, and any other in the legend."""
+    signals, known = run[name], units(run)
+    values, time = signals.values, run["time"].values * run.attrs.get("sample_time", 1)
     labels = signals[signals.dims[1]].values
     largest = np.sort(np.argsort(-np.abs(values).max(axis=0), kind="stable")[:MOST_LABELS])
+    found = {known.get(labels[column]) for column in largest}
+    shared = found.pop() if len(found) == 1 else None
+    axes.set_ylabel(label + (f" ({literal(shared)})" if shared else ""))
     if len(time) > MOST_POINTS:
         starts = np.linspace(0, len(time), MOST_POINTS // 2, endpoint=False).astype(int)
         envelope = [side.reduceat(values, starts) for side in (np.minimum, np.maximum)]
         values, time = np.stack(envelope, axis=1).reshape(-1, len(labels)), time[starts].repeat(2)
     for column in largest:
-        axes.plot(time, values[:, column], linewidth=1.1, label=literal(prefix + labels[column]))
+        entry = with_unit(labels[column], None if shared else known.get(labels[column]))
+        axes.plot(time, values[:, column], linewidth=1.1, label=entry)
     if len(largest):
         title = f"largest {MOST_LABELS} of {len(labels)}" if len(labels) > MOST_LABELS else None
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), title=title)
 
 
 @styled
-def attack(result: Any) -> Figure:
+def attack(result: Any, *, size: Size = None, title: bool = True) -> Figure:
     """The signal, the performance output, and the residual's energy against the threshold.
 
     Takes an ``Attack``, one run of ``testbed.simulate``, or a ``Verification``.
@@ -52,106 +62,114 @@ def attack(result: Any) -> Figure:
     run = dataset(result, "running_residual_energy", "an attack or a simulation with its signals")
     if "run" in run.dims:
         raise InputError("This figure shows one run. Pick it with .isel(run=0).")
-    figure, (top, middle, bottom) = panels(3, height=6.2, sharex=True)
-    _signals(top, run["a"])
-    _signals(middle, run["y_p"], "output ")
+    figure, (top, middle, bottom) = panels(3, size=size, height=6.2, sharex=True)
+    _signals(top, run, "a", "attack")
+    _signals(middle, run, "y_p", "output")
     harm, energy = (run[f"running_{name}_energy"].values for name in ("performance", "residual"))
     threshold, stride = run.attrs["threshold"], max(1, len(energy) // MOST_POINTS)
-    bottom.plot(run["time"].values[::stride], energy[::stride], label="energy so far")
+    time = run["time"].values * run.attrs.get("sample_time", 1)
+    bottom.plot(time[::stride], energy[::stride], label="energy so far")
     bottom.axhline(threshold, color=RED, linestyle="--", label="threshold")
     alarms = np.flatnonzero(energy > threshold)
     if alarms.size:
-        bottom.axvline(alarms[0], color=GREY, linestyle=":", label=f"alarm, step {alarms[0]}")
+        bottom.axvline(time[alarms[0]], color=GREY, linestyle=":", label=f"alarm, step {alarms[0]}")
     bottom.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-    title = f"Harm {harm[-1]:.6g}, with {'an alarm' if alarms.size else 'no alarm'}"
+    heading = f"Harm {harm[-1]:.6g}, with {'an alarm' if alarms.size else 'no alarm'}"
     if run.attrs.get("full_horizon", 0) > run.attrs["horizon"]:
-        title += f" (a shorter form of the {run.attrs['full_horizon']:,}-step attack)"
+        heading += f" (a shorter form of the {run.attrs['full_horizon']:,}-step attack)"
+    if title:
+        top.set_title(heading)
     highest = max(threshold, energy[-1])
-    top.set(title=title, ylabel="attack $a$")
-    middle.set(ylabel="performance $y_p$")
-    bottom.set(ylabel=r"residual $\|y_r\|^2$", xlabel="step", ylim=(-0.04 * highest, 1.1 * highest))
+    bottom.set(ylabel="residual's energy", ylim=(-0.04 * highest, 1.1 * highest))
+    bottom.set_xlabel(with_unit("time", run.attrs.get("time_unit", "s")))
     figure.align_ylabels()
     return figure
 
 
+def _frequency_axis(data: xr.Dataset) -> tuple[float, str]:
+    """The factor from a dataset's frequencies to the user's unit, and that unit."""
+    unit = f"rad/{data.attrs.get('time_unit', 's')}"
+    if data.attrs.get("continuous"):
+        return 1.0, unit
+    step = data.attrs.get("sample_time")
+    return (1 / step, unit) if step else (1.0, "rad/sample")
+
+
 @styled
-def gain(result: Any) -> Figure:
+def gain(result: Any, *, ax: Axes | None = None, size: Size = None, title: bool = True) -> Figure:
     """The ratio against frequency. Takes ``testbed.sweep`` or a ``Verification``."""
     data = dataset(result, "ratio", "a sweep or a verification")
-    frequency, ratio, value = data["frequency"].values, data["ratio"].values, data.attrs["gain"]
-    figure, (axes,) = panels()
-    peak = data.attrs["peak_frequency"]
+    factor, unit = _frequency_axis(data)
+    frequency, peak = data["frequency"].values * factor, data.attrs["peak_frequency"] * factor
+    ratio, value = data["ratio"].values, data.attrs["gain"]
+    figure, axes = panel(ax, size)
     if np.isinf(ratio).all():
-        axes.plot(frequency, data["performance"], label="strongest direction of $G_p$")
-        axes.plot(frequency, data["residual"], label="weakest direction of $G_r$")
-        axes.set(title="The ratio is infinite at every frequency", ylabel="squared response")
+        axes.plot(frequency, data["performance"], label="output, in its strongest direction")
+        axes.plot(frequency, data["residual"], label="residual, in its weakest direction")
+        axes.set_ylabel("squared response")
+        heading = "The ratio is infinite at every frequency"
     else:
-        axes.plot(frequency, ratio, label="largest ratio over the directions")
-        title = f"The gain is {value:.7g}" if value < math.inf else "The gain is unbounded"
-        title += "" if math.isnan(peak) else f", at {peak:.4g} rad/sample"
-        axes.set(title=title, ylabel=r"$|G_p v|^2 \,/\, |G_r v|^2$")
+        axes.plot(frequency, ratio, color=BLUE, label="worst sinusoid")
+        heading = f"The gain is {value:.7g}" if value < math.inf else "The gain is unbounded"
+        if not math.isnan(peak):
+            heading += f", at {peak:.4g} {unit}" if peak < math.inf else ", at infinite frequency"
+        axes.set_ylabel("harm per unit of residual energy")
         axes.set_yscale("log" if spans_decades(ratio) else "linear")
         if value < math.inf:
             axes.axhline(value, color=RED, linestyle="--", label="gain")
             if axes.get_yscale() == "linear" and value > 0:
                 axes.set_ylim(0, 1.08 * value)
-        elif peak > 0:
+        elif 0 < peak < math.inf:
             axes.axvline(peak, color=RED, linestyle="--", label="zero of the residual")
-    axes.set(xscale="log", xlabel="frequency (rad/sample)")
+    if title:
+        axes.set_title(literal(heading))
+    axes.set(xscale="log", xlabel=with_unit("frequency", unit))
     axes.legend()
     return figure
 
 
 @styled
-def impacts(result: Any) -> Figure:
-    """Measured against predicted impact on sampled plants. Takes a ``Verification``."""
+def impacts(
+    result: Any, *, ax: Axes | None = None, size: Size = None, title: bool = True
+) -> Figure:
+    """The share of its predicted impact that each sampled plant's attack does.
+
+    Takes a ``Verification``.
+    """
     data = dataset(result, "predicted_impact", "a verification with uncertain parameters")
     predicted, measured = data["predicted_impact"].values, data["measured_impact"].values
     finite = (predicted > 0) & (predicted < math.inf)
+    figure, axes = panel(ax, size, height=3.2)
+    axes.set(xlabel="predicted impact", ylabel="measured / predicted (%)")
     if not finite.any():
-        figure, (axes,) = panels(height=3.0)
-        axes.plot(np.arange(1, len(measured) + 1), measured, "o", linestyle="none")
-        axes.set(xlabel="sampled plant", ylabel="measured impact")
-        axes.set_title("No prediction is finite and positive, so each attack stops at its goal")
-        axes.set_ylim(0, 1.2 * measured.max(initial=0.0) or 1)
+        say_instead(axes, "No sampled plant has a finite, positive impact.")
         return figure
-    figure, (left, right) = panels(1, 2)
-    predicted, measured = predicted[finite], measured[finite]
-    scale = "log" if spans_decades(predicted) else "linear"
-    ends = [min(measured.min(), predicted.min()), predicted.max()]
-    left.plot(ends, ends, color=GREY, linewidth=1, label="equal")
-    left.plot(predicted, measured, "o", color=BLUE, linestyle="none", label="sampled plant")
-    omitted = f" ({(~finite).sum()} unbounded or harmless not shown)" if not finite.all() else ""
-    left.set(xscale=scale, yscale=scale, xlabel="predicted impact", ylabel="measured impact")
-    left.set_title("Simulated attacks" + omitted)
-    left.legend()
-    right.axhspan(99.9, 100, color=ORANGE, alpha=0.2, label="99.9% to 100%")
-    right.plot(predicted, 100 * measured / predicted, "o", color=BLUE, linestyle="none")
-    right.set(xscale=scale, xlabel="predicted impact", ylabel="measured / predicted (%)")
-    right.legend()
-    for axes in (left, right) if scale == "linear" else ():
-        axes.locator_params(axis="x", nbins=5)
+    axes.axhspan(99.9, 100, color=ORANGE, alpha=0.2, label="the aim: 99.9% to 100%")
+    shares = 100 * measured[finite] / predicted[finite]
+    axes.plot(predicted[finite], shares, "o", color=BLUE, linestyle="none", label="sampled plant")
+    axes.set_xscale("log" if spans_decades(predicted[finite]) else "linear")
+    if title:
+        omitted = f" ({(~finite).sum()} unbounded or harmless not shown)" * (not finite.all())
+        axes.set_title("Simulated attacks" + omitted)
+    axes.legend()
     return figure
 
 
 @styled
-def growth(result: Any) -> Figure:
+def growth(result: Any, *, ax: Axes | None = None, size: Size = None, title: bool = True) -> Figure:
     """Harm against the horizon where the gain is unbounded. Takes a ``Verification``."""
     data = dataset(result, "growth_harm", "a verification of an unbounded gain")
-    horizon, harm, rate = (
-        data["growth_horizon"].values,
-        data["growth_harm"].values,
-        data.attrs["growth_rate"],
-    )
-    figure, (axes,) = panels()
+    horizon, harm = data["growth_horizon"].values, data["growth_harm"].values
+    rate = data.attrs["growth_rate"]
+    figure, axes = panel(ax, size)
     if not (harm > 0).all():
         say_instead(axes, "The attack did no harm.")
         return figure
     line = harm[-1] * (horizon / horizon[-1]) ** rate
     axes.loglog(horizon, line, color=RED, linestyle="--", label=f"predicted slope {rate}")
     axes.loglog(horizon, harm, "o", color=BLUE, linestyle="none", label="simulated, with no alarm")
-    axes.set(
-        title="The harm grows without bound", xlabel="horizon (steps)", ylabel=r"harm $\|y_p\|^2$"
-    )
+    axes.set(xlabel="the attack's length (steps)", ylabel="harm")
+    if title:
+        axes.set_title("Harm against the attack's length")
     axes.legend()
     return figure

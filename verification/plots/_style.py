@@ -2,6 +2,7 @@
 
 import functools
 import io
+import json
 import re
 import warnings
 from collections.abc import Callable
@@ -107,6 +108,11 @@ def with_unit(name: object, unit: object) -> str:
     return literal(f"{name} ({unit})" if unit else name)
 
 
+def units(data: xr.Dataset) -> dict[str, str]:
+    """The signals' units by name. Files of the first release have none."""
+    return json.loads(data.attrs.get("units", "{}"))
+
+
 def literal(text: object) -> str:
     """A user's name as a label: no mathematics is parsed in it, and no legend drops it."""
     shown = printable(str(text)).replace("$", r"\$")
@@ -132,6 +138,11 @@ def say_instead(axes: Axes, text: str) -> None:
     """Words in place of a plot that has nothing finite to show."""
     axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes, color=GREY)
     axes.set_axis_off()
+
+
+def is_empty(figure: Figure) -> bool:
+    """Whether every panel has words in place of a plot."""
+    return not any(axes.axison for axes in figure.axes)
 
 
 def render(figure: Figure, form: str) -> bytes:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from testbed.analysis.risk import var_against_beta, var_rank
+from testbed.errors import InputError
 from testbed.summary import figure as number
 from verification.plots._style import (
     BLUE,
@@ -17,8 +18,10 @@ from verification.plots._style import (
     ORANGE,
     RED,
     SKY,
+    Size,
     dataset,
     literal,
+    panel,
     panels,
     say_instead,
     spans_decades,
@@ -49,14 +52,15 @@ def _infinite(impact: np.ndarray) -> str:
 
 
 @styled
-def risk(result: Any) -> Figure:
+def risk(result: Any, *, ax: Axes | None = None, size: Size = None, title: bool = True) -> Figure:
     """The distribution of the impact, with the VaR and its interval. Takes a ``Risk``."""
     data = dataset(result, "outcome", _RISK)
     impact = data["impact"].values
     finite = impact[np.isfinite(impact)]
-    figure, (axes,) = panels(height=3.8 if finite.size else 0.9)
+    figure, axes = panel(ax, size, height=3.8 if finite.size else 0.9)
     axes.set(xlabel="impact", ylabel="sampled plants")
-    axes.set_title(f"The impact on {len(impact):,} sampled plants{_infinite(impact)}")
+    if title:
+        axes.set_title(f"The impact on {len(impact):,} sampled plants{_infinite(impact)}")
     if not finite.size:
         say_instead(axes, "Every sampled impact is infinite, and so is the VaR.")
         return figure
@@ -77,15 +81,18 @@ def risk(result: Any) -> Figure:
 
 
 @styled
-def var_curve(result: Any) -> Figure:
+def var_curve(
+    result: Any, *, ax: Axes | None = None, size: Size = None, title: bool = True
+) -> Figure:
     """The VaR against β, as in the paper's Figure 2. Takes a ``Risk``."""
     data = dataset(result, "outcome", _RISK)
     curve = var_against_beta(
         data["impact"].values, data["outcome"].values, data.attrs["confidence"]
     )
-    figure, (axes,) = panels()
+    figure, axes = panel(ax, size)
     axes.set(xlabel="VaR", ylabel="β, the share of plants above it")
-    axes.set_title(f"The VaR at each level{_infinite(data['impact'].values)}")
+    if title:
+        axes.set_title(f"The VaR at each level{_infinite(data['impact'].values)}")
     var = curve["value_at_risk"].values
     if np.isinf(var).all():
         say_instead(axes, "The VaR is infinite at every level.")
@@ -106,12 +113,14 @@ def var_curve(result: Any) -> Figure:
 
 
 @styled
-def parameters(result: Any) -> Figure:
-    """The impact against each parameter. Takes a ``Risk``."""
+def parameters(
+    result: Any, *, ax: Axes | None = None, size: Size = None, title: bool = True
+) -> Figure:
+    """The impact against each parameter. Takes a ``Risk``, and ``ax`` if there is only one."""
     data = dataset(result, "outcome", _RISK).isel(sample=slice(MOST_POINTS))
     impact, names = data["impact"].values, data["parameter"].values
     if not len(names) or np.isinf(impact).all():
-        figure, (axes,) = panels(height=0.6)
+        figure, axes = panel(ax, size, height=0.6)
         axes.set(xlabel="parameter", ylabel="impact")
         say_instead(
             axes, "Every sampled impact is infinite." if len(names) else "Nothing is uncertain."
@@ -119,7 +128,15 @@ def parameters(result: Any) -> Figure:
         return figure
     columns = min(3, len(names))
     rows = math.ceil(len(names) / columns)
-    figure, grid = panels(rows, columns, height=1 + 2.6 * rows, sharey=True)
+    if ax is None:
+        figure, grid = panels(rows, columns, size=size, height=1 + 2.6 * rows, sharey=True)
+    elif len(names) == 1:
+        figure, grid = panel(ax, size)[0], [ax]
+    else:
+        raise InputError(
+            f"ax holds one panel, and there are {len(names)} parameters. Pick one with "
+            f"result.data.sel(parameter=[{str(names[0])!r}])."
+        )
     infinite, var = np.isinf(impact), data.attrs["value_at_risk"]
     for axes, name, values in zip(grid, names, data["parameters"].values.T, strict=False):
         axes.plot(values, impact, ".", color=BLUE, markersize=3, linestyle="none", label="sample")
@@ -135,24 +152,27 @@ def parameters(result: Any) -> Figure:
         axes.remove()
     for axes in grid[::columns]:
         axes.set_ylabel("impact")
-    grid[0].set_title("The impact against each parameter")
+    if title:
+        grid[0].set_title("The impact against each parameter")
     grid[0].legend()
     return figure
 
 
 @styled
-def coverage(result: Any) -> Figure:
+def coverage(
+    result: Any, *, ax: Axes | None = None, size: Size = None, title: bool = True
+) -> Figure:
     """What repeated certificates cover, beside the Beta law. Takes a ``Verification``."""
     data = dataset(result, "coverage", "a verification with uncertain parameters")
     shares, samples, beta = data["coverage"].values, data.sizes["sample"], data.attrs["beta"]
     rank, accuracy = var_rank(samples, beta), data.attrs["tested_accuracy"]
     all_tied = len(np.unique(data["impact"])) == 1
-    figure, (axes,) = panels(height=0.6 if all_tied else 3.8)
+    figure, axes = panel(ax, size, height=0.6 if all_tied else 3.8)
     axes.set(xlabel="share of plants that the VaR covers", ylabel="density")
     if all_tied:
-        say_instead(axes, "Every sampled impact is the same, so each certificate covers them all.")
+        say_instead(axes, "Every sampled impact is the same, so each estimate covers them all.")
         return figure
-    axes.hist(shares, 50, density=True, color=SKY, label=f"{len(shares):,} certificates")
+    axes.hist(shares, 50, density=True, color=SKY, label=f"{len(shares):,} estimates")
     ends = 1 - beta - accuracy, 1 - beta + accuracy
     grid = np.linspace(max(0, min(shares.min(), ends[0])), min(1, max(shares.max(), ends[1])), 300)
     law = rank, samples - rank + 1
@@ -160,6 +180,8 @@ def coverage(result: Any) -> Figure:
     for end, label in zip(ends, (f"promised: 1 − β ± {accuracy:.3g}", None), strict=True):
         axes.axvline(end, color=RED, linestyle="--", label=label)
     tied = " (ties broken at random)" if len(np.unique(data["impact"])) < samples else ""
-    axes.set_title(f"Coverage of certificates from {samples:,} samples{tied}")
-    figure.legend(loc="outside lower center", ncols=3)
+    if title:
+        axes.set_title(f"What VaRs from {samples:,} samples cover{tied}")
+    axes.set_ylim(0, 1.35 * axes.get_ylim()[1])
+    axes.legend(loc="upper left")
     return figure

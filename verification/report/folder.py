@@ -7,7 +7,7 @@ import testbed
 from testbed.files.atomic import make_folder, replacing
 from testbed.options import choice
 from verification.checks.result import Verification
-from verification.plots._style import FORMATS, render
+from verification.plots._style import FORMATS, is_empty, render
 from verification.report.page import FIGURES, page
 
 DATA, PAGE = "verification.nc", "report.html"
@@ -22,6 +22,7 @@ def write_report(result: Verification, folder: str | Path, *, figures: str = "pn
     folder = Path(folder)
     make_folder(folder)
     drawn = {name: part.draw(result) for name, part in FIGURES.items() if part.needs in result.data}
+    drawn = {name: figure for name, figure in drawn.items() if not is_empty(figure)}
     images = {name: render(figure, "png") for name, figure in drawn.items()}
     contents = {PAGE: page(result, images).encode()}
     for name, figure in drawn.items():

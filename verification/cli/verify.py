@@ -1,6 +1,5 @@
-"""`oog verify` and `oog reproduce`."""
+"""`oog verify`."""
 
-import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,32 +7,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Exit
 
 import verification
-from testbed.errors import InputError, NumericalError
-from testbed.files.atomic import make_folder
+from testbed.errors import NumericalError
 from verification.cli import options as o
 from verification.cli.options import option
-from verification.cli.terminal import FAILED, emit, progress, table, tell, warn
+from verification.cli.terminal import FAILED, emit, progress, table, warn
 
 if TYPE_CHECKING:
     from verification import Verification
-
-RESULTS = Path("oog-results")
-
-
-def _prepare(folder: Path, figures: str) -> None:
-    from verification.plots._style import FORMATS
-
-    if figures not in FORMATS:
-        raise InputError(f"--figures is {figures!r}. Choose one of {', '.join(FORMATS)}.")
-    nearest = next(place for place in folder.resolve().joinpath("x").parents if place.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"{folder}: no folder can be written here. Give --out another place.")
 
 
 def verify(
     scenario: o.ScenarioName,
     actuators: o.Actuators = None,
     sensors: o.Sensors = None,
+    residuals: o.Residuals = None,
     at: o.At = None,
     seed: o.Seed = 0,
     claimed_gain: Annotated[
@@ -57,9 +44,9 @@ def verify(
     from verification.checks.claim import CLAIM
     from verification.report.folder import DATA
 
-    model = o.scenario(scenario, actuators, sensors)
-    folder = out or RESULTS / Path(model.name).stem
-    _prepare(folder, figures)
+    model = o.scenario(scenario, actuators, sensors, residuals)
+    folder = out or o.RESULTS / Path(model.name).stem
+    o.check_folder(folder, figures)
     settings: dict[str, Any] = {"beta": beta, "accuracy": accuracy, "confidence": confidence}
     settings |= {"bound": bound, "samples": samples, "seed": seed, "at": o.point(at)}
     with progress() as report:
@@ -115,45 +102,3 @@ def _show(result: "Verification") -> None:
     if result.gain.decided and not result.gain.bounded:  # A skipped check tells of the rest.
         lines.append(f"The gain is unbounded. {result.gain.reason}")
     table([line] for line in ["", *lines, f"{headline(result)} {result.tally}"])
-
-
-def reproduce(
-    seed: o.Seed = 0,
-    out: Annotated[Path, option("For Figures 2 and 3.", metavar="DIR")] = RESULTS / "reproduction",
-    figures: o.Figures = "png",
-    json: o.Json = False,
-) -> None:
-    """Redraw the paper's figures, and set its numbers beside ours."""
-    from verification import plots
-    from verification.plots._defence import side_by_side
-    from verification.reproduce import reproduce
-
-    _prepare(out, figures)
-    with progress() as report:
-        result = reproduce(seed=seed, progress=report)
-    make_folder(out)
-    files = [out / f"figure{number}.{figures}" for number in (2, 3)]
-    plots.save(plots.var_curve(result.risk), files[0])
-    plots.save(side_by_side(result.allocations), files[1])
-    if json:
-        comparisons = [asdict(comparison) for comparison in result.comparisons]
-        emit(
-            {
-                "comparisons": comparisons,
-                "findings": result.findings,
-                "figures": list(map(str, files)),
-            }
-        )
-        return
-    rows = [
-        (
-            c.quantity,
-            *(x if isinstance(x, str) else f"{x:.2f}" for x in (c.published, c.ours)),
-            "{:.2f} to {:.2f}".format(*c.span) if c.span else "",
-            c.status,
-        )
-        for c in result.comparisons
-    ]
-    table(rows, ("quantity", "published", "ours", "under rounding", "status"))
-    table([line] for title, text in result.findings.items() for line in ("", f"{title}.", text))
-    tell(f"Wrote {files[0]} and {files[1]}.")

@@ -11,6 +11,7 @@ from testbed.analysis.risk import evaluate, statistics
 from testbed.model.arrays import Array, spectral_radius
 from testbed.options import Progress, silent
 from testbed.summary import channel_list, figure
+from verification.reproduction.comparison import Comparison
 
 #: Open channels: the published nominal impact and VaR at β = 0.1 (Anand, Teixeira and Ahlén,
 #: arXiv 2207.04860). Three are in its text, and the rest are read from the bars of its Figure 3.
@@ -40,23 +41,16 @@ BETA = 0.1
 PLANTS = 2000
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """``span`` is what the figure ranges over as the printed gains move within their rounding."""
-
-    quantity: str
-    published: float | str
-    ours: float | str
-    span: tuple[float, float] | None
-    status: str
-
-
 @dataclass(frozen=True, eq=False)
 class Reproduction:
     comparisons: tuple[Comparison, ...]
     findings: dict[str, str]
     risk: testbed.Risk
-    allocations: dict[str, testbed.Allocation]
+
+    def pairs(self, quantity: str) -> list[tuple[float, float]]:
+        """The published figure and ours, for each set of open channels."""
+        rows = (c for c in self.comparisons if c.quantity.startswith(f"{quantity}, "))
+        return [(float(c.published), float(c.ours)) for c in rows]
 
 
 def _opened(scenario: testbed.Scenario, channels: str) -> testbed.Scenario:
@@ -199,13 +193,8 @@ def _findings(paper: testbed.Scenario, comparisons: list[Comparison]) -> dict[st
 def reproduce(*, seed: int = 0, progress: Progress = silent) -> Reproduction:
     paper = testbed.load("paper")
     comparisons = _numbers(paper, progress)
-    allocations = {
-        "Sensors": testbed.allocate(_opened(paper, "S1 S2 S3"), budget=2, seed=seed),
-        "Actuators": testbed.allocate(paper, budget=1, seed=seed),
-    }
     return Reproduction(
         (*comparisons, *_choices(paper, seed)),
         _findings(paper, comparisons),
         testbed.risk(paper, seed=seed),
-        allocations,
     )

@@ -1,0 +1,1 @@
+"""Published examples, computed afresh and set beside their published numbers."""
