@@ -21,6 +21,7 @@ from testbed.analysis.gain.kernels.climbing import (
 from testbed.analysis.gain.kernels.eigenvalues import SMALL_ORDER, eigenvalues, to_hessenberg
 from testbed.analysis.gain.kernels.squared import levelled, paired_eigenvalues
 from testbed.analysis.gain.scaling import outputs, scale_stack
+from testbed.compiled import expect
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array, spectral_radius
 from testbed.model.loop import Matrices
@@ -160,6 +161,8 @@ class _Search:
 
 def quick_peaks(loops: Matrices) -> Peaks:
     """Search a whole stack. A trusted peak also proves that Gr keeps its rank on the circle."""
+    count, n, m = loops.B.shape
+    expect(count * 40 * (n + m) ** 3)
     scaled = scale_stack(loops)
     with np.errstate(all="ignore"):
         search = _Search(scaled.decoupled(), careful=False)

@@ -1,1 +1,1 @@
-"""Compiled loops over stacks of small systems, where a library call costs more than its sums."""
+"""Inner loops over stacks of small systems, where calling a library costs more than the sums."""

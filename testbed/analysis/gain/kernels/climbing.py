@@ -7,18 +7,21 @@ import numpy as np
 from testbed.compiled import inner, kernel
 from testbed.model.arrays import Array
 
-# Values this close are level: there is no peak between them to climb.
+# Ratios that differ by less than this share count as equal, with no peak between them to climb.
 LEVEL = 1e-12
 GOLDEN = 0.3819660112501051
 
 # (Aᵀ, Bᵀ, Cᵀ, Dᵀ, the number of residual rows, which come first, and whether A is Hessenberg)
 System = tuple[Array, Array, Array, Array, int, bool]
-# (two columns, the right-hand sides, Gᵀ, the solutions' squared norms, a dense matrix, a Gram
-# matrix, and the figures below)
+# Scratch space: (two columns, the right-hand sides, Gᵀ, the solutions' squared norms, a dense
+# matrix, a Gram matrix, and the figures below)
 Work = tuple[Array, Array, Array, Array, Array, Array, Array, Array]
-# The first three figures last through a search: the least health of Gr, that of Gp at the peak,
-# and the most that any ratio met could be, given its rounding.
+# A response's "health" says how much of it survives cancellation: (computed size / size of its
+# terms)². Near 0, the response is rounding noise.
+# Three figures are kept through a whole search: the lowest health of Gr so far, the health of Gp
+# at the peak, and the highest that any ratio so far could truly be, allowing for its rounding.
 LEAST_HEALTH, PEAK_HEALTH, CEILING = range(3)
+# The others are the squared norms of Cr and Cp, and the healths at the latest frequency.
 RESIDUAL_NORM, PERFORMANCE_NORM, RESIDUAL_HEALTH, PERFORMANCE_HEALTH = range(3, 7)
 # The rounding error of a response, as a share of the terms that it sums.
 ROUNDING = 2e-15
@@ -29,7 +32,7 @@ def _square(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
-@kernel
+@kernel(work=lambda gram: 100)
 def _largest_eigenvalue(gram: Array) -> float:
     return np.linalg.eigvalsh(gram)[-1]
 
@@ -40,7 +43,7 @@ def _respond_hessenberg(system: System, z: complex, work: Work) -> None:
     At, _, Ct, _, _, _ = system
     column, pivot, rhs, G, sizes, _, _, _ = work
     n, p = Ct.shape
-    # Each column carries its part of C below row n, so the same operations reach it.
+    # Each column has its part of C appended, so that the elimination is applied to C as well.
     for i in range(n):
         column[i] = -At[n - 1, i]
     column[n - 1] += z
@@ -73,7 +76,10 @@ def _respond_hessenberg(system: System, z: complex, work: Work) -> None:
 
 @inner
 def _respond_dense(system: System, z: complex, work: Work) -> None:
-    """The same in O(n³) on the matrix as given, whose zero entries keep small responses exact."""
+    """The same in O(n³), on the matrix as given.
+
+    A Hessenberg form fills in the zeros of ``A`` with rounding, which can swamp a tiny response.
+    """
     At, _, Ct, _, _, _ = system
     _, _, rhs, G, sizes, M, _, _ = work
     n, p = Ct.shape
@@ -107,7 +113,7 @@ def _respond_dense(system: System, z: complex, work: Work) -> None:
 
 @inner
 def _ratio(system: System, frequency: float, work: Work) -> float:
-    """The ratio at one frequency. Its health is the squared share that cancellation has left."""
+    """The ratio at one frequency. It also updates the figures in ``work``."""
     _, Bt, _, Dt, residuals, is_hessenberg = system
     _, _, rhs, G, sizes, _, gram, figures = work
     m, p = Dt.shape
@@ -116,7 +122,7 @@ def _ratio(system: System, frequency: float, work: Work) -> float:
         sizes[j] = 0.0
         for i in range(Bt.shape[1]):
             rhs[j, i] = Bt[j, i]
-            pushed += Bt[j, i] ** 2
+            pushed += Bt[j, i] * Bt[j, i]
         for i in range(p):
             G[j, i] = Dt[j, i]
     z = complex(math.cos(frequency), math.sin(frequency))
@@ -131,7 +137,7 @@ def _ratio(system: System, frequency: float, work: Work) -> float:
         left, terms = 0.0, sizes[j] * figures[PERFORMANCE_NORM]
         for i in range(split, end):
             left += _square(G[j, i])
-            terms += Dt[j, i] ** 2
+            terms += Dt[j, i] * Dt[j, i]
         if left > figures[PERFORMANCE_HEALTH] * terms:
             figures[PERFORMANCE_HEALTH] = left / terms
     # Modified Gram–Schmidt on Gr = QR. The same steps turn Gp into Gp R⁻¹.
@@ -139,7 +145,7 @@ def _ratio(system: System, frequency: float, work: Work) -> float:
         left, terms = 0.0, sizes[j] * figures[RESIDUAL_NORM]
         for i in range(split):
             left += _square(G[j, i])
-            terms += Dt[j, i] ** 2
+            terms += Dt[j, i] * Dt[j, i]
         if not 0 < left < math.inf:
             figures[RESIDUAL_HEALTH] = figures[LEAST_HEALTH] = 0.0
             figures[CEILING] = math.inf
@@ -173,7 +179,8 @@ def _ratio(system: System, frequency: float, work: Work) -> float:
         total = total / 2 + math.sqrt(gap * gap + _square(gram[1, 0]))
     elif order > 2 and 0 < total < math.inf:
         total = _largest_eigenvalue(gram)
-    # A change of A is amplified on its way out about as much as the input was on its way in.
+    # Rounding in A is amplified from the state to the output. That factor is not computed, and is
+    # taken to be the same as the one from the input to the state.
     amplified = moved / pushed if moved > pushed else 1.0
     error = ROUNDING * math.sqrt(amplified / figures[RESIDUAL_HEALTH])
     figures[CEILING] = max(figures[CEILING], total * (1 + error) if error < 1e-3 else math.inf)
@@ -185,7 +192,10 @@ def _refine(
     system: System, work: Work, low: float, x: float, high: float, f_low: float, f_x: float,
     f_high: float,
 ) -> tuple[float, float]:  # fmt: skip
-    """Brent's search for the peak in a bracket. It fits ``1 / f``, a parabola at a resonance."""
+    """Brent's search for the peak between ``low`` and ``high``, starting from ``x``.
+
+    It fits parabolas to ``1 / f``, as that is what a resonance looks like near its peak.
+    """
     w, v, f_w, f_v = low, high, f_low, f_high
     if f_v > f_w:
         w, v, f_w, f_v = v, w, f_v, f_w
@@ -222,16 +232,26 @@ def _refine(
     return x, f_x
 
 
-@kernel
+def _climb_work(
+    Ats: Array, Bts: Array, Cts: Array, Dts: Array, residuals: int, is_hessenberg: bool,
+    active: Array, frequencies: Array, *_: object,
+) -> float:  # fmt: skip
+    (_count, m, n), p = Bts.shape, Dts.shape[2]
+    each = (n + p) * n * (m + 2 + (0 if is_hessenberg else n)) / 2 + 2 * p * m * m + 100
+    return len(active) * (frequencies.shape[1] / 2 + 10) * each
+
+
+@kernel(work=_climb_work)
 def climb(
     Ats: Array, Bts: Array, Cts: Array, Dts: Array, residuals: int, is_hessenberg: bool,
     active: Array, frequencies: Array, share: float, best: Array, where: Array, health: Array,
     ends: Array,
 ) -> None:  # fmt: skip
-    """Raise ``best`` and move ``where`` for each active system, from its sorted frequencies.
+    """Try each active system's sorted frequencies, and update its ``best`` ratio and ``where``.
 
-    Local maxima above ``share`` of the best are refined. ``health`` holds the lasting figures, and
-    ``ends`` gets the ratio and the health at the first and the last frequency.
+    Local maxima above ``share`` of the best are refined. ``health`` holds the three figures that
+    are kept through a search. ``ends`` gets the ratio and the health of Gr at the first and the
+    last frequency.
     """
     _, m, n = Bts.shape
     p = Dts.shape[2]
@@ -249,7 +269,8 @@ def climb(
         figures[RESIDUAL_NORM] = figures[PERFORMANCE_NORM] = 0.0
         for k in range(n):
             for i in range(p):
-                figures[RESIDUAL_NORM if i < residuals else PERFORMANCE_NORM] += Cts[s, k, i] ** 2
+                entry = Cts[s, k, i]
+                figures[RESIDUAL_NORM if i < residuals else PERFORMANCE_NORM] += entry * entry
         for i in range(3):
             figures[i] = health[s, i]
         count, known, known_at = 0, best[s], where[s]
@@ -262,7 +283,7 @@ def climb(
                 count += 1
                 if value > best[s] * (1 + LEVEL):
                     best[s], where[s] = value, frequency
-        # The ratio is even about 0 and π, so a peak at either end needs no refining.
+        # The ratio is symmetric about 0 and π, so a peak at either end needs no refining.
         for i in range(1, count - 1):
             value = values[i]
             if not (values[i - 1] < value >= values[i + 1] and share * best[s] <= value < math.inf):
@@ -274,7 +295,7 @@ def climb(
                 right += 1
             if max(values[left], values[right]) > value * (1 - LEVEL):
                 continue
-            if (
+            if (  # This is the peak that an earlier call has refined already.
                 share > 0
                 and points[left] < known_at < points[right]
                 and value <= known * (1 + LEVEL)

@@ -28,9 +28,9 @@ def eigenvalues(stack: Array, *, is_hessenberg: bool = False) -> Array:
     return values
 
 
-@kernel
+@kernel(work=lambda stack: 4 * stack.size)
 def _equalise(stack: Array) -> None:
-    """Osborne's diagonal similarity, in powers of two, in place."""
+    """Rescale each matrix by powers of two until its rows and columns have like sums (Osborne)."""
     n = stack.shape[1]
     for s in range(len(stack)):
         A = stack[s]
@@ -73,7 +73,7 @@ def _reflect_columns(M: Array, v: Array, first: int) -> None:
             M[i, j] -= product * v[j]
 
 
-@kernel
+@kernel(work=lambda As, Bs, Cs: (3 * As.size + 2 * Bs.size + 2 * Cs.size) * As.shape[1])
 def to_hessenberg(As: Array, Bs: Array, Cs: Array) -> None:
     """Replace each ``(A, B, C)`` by ``(QᵀAQ, QᵀB, CQ)`` with ``QᵀAQ`` upper Hessenberg."""
     n = As.shape[1]
@@ -83,7 +83,7 @@ def to_hessenberg(As: Array, Bs: Array, Cs: Array) -> None:
         for k in range(n - 2):
             below = 0.0
             for i in range(k + 2, n):
-                below += A[i, k] ** 2
+                below += A[i, k] * A[i, k]
             if below < 1e-280:  # Nothing to remove, and its square would underflow.
                 continue
             head = A[k + 1, k]
@@ -100,7 +100,7 @@ def to_hessenberg(As: Array, Bs: Array, Cs: Array) -> None:
             _reflect_columns(C, v, k + 1)
 
 
-@kernel
+@kernel(work=lambda stack, _: 6 * stack.size * (stack.shape[1] + 6))
 def _francis(stack: Array, values: Array) -> None:
     """Double-shift QR on Hessenberg matrices. What does not converge is left as NaN."""
     for s in range(len(stack)):
@@ -121,14 +121,14 @@ def _francis(stack: Array, values: Array) -> None:
             a, d = H[last - 1, last - 1], H[last, last]
             cross = H[last, last - 1] * H[last - 1, last]
             if first == last - 1:
-                middle, square = (a + d) / 2, (a - d) ** 2 / 4 + cross
+                middle, square = (a + d) / 2, (a - d) * (a - d) / 4 + cross
                 root = math.sqrt(abs(square))
                 offset = complex(root, 0.0) if square >= 0 else complex(0.0, root)
                 values[s, last - 1], values[s, last] = middle + offset, middle - offset
                 last, sweeps = last - 2, 0
                 continue
             sweeps += 1
-            if sweeps % 10 == 0:  # An odd shift breaks the cycles of symmetric spectra.
+            if sweeps % 10 == 0:  # The usual shifts can cycle for ever, so try an arbitrary one.
                 size = abs(H[last, last - 1]) + abs(H[last - 1, last - 2])
                 a = d = d + 0.75 * size
                 cross = -0.4375 * size * size
@@ -137,7 +137,7 @@ def _francis(stack: Array, values: Array) -> None:
 
 @inner
 def _chase(H: Array, first: int, last: int, a: float, d: float, cross: float) -> None:
-    """One sweep whose shifts are the roots of ``(z − a)(z − d) = cross``."""
+    """One QR step whose shifts are the roots of ``(z − a)(z − d) = cross``."""
     top = H[first, first]
     x = ((top - a) * (top - d) - cross) / H[first + 1, first] + H[first, first + 1]
     y = (top - a) + (H[first + 1, first + 1] - d)

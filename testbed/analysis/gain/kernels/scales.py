@@ -7,9 +7,10 @@ import numpy as np
 from testbed.compiled import inner, kernel
 from testbed.model.arrays import Array
 
-# A state whose inputs cancel is given this share of their energy, so that noise is not scaled up.
+# Where the terms that drive a state cancel, it still counts as having this share of their energy.
+# Otherwise its rounding noise would be scaled up to the size of the other states.
 CANCELLATION_FLOOR = 1e-4
-# A power of A whose squared eigenvalues sum to less has nothing to add to the scales.
+# Once the squared eigenvalues of a power of A sum to less than this, the response has died away.
 FADED = 0.3
 MOST_OCTAVES = 30
 
@@ -40,7 +41,7 @@ def _spread(A: Array, start: Array, energy: Array, linked: Array, work: Array) -
             linked[i] |= work[i] > 0
     for j in range(count):
         for i in range(n):
-            energy[j, i] = start[j, i] ** 2
+            energy[j, i] = start[j, i] * start[j, i]
         for _ in range(steps + 2):
             for i in range(n):
                 total = squares = 0.0
@@ -53,15 +54,15 @@ def _spread(A: Array, start: Array, energy: Array, linked: Array, work: Array) -
                 )  # fmt: skip
             for i in range(n):
                 start[j, i] = work[i]
-                energy[j, i] += work[i] ** 2
+                energy[j, i] += work[i] * work[i]
 
 
-@kernel
+@kernel(work=lambda A, *_: 10 * A.size)
 def _add_slow_modes(A: Array, B: Array, C: Array, reach: Array, sight: Array, work: Array) -> None:
-    """Add the energy at steps 2, 4, 8, …, each for its octave, until the slowest mode has faded.
+    """Add the energy of the later response, until the slowest mode has died away.
 
-    A finely sampled loop has barely moved in its first steps. Scaled by those alone, its ``A``
-    would be a Jordan chain whose eigenvalues no rounding could survive.
+    Steps 2, 4, 8, … each stand for as many steps. A finely sampled loop barely moves at first. If
+    it were scaled by its first steps alone, rounding would ruin the eigenvalues of its ``A``.
     """
     n = len(A)
     power, square, steps = work[0], work[1], 1.0
@@ -95,8 +96,8 @@ def _add_slow_modes(A: Array, B: Array, C: Array, reach: Array, sight: Array, wo
 def _equilibrate(T: Array, rows: Array, columns: Array) -> None:
     """Weights that give ``rows[:, None] * T * columns`` rows and columns of like sums.
 
-    The first rounds equalise geometric means, which forgets the units at once; the later ones
-    equalise sums, which pays no heed to negligible entries.
+    The first rounds equalise geometric means, which removes the units in one step. The later ones
+    equalise sums, so that negligible entries have no say.
     """
     p, m = T.shape
     for j in range(m):
@@ -117,14 +118,19 @@ def _equilibrate(T: Array, rows: Array, columns: Array) -> None:
                     own[i] = math.ldexp(1.0, -int(total / count)) if turn < 2 else 1 / total
 
 
-@kernel
+def _scaling_work(As: Array, Bs: Array, Cs: Array, *_: Array) -> float:
+    return (15 * (Bs.shape[2] + Cs.shape[1]) + 10) * (As.size + 20 * len(As))
+
+
+@kernel(work=_scaling_work)
 def find_scales(
     As: Array, Bs: Array, Cs: Array, Ds: Array, states: Array, inputs: Array, outputs: Array,
     roles: Array,
 ) -> None:  # fmt: skip
-    """Fill the scales of each system, and each state's role: 1 if reached, plus 2 if seen.
+    """Fill in the scales of each system, and the role of each state.
 
-    Every step commutes with a change of units, so the scaled system does not depend on them.
+    The role is 1 if an input reaches the state, plus 2 if an output sees it. The scaled system is
+    the same whatever units the given one is in.
     """
     _, n, m = Bs.shape
     p = Cs.shape[1]
@@ -148,25 +154,26 @@ def find_scales(
         _add_slow_modes(A, B, C, reach, sight, powers)
         for k in range(p):
             for j in range(m):
-                total = D[k, j] ** 2
+                total = D[k, j] * D[k, j]
                 for i in range(n):
-                    total += C[k, i] ** 2 * reach[j, i] + sight[k, i] * B[i, j] ** 2
+                    total += C[k, i] * C[k, i] * reach[j, i] + sight[k, i] * B[i, j] * B[i, j]
                 T[k, j] = total
         _equilibrate(T, rows, columns)
         for i in range(n):
             incoming = outgoing = drive[i] = effect[i] = 0.0
             for j in range(m):
                 incoming += reach[j, i] * columns[j]
-                drive[i] += B[i, j] ** 2 * columns[j]
+                drive[i] += B[i, j] * B[i, j] * columns[j]
             for k in range(p):
                 outgoing += sight[k, i] * rows[k]
-                effect[i] += C[k, i] ** 2 * rows[k]
+                effect[i] += C[k, i] * C[k, i] * rows[k]
             roles[s, i] = reached[i] + 2 * seen[i]
             if incoming > 0 and outgoing > 0:
                 scale[i] = math.sqrt(incoming) / math.sqrt(outgoing)
             else:
                 scale[i] = incoming if incoming > 0 else 1 / outgoing if outgoing > 0 else 1.0
-        # Osborne's iteration, on squared scales, brings down the norm that this start leaves.
+        # Those scales can leave A with a large norm, which Osborne's balancing brings down. Until
+        # the end, the scales are held as their squares.
         for _ in range(30):
             moved = False
             for i in range(n):
@@ -174,8 +181,8 @@ def find_scales(
                     incoming, outgoing = drive[i], effect[i]
                     for j in range(n):
                         if j != i and roles[s, j] == 3:
-                            incoming += A[i, j] ** 2 * scale[j]
-                            outgoing += At[i, j] ** 2 / scale[j]
+                            incoming += A[i, j] * A[i, j] * scale[j]
+                            outgoing += At[i, j] * At[i, j] / scale[j]
                     better = math.sqrt(incoming / outgoing)
                     if 0 < better < math.inf:
                         moved |= not 0.5 < better / scale[i] < 2

@@ -1,7 +1,8 @@
 """The eigenvalues of a Hamiltonian matrix from its square, at a third of the cost (Van Loan).
 
-The square has each eigenvalue twice, and its Krylov spaces are isotropic. So Arnoldi's process,
-kept orthogonal to ``J`` times its basis too, ends at half the order with one copy of each.
+The square has each eigenvalue twice. In exact arithmetic, the vectors that Arnoldi's process finds
+for it are also orthogonal to ``J = [0, I; −I, 0]`` times each other. If that is enforced, the
+process ends at half the order, with a Hessenberg matrix that has each eigenvalue once.
 """
 
 import math
@@ -12,7 +13,7 @@ from testbed.compiled import kernel
 from testbed.model.arrays import Array
 
 
-@kernel
+@kernel(work=lambda square, *_: 2 * square.size)
 def _arnoldi(square: Array, starts: Array, hessenberg: Array) -> None:
     n = len(hessenberg)
     basis = np.zeros((2 * n, 2 * n))  # Each vector, followed by J times it.
@@ -32,7 +33,7 @@ def _arnoldi(square: Array, starts: Array, hessenberg: Array) -> None:
                 hessenberg[i, k] += parts[2 * i]
         if k + 1 < n and np.dot(v, v) > 1e-28 * before:
             hessenberg[k + 1, k] = math.sqrt(np.dot(v, v))
-        elif k + 1 < n:  # The space so far is invariant, and a new one starts.
+        elif k + 1 < n:  # Nothing new is left in v, so start again from a fresh vector.
             v = starts[k + 1].copy()
             for _ in range(2):
                 v -= np.dot(np.dot(known, v), known)
