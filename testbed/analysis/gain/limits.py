@@ -1,90 +1,172 @@
-"""The impact when the attack's own energy is limited too.
+"""The impact of a loop under an energy limit, a threshold for each residual, or both.
 
-It is the least, over ``μ`` in [0, 1], of the gain from ``[√((1−μ)/threshold) y_r; √(μ/E) a]``.
-A sinusoid that does unit harm spends shares ``r`` and ``e`` of the two limits, and the inverse of
-that gain is the lower envelope of the lines ``(1−μ) r + μ e``. Cutting planes find its top.
+The limits are numbered: first the alarm, or each residual's own alarm, and then the energy.
 """
 
+import cmath
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from testbed.analysis.gain.batch import Gains, Outcome, gains
-from testbed.analysis.gain.response import best_direction, respond
+from testbed.analysis.gain.batch import Gains, gains
+from testbed.analysis.gain.cuts import TOLERANCE, Bracket, solve
+from testbed.analysis.gain.level_set import quick_peaks
+from testbed.analysis.gain.response import respond, unit
+from testbed.analysis.gain.structure.verdict import Reduction, Structure
+from testbed.errors import NumericalError
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
 
-# The gap between the bound above and the mixture of two sinusoids below.
-ENERGY_TOLERANCE = 1e-8
-# Each cut divides the gap by about four, after the cuts that find the weight's decade.
-MAX_CUTS = 80
+ENERGY_TOLERANCE = TOLERANCE
+# A shared zero this near a sinusoid shapes its band, and needs a smoother taper.
+NEARBY_ZERO = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Limited(Gains):
-    """``value`` is the impact and ``weight`` its ``μ``. The rest are shaped (loop, 2, …): the two
-    sinusoids, of which the first spends more energy and the second more residual, and their
-    ``(r, e)``. One that is not needed has a NaN frequency.
+class Sinusoid:
+    """``exp(i frequency k)`` through ``taps``, shaped (delay, channel), doing a ``share`` of the
+    harm. ``zeros`` counts the shared zeros near it.
     """
 
-    weight: Array
-    frequencies: Array
-    directions: Array
+    frequency: float
+    taps: Array
+    share: float
+    zeros: int
+
+
+@dataclass(frozen=True, eq=False)
+class Limited(Bracket):
+    """Both bounds on each loop's impact. Where a loop has an entry in ``reductions``, its
+    ``directions`` are inputs of that reduction.
+    """
+
+    reductions: Mapping[int, Reduction]
     spending: Array
 
+    @property
+    def weight(self) -> Array:
+        return self.weights
 
-def stacked(loops: Matrices, weight: Array, threshold: float, energy: float) -> Matrices:
-    """The loops with the attack itself as a further residual."""
-    count, n, m = loops.B.shape
-    own = np.sqrt((1 - weight) / threshold)[:, None, None]
-    added = np.sqrt(weight / energy)[:, None, None] * np.eye(m)
-    return loops._replace(
-        Cr=np.concatenate([own * loops.Cr, np.zeros((count, m, n))], axis=1),
-        Dr=np.concatenate([own * loops.Dr, added], axis=1),
-    )
+    def sinusoids(self, index: int = 0) -> list[Sinusoid]:
+        """The mixture that does the harm ``lower`` to one loop, with the largest share first."""
+        reduction, found = self.reductions.get(index), []
+        for place in np.argsort(-self.shares[index])[: np.count_nonzero(self.shares[index])]:
+            frequency = float(self.frequencies[index, place])
+            direction = unit(self.directions[index, place])
+            taps, zeros = direction[None], 0
+            if reduction is not None:
+                z = cmath.exp(1j * frequency)
+                taps = reduction.taps @ direction[: reduction.taps.shape[2]]
+                zeros = sum(abs(z - zero) < NEARBY_ZERO for zero in reduction.removed)
+            found.append(Sinusoid(frequency, taps, float(self.shares[index, place]), zeros))
+        return found
 
 
-def limited_impacts(loops: Matrices, threshold: float, energy: float) -> Limited:
+def stacked(
+    loops: Matrices,
+    weights: Array,
+    threshold: float,
+    energy: float | None = None,
+    attack: tuple[Array, Array] | None = None,
+) -> Matrices:
+    """The loops whose residual is every limited signal, each times ``√(weight / limit)``.
+
+    Their gain is a bound on the impact, and equals it at the best weights.
+    """
+    _, n, m = loops.B.shape
+    alarms = weights if energy is None else weights[:, :-1]
+    rows = loops.Cr.shape[1] // alarms.shape[1]
+    own = np.repeat(np.sqrt(alarms / threshold), rows, axis=1)[:, :, None]
+    Cr, Dr = own * loops.Cr, own * loops.Dr
+    if energy is not None:
+        added = np.sqrt(weights[:, -1] / energy)[:, None, None]
+        C, D = (np.zeros((m, n)), np.eye(m)) if attack is None else attack
+        Cr, Dr = np.hstack([Cr, added * C]), np.hstack([Dr, added * D])
+    return loops._replace(Cr=Cr, Dr=Dr)
+
+
+@dataclass(frozen=True, eq=False)
+class Loops:
+    """Loops whose residual's rows are the limited signals, each scaled to a limit of 1."""
+
+    loops: Matrices
+    member: Array
+
+    def peaks(self, active: Array, weights: Array) -> Gains:
+        return gains(stacked(self.loops.pick(active), weights @ self.member.T, 1.0))
+
+    def respond(self, active: Array, frequencies: Array) -> tuple[Array, Array]:
+        return respond(self.loops.pick(active[:, None]), frequencies)
+
+
+def limited_impacts(
+    loops: Matrices,
+    threshold: float,
+    energy: float | None = None,
+    *,
+    alarms: int = 1,
+    attack: tuple[Array, Array] | None = None,
+) -> Limited:
+    """The most harm of an attack that ends, for each loop of a stack.
+
+    Parameters
+    ----------
+    threshold, alarms
+        The residual's rows form ``alarms`` equal blocks, and each has the threshold to itself.
+    energy, attack
+        A limit on the attack's own energy. The attack is the loop's input ``v``, or else
+        ``C x + D v`` for ``attack = (C, D)``.
+    """
+    count, residuals, m = loops.Dr.shape
+    alarms = max(1, alarms)
+    start = np.ones((count, alarms + (energy is not None)))
+    loops = stacked(loops, start, threshold, energy, attack)
+    limit = np.full(loops.Cr.shape[1], alarms)
+    limit[:residuals] = np.repeat(np.arange(alarms), residuals // alarms)
+    member = np.eye(start.shape[1])[limit]
+    with np.errstate(all="ignore"):
+        if energy is None or attack is not None:
+            return _from_equal_weights(loops, member, start / start.shape[1])
+        # The energy limit alone always gives a finite gain, and a well-conditioned one.
+        start[:, :-1] = 0.0
+        found = solve(Loops(loops, member), start, m)
+        Gp, Gy = respond(loops.pick(np.arange(count)[:, None]), np.nan_to_num(found.frequencies))
+        v = found.directions[..., None]
+        spending = (abs(Gy @ v) ** 2)[..., 0] @ member / (abs(Gp @ v) ** 2).sum(axis=2)
+        spending[np.isnan(found.frequencies)] = math.nan
+    return Limited(**vars(found), reductions={}, spending=spending)
+
+
+def _from_equal_weights(loops: Matrices, member: Array, start: Array) -> Limited:
+    """Equal weights decide whether the impact is finite, as any others are within a factor of them.
+
+    Where both outputs vanish, no sinusoid has a ratio. So a loop with a shared null space or a
+    shared zero on the circle is solved without them, which changes no row's share at any frequency.
+    """
     count, _, m = loops.B.shape
-    value, weight, best_weight = np.full(count, math.inf), np.ones(count), np.ones(count)
-    frequency, outcome = np.full(count, math.nan), np.full(count, Outcome.FAILED, np.int8)
-    frequencies, spending = np.full((count, 2), math.nan), np.full((count, 2, 2), math.nan)
-    directions = np.zeros((count, 2, m), complex)
-    active = np.arange(count)
-    for cut in range(MAX_CUTS):
-        both = stacked(loops.pick(active), weight[active], threshold, energy)
-        found = gains(both)
-        if cut == 0:
-            outcome[found.outcome == Outcome.UNSTABLE] = Outcome.UNSTABLE
-            outcome[found.value == 0], value[found.value == 0] = Outcome.BOUNDED, 0.0
-        usable = (found.value > 0) & (found.value < math.inf)
-        active, both, gain = active[usable], both.pick(usable), found.value[usable]
-        if not active.size:
-            break
-        at = found.frequency[usable]
-        v = best_direction(*respond(both, at))[1]
-        harm, alarm = (
-            (np.abs(G @ v[..., None]) ** 2).sum(axis=(1, 2))
-            for G in respond(loops.pick(active), at)
-        )
-        r, e = alarm / (threshold * harm), (np.abs(v) ** 2).sum(axis=1) / (energy * harm)
-        side = (e < r).astype(int)
-        frequencies[active, side], directions[active, side] = at, v
-        spending[active, side] = np.column_stack([r, e])
-        better = gain < value[active]
-        improved = active[better]
-        value[improved], frequency[improved] = gain[better], at[better]
-        best_weight[improved] = weight[improved]
-
-        (r0, e0), (r1, e1) = spending[active].transpose(1, 2, 0)
-        crossing = (r1 - r0) / ((e0 - r0) - (e1 - r1))
-        top = np.where(np.isnan(r0), r1, np.where(np.isnan(r1), e0, r0 + crossing * (e0 - r0)))
-        weight[active] = np.where(np.isnan(r0), weight[active] / 100, np.clip(crossing, 0, 1))
-        done = (top * value[active] <= 1 + ENERGY_TOLERANCE) | np.isnan(r1)
-        outcome[active[done]] = Outcome.BOUNDED
-        active = active[~done]
-        if not active.size:
-            break
-    value[outcome != Outcome.BOUNDED] = math.inf
-    return Limited(value, frequency, outcome, best_weight, frequencies, directions, spending)
+    quick, reductions, units = quick_peaks(loops), {}, np.ones(count)
+    for index in np.flatnonzero((quick.radius < 1) & ~quick.trusted).tolist():
+        try:
+            structure = Structure(loops.pick(index))
+            if structure.harmless or structure.blindness is not None:
+                continue
+        except (NumericalError, np.linalg.LinAlgError):
+            continue  # Its gain fails in the same way, and the outcome says so.
+        if structure.rank < m or structure.reduction.removed:
+            reductions[index], units[index] = structure.reduction, structure.scaled.gain_unit
+    groups: dict[tuple[int, ...], list[int]] = {}
+    cores = [reductions[i].loop if i in reductions else loops.pick(i) for i in range(count)]
+    for index, core in enumerate(cores):
+        groups.setdefault(core.B.shape, []).append(index)
+    found = Bracket.empty(start, m)
+    for (_, channels), group in groups.items():
+        stack = Matrices(*map(np.stack, zip(*(cores[index] for index in group), strict=True)))
+        part = solve(Loops(stack, member), start[group], channels)
+        for field in fields(Bracket):
+            array = getattr(part, field.name)
+            getattr(found, field.name)[(group, *map(slice, array.shape[1:]))] = array
+    found.value[:] *= units
+    found.lower[:] *= units
+    return Limited(**vars(found), reductions=reductions, spending=start)
