@@ -20,6 +20,11 @@ def spectral_radius(A: Array) -> Array:
     return np.abs(np.linalg.eigvals(A)).max(axis=-1, initial=0.0)
 
 
+def spectral_abscissa(A: Array) -> Array:
+    """The largest real part of an eigenvalue of a matrix, or of each in a stack."""
+    return np.linalg.eigvals(A).real.max(axis=-1, initial=-np.inf)
+
+
 def energy_factor(A: Array, C: Array) -> Array:
     """``L`` with ``|L x|² = Σ_k |C A^k x|²``, for a stable ``A``.
 

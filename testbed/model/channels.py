@@ -40,12 +40,16 @@ def watched_rows(chosen: object, known: tuple[str, ...]) -> Array:
     return frozen(np.array([index[name] for name in wanted], dtype=np.intp))
 
 
-def checked_costs(given: object, channels: tuple[str, ...]) -> Mapping[str, float]:
-    """A cost for every channel, which is 1 unless given."""
-    costs = dict.fromkeys(channels, 1.0)
-    if given is not None:
-        if not isinstance(given, Mapping):
-            raise InputError("attack.costs must pair channels with costs, as in { A1 = 2 }.")
-        check_keys(given, channels, "attack.costs.")
-        costs |= {name: positive(cost, f"attack.costs.{name}") for name, cost in given.items()}
-    return FrozenMapping(costs)
+def checked_costs(
+    given: object, channels: tuple[str, ...], residuals: tuple[str, ...]
+) -> tuple[Mapping[str, float], Mapping[str, float]]:
+    """The cost of protecting each channel, and of watching each residual. It is 1 unless given."""
+    given = {} if given is None else given
+    if not isinstance(given, Mapping):
+        raise InputError("attack.costs must pair channels with costs, as in { A1 = 2 }.")
+    check_keys(given, list(dict.fromkeys(channels + residuals)), "attack.costs.")
+    costs = {name: positive(cost, f"attack.costs.{name}") for name, cost in given.items()}
+    return (
+        FrozenMapping({name: costs.get(name, 1.0) for name in channels}),
+        FrozenMapping({name: costs.get(name, 1.0) for name in residuals}),
+    )

@@ -1,30 +1,51 @@
-"""Controllers and detectors designed for the nominal, discretised process."""
+"""Controllers and detectors designed for the nominal process, in the time base of the loop."""
 
-import warnings
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array, spectral_radius
-from testbed.model.blocks import Alarm, Controller, Detector, read_alarm
+from testbed.model.arrays import Array
+from testbed.model.blocks import Alarm, Controller, Detector, Time, read_alarm
 from testbed.model.immutable import set_fields
 from testbed.model.matrix import MatrixLike, as_constant
-
-#: A designed pole nearer than this to the unit circle is one that feedback did not move: rounding
-#: alone puts a pole on the circle to either side of it.
-STABILITY_MARGIN = 1e-12
+from testbed.model.regulator import stabilising_gain, uncoupled_mode
 
 #: Asymmetry or a negative eigenvalue of a weight below this share of its norm is rounding.
 WEIGHT_TOLERANCE = 1e-10
 
-#: A mode whose coupling to the inputs is below this share is cut off from them. It is the square
-#: root of the rounding unit, as a double eigenvalue is known no better.
-COUPLING_TOLERANCE = 1e-8
 
-#: Above this order doubling is tried first, as the QZ algorithm in SciPy's solver grows slow.
-DOUBLING_STATES = 150
+class _Plant(NamedTuple):
+    """What a design needs to know of the nominal process."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    time: Time
+    hidden_states: bool
+
+    @property
+    def dual(self) -> "_Plant":
+        """The process whose regulator is this one's predictor, transposed."""
+        return self._replace(A=self.A.T, B=self.C.T, C=self.B.T, D=self.D.T)
+
+
+class _Problem(NamedTuple):
+    """The names of the weights and signals of a regulator, or of a predictor seen as one."""
+
+    state_weight: str
+    input_weight: str
+    input: str
+    output: str
+    failure: str
+
+
+_REGULATOR = _Problem("Q", "R", "actuator", "sensor", "stabilised (it is not stabilisable)")
+_PREDICTOR = _Problem(
+    "W", "V", "sensor", "actuator", "stabilised from its sensors (it is not detectable)"
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,14 +53,16 @@ class LQG:
     """A linear-quadratic regulator on the estimate of a Kalman predictor.
 
     ``z+ = A z + B u + K (ỹ − C z − D u)`` and ``u = −F z``, where ``F`` minimises
-    ``Σ xᵀQx + uᵀRu``.
+    ``Σ xᵀQx + uᵀRu``. In a continuous loop, ``z+`` is the derivative and the sum an integral.
 
     Parameters
     ----------
     Q, R
-        The weights of the state and of the input: a number, a diagonal, or a matrix.
+        The weights of the state and of the input: a number, a diagonal, or a matrix. For a
+        transfer function, ``Q`` weighs the sensors.
     W, V
-        The covariances of process and measurement noise that ``K`` is designed for, likewise.
+        The covariances of process and measurement noise that ``K`` is designed for, likewise. For
+        a transfer function, the process noise is added to the actuators.
     """
 
     Q: MatrixLike = 1.0
@@ -50,17 +73,21 @@ class LQG:
     def __post_init__(self) -> None:
         _read_weights(self, "controller")
 
-    def design(self, A: Array, B: Array, C: Array, D: Array) -> Controller:
-        """The controller for a discrete-time process."""
-        Q = _weight(self.Q, "controller.Q", len(A), "state")
-        R = _weight(self.R, "controller.R", B.shape[1], "actuator")
-        F = _stabilising_gain(A, B, Q, R)
-        if F is None:
-            raise _failure(
-                "controller", A, B, "stabilised (it is not stabilisable)", "actuator", "Q"
-            )
-        K = _predictor_gain(self, "controller", A, C)
-        return Controller(A=A - B @ F - K @ (C - D @ F), B=K, C=-F)
+    def design(
+        self,
+        A: Array,
+        B: Array,
+        C: Array,
+        D: Array,
+        *,
+        time: Time = "discrete",
+        hidden_states: bool = False,
+    ) -> Controller:
+        """The controller for a process, in the same time base."""
+        plant = _Plant(A, B, C, D, time, hidden_states)
+        F = _optimal_gain(plant, self, "controller", _REGULATOR)
+        K = _optimal_gain(plant.dual, self, "controller", _PREDICTOR).T
+        return Controller(A=A - B @ F - K @ (C - D @ F), B=K, C=-F, time=time)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -72,7 +99,8 @@ class Kalman:
     Parameters
     ----------
     W, V
-        The covariances of process and measurement noise: a number, a diagonal, or a matrix.
+        The covariances of process and measurement noise: a number, a diagonal, or a matrix. For a
+        transfer function, the process noise is added to the actuators.
     threshold
         The residual energy above which the alarm is raised.
     residuals, alarm
@@ -89,10 +117,24 @@ class Kalman:
         _read_weights(self, "detector")
         read_alarm(self)
 
-    def design(self, A: Array, B: Array, C: Array, D: Array) -> Detector:
-        """The detector for a discrete-time process."""
-        K = _predictor_gain(self, "detector", A, C)
-        return Detector(A - K @ C, B - K @ D, K, -C, -D, np.eye(len(C)), self.threshold)
+    def design(
+        self,
+        A: Array,
+        B: Array,
+        C: Array,
+        D: Array,
+        *,
+        time: Time = "discrete",
+        hidden_states: bool = False,
+    ) -> Detector:
+        """The detector for a process, in the same time base."""
+        K = _optimal_gain(
+            _Plant(A, B, C, D, time, hidden_states).dual, self, "detector", _PREDICTOR
+        ).T
+        matrices = (A - K @ C, B - K @ D, K, -C, -D, np.eye(len(C)))
+        return Detector(
+            *matrices, self.threshold, time=time, residuals=self.residuals, alarm=self.alarm
+        )
 
 
 def weight_names(design: type[LQG | Kalman]) -> list[str]:
@@ -105,8 +147,8 @@ def _read_weights(design: LQG | Kalman, block: str) -> None:
         set_fields(design, **{key: as_constant(getattr(design, key), f"{block}.{key}")})
 
 
-def _weight(given: Array, key: str, size: int, noun: str) -> Array:
-    """A weight as a full matrix. Those of states may be singular; the others are inverted."""
+def _weight(given: Array, key: str, size: int, noun: str, *, is_inverted: bool) -> Array:
+    """A weight as a full matrix. It may be singular, unless the design inverts it."""
     if given.size == 1 or given.shape in ((size,), (1, size), (size, 1)):
         given = np.eye(size) * given.reshape(-1)
     if given.shape != (size, size):
@@ -116,73 +158,41 @@ def _weight(given: Array, key: str, size: int, noun: str) -> Array:
         )
     rounding = WEIGHT_TOLERANCE * np.abs(given).max(initial=0)
     lowest = np.linalg.eigvalsh(given).min(initial=np.inf)
-    is_definite = lowest >= -rounding if noun == "state" else lowest > 0
+    is_definite = lowest > 0 if is_inverted else lowest >= -rounding
     if not is_definite or np.abs(given - given.T).max(initial=0) > rounding:
-        kind = "semidefinite" if noun == "state" else "definite"
+        kind = "definite" if is_inverted else "semidefinite"
         raise InputError(f"{key} must be symmetric and positive {kind}.")
     return given / 2 + given.T / 2
 
 
-def _predictor_gain(design: LQG | Kalman, block: str, A: Array, C: Array) -> Array:
-    W = _weight(design.W, f"{block}.W", len(A), "state")
-    V = _weight(design.V, f"{block}.V", len(C), "sensor")
-    gain = _stabilising_gain(A.T, C.T, W, V)
-    if gain is None:
-        raise _failure(
-            block, A.T, C.T, "stabilised from its sensors (it is not detectable)", "sensor", "W"
+def _optimal_gain(plant: _Plant, design: LQG | Kalman, block: str, problem: _Problem) -> Array:
+    """The ``F`` of ``u = −F x``, or an error that says why there is none."""
+    A, B, C, D = plant[:4]
+    size, noun = (len(C), problem.output) if plant.hidden_states else (len(A), "state")
+    first, second = problem.state_weight, problem.input_weight
+    Q = _weight(getattr(design, first), f"{block}.{first}", size, noun, is_inverted=False)
+    R = _weight(
+        getattr(design, second), f"{block}.{second}", B.shape[1], problem.input, is_inverted=True
+    )
+    offset = np.zeros(B.T.shape)
+    if plant.hidden_states:
+        # The cost of y = C x + D u has a cross term, which the feedback ``offset`` takes out.
+        weighted = D.T @ Q
+        offset = np.linalg.solve(R + weighted @ D, weighted @ C)
+        rest = C - D @ offset
+        Q, R = rest.T @ Q @ rest + offset.T @ R @ offset, R + weighted @ D
+        Q, R = Q / 2 + Q.T / 2, R / 2 + R.T / 2
+    is_continuous = plant.time == "continuous"
+    if (gain := stabilising_gain(A - B @ offset, B, Q, R, is_continuous)) is not None:
+        return gain + offset
+    if (mode := uncoupled_mode(A, B, is_continuous)) is not None:
+        raise InputError(
+            f"{block}.design: the process cannot be {problem.failure}. Its mode at "
+            f"{'s' if is_continuous else 'z'} = {mode if mode.imag else mode.real:.6g} does not "
+            f"decay, and no {problem.input} is coupled to it. Add one that is, remove the mode "
+            "from the model, or, for a sampled process, try another sample_time."
         )
-    return gain.T
-
-
-def _stabilising_gain(A: Array, B: Array, Q: Array, R: Array) -> Array | None:
-    """The optimal ``F`` of ``u = −F x``, or ``None`` if there is none that stabilises."""
-    from scipy.linalg import solve_discrete_are
-
-    if B.size == 0:
-        return np.zeros(B.T.shape) if spectral_radius(A) < 1 - STABILITY_MARGIN else None
-    solvers = [solve_discrete_are, _riccati_by_doubling]
-    for solve in solvers[::-1] if len(A) > DOUBLING_STATES else solvers:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                P = solve(A, B, Q, R)
-                F = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-                if spectral_radius(A - B @ F) < 1 - STABILITY_MARGIN:
-                    return F
-        except ValueError:
-            continue
-    return None
-
-
-def _riccati_by_doubling(A: Array, B: Array, Q: Array, R: Array) -> Array:
-    """The cost over 2, 4, 8, … steps, until it stops changing.
-
-    It also copes where SciPy's solver fails, as on a stiff plant sampled slowly, whose ``A`` is all
-    but zero.
-    """
-    G, P = B @ np.linalg.solve(R, B.T), Q
-    for _ in range(64):  # 2**64 steps outlast every pole that double precision calls stable.
-        step, spread = np.hsplit(np.linalg.solve(np.eye(len(A)) + G @ P, np.hstack([A, G])), 2)
-        later = P + A.T @ P @ step
-        if np.array_equal(later, P):
-            return P
-        A, G, P = A @ step, G + A @ spread @ A.T, later
-    raise np.linalg.LinAlgError("The cost does not converge.")
-
-
-def _failure(block: str, A: Array, B: Array, verb: str, channel: str, weight: str) -> InputError:
-    """Why no gain exists: a mode that fails the Hautus test, or else the weights."""
-    modes = np.linalg.eigvals(A)
-    reach = B / np.maximum(np.linalg.norm(B, axis=0), np.finfo(float).tiny)
-    for mode in sorted(modes[np.abs(modes) > 1 - COUPLING_TOLERANCE], key=abs, reverse=True):
-        pencil = np.hstack([(A - mode * np.eye(len(A))) / np.linalg.norm(A), reach])
-        if np.linalg.svd(pencil, compute_uv=False)[-1] < COUPLING_TOLERANCE:
-            return InputError(
-                f"{block}.design: the process cannot be {verb}. Its mode at "
-                f"z = {mode if mode.imag else mode.real:.6g} does not decay, and no {channel} is "
-                f"coupled to it. Add one that is, remove the mode from the model, or, for a "
-                "continuous process, try another sample_time."
-            )
-    return InputError(
-        f"{block}.design found no stabilising gain. Give {block}.{weight} weight on every mode "
+    raise InputError(
+        f"{block}.design found no stabilising gain. Give {block}.{first} weight on every mode "
         "that does not decay, bring the states to like units, or try another sample_time."
     )

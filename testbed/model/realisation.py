@@ -1,7 +1,7 @@
 """From parameter values to the numbers in each block."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from testbed.errors import InputError
 from testbed.model.arrays import Array, frozen, spectral_radius
 from testbed.model.blocks import Process
 from testbed.model.checks import entry_name, listed, shown, suggestion
-from testbed.model.discretise import zero_order_hold
+from testbed.model.discretise import tustin, zero_order_hold
 from testbed.model.matrix import Matrix, UncertainMatrix
 from testbed.model.systems import is_system
 
@@ -20,7 +20,7 @@ MAX_ALGEBRAIC_CONDITION = 1e12
 
 
 class Blocks(NamedTuple):
-    """The discrete-time matrices of the process, the controller (c) and the detector (e)."""
+    """The matrices of the process, the controller (c) and the detector (e), in the loop's time."""
 
     A: Array
     B: Array
@@ -79,7 +79,7 @@ def describe_point(parameters: Sequence[str], row: Array) -> str:
     return _at(dict(zip(parameters, row, strict=True))) if parameters else ""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Realiser:
     """Evaluates matrices at many samples at once. What is the same at all of them stays 2-D.
 
@@ -92,7 +92,9 @@ class Realiser:
     parameters
         The names of the columns of the samples.
     hold
-        The sample time of a continuous process; ``None`` for a discrete one.
+        The sample time of a continuous process in a discrete loop, or else ``None``.
+    tustin
+        The same for the controller and the detector, by their letters in ``Blocks``.
     function, nominal
         The user's function that gives the process, if any, and its nominal result.
     """
@@ -103,6 +105,7 @@ class Realiser:
     hold: float | None = None
     function: Callable[..., Any] | None = None
     nominal: Process | None = None
+    tustin: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for field, matrix in self.matrices.items():
@@ -117,7 +120,7 @@ class Realiser:
                     )
 
     def __call__(self, values: Array) -> dict[str, Array]:
-        """The discrete-time matrices at each row of ``values``."""
+        """The matrices at each row of ``values``."""
         columns = dict(zip(self.parameters, np.ascontiguousarray(values.T), strict=True))
         result = {}
         for field, matrix in self.matrices.items():
@@ -133,6 +136,8 @@ class Realiser:
             for field in "AB":
                 key, remedy = f"the discretised {self.keys[field]}", "Shorten sample_time."
                 self._check_finite(result[field], key, values, remedy)
+        for letter, sample_time in self.tustin.items():
+            result |= self._sample_by_tustin(result, letter, sample_time, values)
         if "Dc" in result and result["D"].any() and result["Dc"].any():
             self._check_well_posed(result["Dc"], result["D"], values)
         return result
@@ -174,6 +179,17 @@ class Realiser:
         inputs = np.eye(len(A)) if isinstance(B, UncertainMatrix) else B
         transition, held = zero_order_hold(A, inputs, self.hold or 0.0)
         return frozen(transition), frozen(held)
+
+    def _sample_by_tustin(
+        self, matrices: Mapping[str, Array], letter: str, sample_time: float, values: Array
+    ) -> dict[str, Array]:
+        A, C, sampled = matrices["A" + letter], matrices["C" + letter], {}
+        for B, D in [("Bc", "Dc")] if letter == "c" else [("Be", "De"), ("Ke", "Ee")]:
+            parts = tustin(A, matrices[B], C, matrices[D], sample_time)
+            sampled |= dict(zip(("A" + letter, B, "C" + letter, D), parts, strict=True))
+        key, remedy = self.keys["A" + letter], "It has a pole at 2/sample_time: change one of them."
+        self._check_finite(sampled["A" + letter], f"the sampled {key}", values, remedy)
+        return sampled
 
     def _check_finite(self, matrix: Array, key: str, values: Array, remedy: str) -> None:
         if np.isfinite(matrix).all():

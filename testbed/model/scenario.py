@@ -13,7 +13,7 @@ from testbed.model.blocks import Alarm, Controller, Detector, Process
 from testbed.model.channels import checked_costs, positions, watched_rows
 from testbed.model.checks import checked_names, located, number, shown, suggestion
 from testbed.model.design import LQG, Kalman
-from testbed.model.immutable import already_checked, set_fields
+from testbed.model.immutable import FrozenMapping, already_checked, set_fields
 from testbed.model.loop import ClosedLoop
 from testbed.model.matrix import MatrixLike
 from testbed.model.noise import Noise
@@ -21,7 +21,8 @@ from testbed.model.parameters import Distribution, checked_parameters, draw
 from testbed.model.realisation import Blocks, Realiser, as_process, call_process
 from testbed.model.signals import checked_label, checked_limits, checked_units, signal_names
 from testbed.model.systems import is_system
-from testbed.model.wiring import agreed_sample_time, as_controller, wire, wire_loop
+from testbed.model.timing import agreed_sample_time
+from testbed.model.wiring import as_controller, wire, wire_loop
 
 _QUIET = Noise()
 
@@ -37,7 +38,8 @@ class Scenario:
         by name and returns one of those.
     controller, detector
         The blocks, or ``LQG()`` and ``Kalman()`` to design them for the nominal process. The
-        controller may also be a discrete system from ``ỹ`` to ``u`` (no implied minus), or None.
+        controller may also be None, or a system from ``ỹ`` to ``u`` (no implied minus). Where
+        both it and the process name their signals, they are wired by name.
     parameters
         The distribution of each uncertain parameter, by name.
     actuators, sensors
@@ -47,7 +49,7 @@ class Scenario:
         By default the process's own, or else 1 for a discrete process. A continuous process with
         none makes a continuous loop, whose ``sample_time`` reads 0.
     costs
-        The cost of protecting a channel, where it is not 1.
+        The cost of protecting a channel, or of watching a residual, where it is not 1.
     noise
         What a noisy simulation adds. The gain does not depend on it.
     units, limits
@@ -83,6 +85,7 @@ class Scenario:
     open_actuators: Array
     open_sensors: Array
     costs: Mapping[str, float]
+    watch_costs: Mapping[str, float]
     noise: Noise
     units: Mapping[str, str]
     limits: Mapping[str, float]
@@ -115,8 +118,8 @@ class Scenario:
             nominal = {key: law.nominal for key, law in laws.items()}
             function = process if callable(process) and not is_system(process) else None
             plant = as_process(process) if function is None else call_process(function, nominal)
-            period = agreed_sample_time(plant, sample_time)
-            controller = as_controller(controller, period)
+            controller, own_period = as_controller(controller, plant)
+            period = agreed_sample_time(sample_time, plant, controller, detector, own_period)
             realiser = wire(
                 plant, controller, detector, function=function, nominal=nominal, sample_time=period
             )
@@ -152,7 +155,7 @@ class Scenario:
             laws = checked_parameters(parameters)
             given = vars(loop) if isinstance(loop, ClosedLoop) else loop
             process, detector, realiser = wire_loop(given, tuple(laws))
-            period = agreed_sample_time(process, sample_time)
+            period = agreed_sample_time(sample_time, process)
             if period and process.time == "continuous":
                 raise InputError(
                     "sample_time is given, but the loop is in continuous time. Remove sample_time."
@@ -180,7 +183,8 @@ class Scenario:
         set_fields(self, actuator_names=process.actuators, sensor_names=process.sensors)
         set_fields(self, output_names=process.outputs)
         set_fields(self, residual_names=residuals, all_residual_names=residuals)
-        set_fields(self, costs=checked_costs(costs, process.actuators + process.sensors))
+        protecting, watching = checked_costs(costs, process.actuators + process.sensors, residuals)
+        set_fields(self, costs=protecting, watch_costs=watching)
         self._open(
             process.actuators if actuators is None and sensors is None else actuators, sensors
         )
@@ -314,6 +318,8 @@ class Scenario:
             {name: value for name, value in table.items() if name in other._signals}
             for table in (self.units, self.limits)
         )
+        kept = {name: self.watch_costs.get(name, cost) for name, cost in other.watch_costs.items()}
+        set_fields(other, watch_costs=FrozenMapping(kept))
         other._label(units, limits, self.time_unit, self.name, self.description)
         return other
 

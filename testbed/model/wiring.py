@@ -1,6 +1,5 @@
 """Fitting a controller and a detector to a process."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.blocks import ALARMS, TIME_BASES, Controller, Detector, Process
-from testbed.model.checks import check_choice, check_keys, positive, shown
+from testbed.model.arrays import Array
+from testbed.model.blocks import ALARMS, TIME_BASES, Controller, Detector, Process, Time
+from testbed.model.checks import check_choice, check_keys, positive, shown, suggestion
 from testbed.model.design import LQG, Kalman
 from testbed.model.immutable import already_checked
 from testbed.model.loop import LOOP_LAYOUT, LOOP_SETTINGS, fit_loop
@@ -18,43 +18,48 @@ from testbed.model.shapes import Size, fit, zeros
 from testbed.model.signals import default_names, signal_names
 from testbed.model.systems import is_system, system_fields
 
-#: Two sample times that agree this closely are one number, typed or computed differently.
-SAMPLE_TIME_TOLERANCE = 1e-9
-
 #: The matrix of a closed loop that stands for each matrix of the process.
 LOOP_AS_PROCESS = {"A": "A", "B": "B", "C": "Cr", "D": "Dr", "CJ": "Cp", "DJ": "Dp"}
 _LOOP_KEYS = {field: f"closed_loop.{key}" for field, key in LOOP_AS_PROCESS.items()}
 
 
-def agreed_sample_time(process: Process, given: float | None) -> float:
-    """The scenario's sample time, or else the process's, or else 1. It is 0 in continuous time."""
-    if process.time == "continuous" and (given is None or (type(given) is float and not given)):
-        return process.sample_time or 0.0
-    if given is None:
-        return process.sample_time or 1.0
-    period = positive(given, "sample_time")
-    if not math.isclose(period, process.sample_time or period, rel_tol=SAMPLE_TIME_TOLERANCE):
-        raise InputError(
-            f"sample_time is {period:g}, but the process is sampled at {process.sample_time:g}. "
-            "Leave sample_time out, or give a continuous process."
-        )
-    return period
+def as_controller(given: Any, process: Process) -> tuple[Any, float | None]:
+    """None or a system as a ``Controller``, with the sample time that it came with, if any."""
+    if not is_system(given):
+        return Controller() if given is None else given, None
+    fields = system_fields(given, "controller")
+    inputs = _selection(fields.get("actuators"), process.sensors, "sensor")
+    outputs = _selection(fields.get("sensors"), process.actuators, "actuator")
+    A, B, C, D = (fields[key] for key in "ABCD")
+    if inputs is not None:
+        B, D = B @ inputs, D @ inputs
+    if outputs is not None:
+        C, D = outputs.T @ C, outputs.T @ D
+    if not A.size:
+        return Controller(D=D), None
+    return Controller(A, B, C, D, time=fields["time"]), fields["sample_time"]
 
 
-def as_controller(controller: Any, sample_time: float) -> Any:
-    """None or a discrete system as a ``Controller``. ``wire`` judges anything else."""
-    if not is_system(controller):
-        return Controller() if controller is None else controller
-    fields = system_fields(controller, "controller")
-    if not fields["A"].size:
-        return Controller(D=fields["D"])
-    period = fields["sample_time"] or sample_time
-    if fields["time"] == "continuous" or abs(period / sample_time - 1) > SAMPLE_TIME_TOLERANCE:
-        raise InputError(
-            f"controller: the system must be discrete, with the loop's sample time of "
-            f"{sample_time:g}. Discretise it, as with control.c2d."
-        )
-    return Controller(*(fields[key] for key in "ABCD"))
+def _selection(labels: list[str] | None, names: tuple[str, ...], kind: str) -> Array | None:
+    """The matrix that picks a controller's named signals from the process's, or None for by order.
+
+    The order decides where only one side has names, or where there is just one signal.
+    """
+    if labels is None:
+        return None
+    rows = {name: row for row, name in enumerate(names)}
+    is_unnamed = names == default_names(kind, len(names))
+    if is_unnamed:  # These are python-control's names for the signals of such a process.
+        rows |= {f"{'y' if kind == 'sensor' else 'u'}[{row}]": row for row in range(len(names))}
+    unknown = [label for label in labels if label not in rows]
+    if not unknown:
+        return np.eye(len(names))[[rows[label] for label in labels]]
+    if unknown == labels and (is_unnamed or len(names) == 1):
+        return None
+    raise InputError(
+        f"controller: its {'input' if kind == 'sensor' else 'output'} {shown(unknown[0])} is no "
+        f"{kind} of the process, and signals are wired by name. {suggestion(unknown[0], names)}"
+    )
 
 
 def wire(
@@ -71,8 +76,6 @@ def wire(
         raise InputError(f"controller is {shown(controller)}. Give a Controller(...) or LQG().")
     if not isinstance(detector, Detector | Kalman):
         raise InputError(f"detector is {shown(detector)}. Give a Detector(...) or Kalman().")
-    if not sample_time:
-        raise InputError("sample_time is missing, and a continuous process needs it.")
     matrices = {key: getattr(process, key) for key in Process.LAYOUT}
     hold = sample_time if process.time == "continuous" and sample_time else None
     alone = Realiser(dict(matrices), BLOCK_KEYS, tuple(nominal), hold)
@@ -81,13 +84,18 @@ def wire(
         "actuator": Size(process.B.shape[1], "process.B"),
         "sensor": Size(process.C.shape[0], "process.C"),
     }
+    time: Time = "discrete" if sample_time else "continuous"
+    tustin = {}
     for prefix, suffix, block in (("controller.", "c", controller), ("detector.", "e", detector)):
         if isinstance(block, LQG | Kalman):
             plant = alone(point)
-            block = block.design(*(plant[k][0] if plant[k].ndim == 3 else plant[k] for k in "ABCD"))
+            A, B, C, D = (plant[k][0] if plant[k].ndim == 3 else plant[k] for k in "ABCD")
+            block = block.design(A, B, C, D, time=time, hidden_states=process.hidden_states)
         fitted = fit(prefix, block.LAYOUT, vars(block), sizes)
         matrices |= {key + suffix: matrix for key, matrix in fitted.items()}
-    realiser = replace(alone, matrices=matrices, function=function, nominal=process)
+        if fitted["A"].shape[0] and block.time != time:
+            tustin[suffix] = sample_time
+    realiser = replace(alone, matrices=matrices, function=function, nominal=process, tustin=tustin)
     realiser(point)
     return realiser
 

@@ -47,7 +47,8 @@ def scenario_document(scenario: Scenario) -> dict[str, Any]:
         document["detector"] |= _alarm(scenario)
     channels, split = list(scenario.channels), len(scenario.open_actuators)
     document["attack"] = {"actuators": channels[:split], "sensors": channels[split:]}
-    if costs := {name: cost for name, cost in scenario.costs.items() if cost != 1}:
+    every_cost = {**scenario.watch_costs, **scenario.costs}
+    if costs := {name: cost for name, cost in every_cost.items() if cost != 1}:
         document["attack"]["costs"] = costs
     if noise := {k: np.asarray(v).tolist() for k, v in vars(scenario.noise).items() if np.any(v)}:
         document["noise"] = noise

@@ -87,7 +87,6 @@ def test_a_closed_loop_is_a_process_that_measures_the_residual():
         (lambda: build().point({"k": np.nan}), "finite"),
         (lambda: build().realise([[1], [0]]), r"process.B \(row 2, column 1\) is inf at k = 0"),
         (lambda: build(written(B=[0, "m"])), r"\[parameters.m\]"),
-        (lambda: build(sample_time=None), "sample_time is missing"),
         (lambda: build(Process(1e4, 1, 1, time="continuous")), "Shorten sample_time"),
         (lambda: build(costs={"A1": 0}), "attack.costs.A1 must be above 0"),
         (lambda: build().with_noise(Noise(process=[1, 2, 3])), "noise.process has 3"),
