@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -66,6 +66,15 @@ class Expression:
         """The value for each sample. Overflow and domain errors give ``inf`` and ``nan``."""
         with np.errstate(all="ignore"):
             return np.asarray(_evaluate(self._tree, parameters))
+
+    def check_names(self, parameters: Collection[str]) -> None:
+        """Refuse a name that is none of the parameters."""
+        for name in sorted(self.names.difference(parameters)):
+            choices = suggestion(name, parameters) if parameters else ""
+            raise InputError(
+                f"{shown(self.text)} uses {name!r}, which is not a parameter. "
+                f"Declare it as [parameters.{name}]. {choices}".rstrip()
+            )
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return Expression, (self.text,)

@@ -10,7 +10,7 @@ import numpy as np
 from testbed.errors import InputError
 from testbed.model.arrays import Array, frozen, spectral_radius
 from testbed.model.blocks import Process
-from testbed.model.checks import entry_name, listed, shown, suggestion
+from testbed.model.checks import entry_name, listed, located, shown
 from testbed.model.discretise import tustin, zero_order_hold
 from testbed.model.matrix import Matrix, UncertainMatrix
 from testbed.model.systems import is_system
@@ -112,12 +112,8 @@ class Realiser:
             if not isinstance(matrix, UncertainMatrix):
                 continue
             for place, expression in matrix.expressions(self.keys[field]):
-                for name in sorted(expression.names.difference(self.parameters)):
-                    choices = suggestion(name, self.parameters) if self.parameters else ""
-                    raise InputError(
-                        f"{place}: {shown(expression.text)} uses {name!r}, which is not a "
-                        f"parameter. Declare it as [parameters.{name}]. {choices}".rstrip()
-                    )
+                with located(place):
+                    expression.check_names(self.parameters)
 
     def __call__(self, values: Array) -> dict[str, Array]:
         """The matrices at each row of ``values``."""

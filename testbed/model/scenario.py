@@ -9,13 +9,22 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.model.arrays import Array
-from testbed.model.blocks import Alarm, Controller, Detector, Process
+from testbed.model.blocks import ALARMS, Alarm, Controller, Detector, Process
 from testbed.model.channels import checked_costs, positions, watched_rows
-from testbed.model.checks import checked_names, located, number, shown, suggestion
+from testbed.model.checks import (
+    check_choice,
+    checked_names,
+    located,
+    number,
+    positive,
+    shown,
+    suggestion,
+)
 from testbed.model.design import LQG, Kalman
 from testbed.model.immutable import FrozenMapping, already_checked, set_fields
 from testbed.model.loop import ClosedLoop
 from testbed.model.matrix import MatrixLike
+from testbed.model.network import Network, node_name, read_network
 from testbed.model.noise import Noise
 from testbed.model.parameters import Distribution, checked_parameters, draw
 from testbed.model.realisation import Blocks, Realiser, as_process, call_process
@@ -91,7 +100,7 @@ class Scenario:
     limits: Mapping[str, float]
     time_unit: str
     is_closed_loop: bool
-    network: Any
+    network: Network | None
     _realiser: Realiser
     _watched: Array | None
 
@@ -168,6 +177,68 @@ class Scenario:
                 realiser(self.point()[None])
             return self
 
+    @classmethod
+    def from_network(
+        cls,
+        edges: Any,
+        *,
+        targets: Any,
+        leak: Any = 0.0,
+        directed: bool | None = None,
+        actuators: Any = None,
+        residuals: Any = None,
+        threshold: float = 1.0,
+        alarm: Alarm = "each",
+        parameters: Mapping[str, Distribution] | None = None,
+        name: str = "network",
+        **options: Any,
+    ) -> "Scenario":
+        """The network ``x' = −(L + leak) x + a``, in continuous time, with ``L`` its Laplacian.
+
+        Parameters
+        ----------
+        edges
+            A networkx graph, or rows ``(node, node)`` or ``(node, node, weight)``. A weight may be
+            an expression in the parameters. A directed edge leads from its first node.
+        targets
+            The nodes whose energy is the harm.
+        leak
+            A number or an expression, for every node or in a mapping by node.
+        actuators, residuals
+            The nodes that are open to attack, and those that are watched. By default, each is
+            every node that is not a target.
+        threshold, alarm
+            As for a ``Detector``.
+        options
+            ``costs``, ``noise``, ``units``, ``limits``, ``time_unit`` and ``description``.
+
+        Examples
+        --------
+        >>> Scenario.from_network([(1, 2), (2, 3)], targets=[3], residuals=[2])
+        Scenario('network', states=3, channels=['1', '2'], parameters=[])
+        """
+        with located(name):
+            nominal = {key: law.nominal for key, law in checked_parameters(parameters).items()}
+            network = read_network(edges, targets, leak, directed, nominal)
+            attacked, watched = (
+                network.others if nodes is None else network.named(nodes, key)
+                for key, nodes in (
+                    ("attack.actuators", actuators),
+                    ("network.residuals", residuals),
+                )
+            )
+            network.check_connected(attacked)
+            check_choice(alarm, ALARMS, "network.alarm")
+            alarms = {"threshold": positive(threshold, "network.threshold"), "alarm": alarm}
+        for key in ("costs", "units", "limits"):
+            if isinstance(options.get(key), Mapping):
+                options[key] = {node_name(node): value for node, value in options[key].items()}
+        self = cls.from_loop(
+            network.loop() | alarms, parameters=parameters, actuators=attacked, name=name, **options
+        )
+        set_fields(self, network=network)
+        return self.with_residuals(watched)
+
     def _connect(
         self,
         realiser: Realiser,
@@ -209,8 +280,10 @@ class Scenario:
         if self.is_closed_loop and sensors is not None and checked_names(sensors, "attack.sensors"):
             raise InputError(
                 "attack.sensors: a closed loop has no sensors to attack. Its channels are the "
-                "columns of closed_loop.B, and are listed as actuators."
+                "columns of closed_loop.B, or a network's nodes, and are listed as actuators."
             )
+        if self.network and actuators is not None:
+            actuators = self.network.named(actuators, "attack.actuators")
         set_fields(
             self,
             open_actuators=positions(actuators, "actuator", self.actuator_names, self.sensor_names),
@@ -278,6 +351,7 @@ class Scenario:
         """The same scenario with only these residuals, of all that its detector has."""
         other = copy.copy(self)
         with located(self.name):
+            names = self.network.named(names, "residuals") if self.network else names
             rows = watched_rows(names, self.all_residual_names)
         chosen = tuple(self.all_residual_names[row] for row in rows)
         is_all = chosen == self.all_residual_names

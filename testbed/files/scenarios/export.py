@@ -10,6 +10,7 @@ from testbed.files.scenarios.schema import DESIGNS, DISTRIBUTIONS, FORMAT
 from testbed.model.blocks import Process
 from testbed.model.design import weight_names
 from testbed.model.matrix import Matrix, UncertainMatrix
+from testbed.model.network import Network
 from testbed.model.parameters import Distribution, leaders
 from testbed.model.scenario import Scenario
 from testbed.model.signals import default_names
@@ -29,7 +30,13 @@ def scenario_document(scenario: Scenario) -> dict[str, Any]:
     if scenario.parameters:
         document["parameters"] = _parameters(scenario.parameters)
     process = scenario.process
-    if scenario.is_closed_loop:
+    if scenario.network:
+        document["network"] = _network(scenario.network) | {
+            "residuals": list(scenario.residual_names),
+            "threshold": scenario.threshold,
+            "alarm": scenario.alarm,
+        }
+    elif scenario.is_closed_loop:
         loop = {LOOP_AS_PROCESS[key]: value for key, value in _matrices(process, Process.LAYOUT)}
         loop |= _unless_default(process, time="discrete")
         loop |= _names("actuator", process.actuators) | _names("output", process.outputs)
@@ -66,6 +73,16 @@ def _process(process: Process) -> dict[str, Any]:
         **_unless_default(process, hidden_states=False),
     }
     return table | (_names("output", process.outputs) if "outputs" in process.harm_keys else {})
+
+
+def _network(network: Network) -> dict[str, Any]:
+    rates = {network.leak.get(node, 0.0) for node in network.nodes}
+    return {
+        "edges": [list(edge[:2] if edge[2] == 1 else edge) for edge in network.edges],
+        "targets": list(network.targets),
+        **_unless_default(network, directed=False),
+        "leak": rates.pop() if len(rates) == 1 else dict(network.leak),
+    }
 
 
 def _alarm(scenario: Scenario) -> dict[str, Any]:

@@ -41,7 +41,7 @@ DESIGNS: dict[str, tuple[Any, str, Any]] = {
 _TEXTS = ("title", "description", "source", "teaches")
 _BLOCKS = ("process", "controller", "detector")
 _SETTINGS = ("format", "sample_time", "time_unit")
-_TABLES = ("parameters", *_BLOCKS, "closed_loop", "attack", "noise", "units", "limits")
+_TABLES = ("parameters", *_BLOCKS, "closed_loop", "network", "attack", "noise", "units", "limits")
 _KEYS = (*_SETTINGS, *_TABLES, *_TEXTS)
 _PROCESS_SETTINGS = ("time", "actuators", "sensors", "outputs", "hidden_states")
 _ALARM_SETTINGS = ("threshold", "alarm", "residuals", "watched")
@@ -67,6 +67,8 @@ def build_scenario(document: dict[str, Any], name: str, references: References) 
         "description": document.get("description", document.get("title", "")),
         **attack,
     }
+    if "network" in document:
+        return _network(document, references, options)
     scenario = _loop(document, references, options)
     key = "closed_loop" if scenario.is_closed_loop else "detector"
     if "watched" not in document[key]:
@@ -76,13 +78,32 @@ def build_scenario(document: dict[str, Any], name: str, references: References) 
     return scenario.with_residuals(document[key]["watched"])
 
 
+def _check_alone(document: dict[str, Any], table: str, others: Sequence[str]) -> None:
+    for key in others:
+        if key in document:
+            raise InputError(f"[{table}] stands in place of the blocks. Remove it or [{key}].")
+
+
+def _network(document: dict[str, Any], references: References, options: dict[str, Any]) -> Scenario:
+    """What is said of the alarm may stand in ``[network]``, or in ``[detector]`` as elsewhere."""
+    _check_alone(document, "network", ("process", "controller", "closed_loop"))
+    alarm = ("threshold", "alarm", "residuals")
+    table = dict(_table(document, "network", ("edges", "targets", "leak", "directed", *alarm)))
+    for key, value in _table(document, "detector", alarm).items():
+        if table.setdefault(key, value) != value:
+            raise InputError(f"network.{key} and detector.{key} differ. Remove one.")
+    for key, example in (("edges", "[[1, 2], [2, 3]]"), ("targets", "[3]")):
+        if key not in table:
+            raise InputError(f"network.{key} is missing. Give it, as in {key} = {example}.")
+    if isinstance(table["edges"], str):
+        with located("network.edges"):
+            table["edges"] = references.edges(table["edges"])
+    return Scenario.from_network(**table, **options)
+
+
 def _loop(document: dict[str, Any], references: References, options: dict[str, Any]) -> Scenario:
     if "closed_loop" in document:
-        for key in _BLOCKS:
-            if key in document:
-                raise InputError(
-                    f"[closed_loop] stands in place of the blocks. Remove it or [{key}]."
-                )
+        _check_alone(document, "closed_loop", _BLOCKS)
         loop = _table(document, "closed_loop", (*LOOP_LAYOUT, *LOOP_SETTINGS, "watched"))
         loop = {key: value for key, value in loop.items() if key != "watched"}
         if not any(key in loop for key in ("B", "Dp", "Dr")):
@@ -91,7 +112,10 @@ def _loop(document: dict[str, Any], references: References, options: dict[str, A
             references.resolve(loop, LOOP_LAYOUT, "closed_loop", {}), **options
         )
     if "process" not in document:
-        raise InputError("[process] is missing. Give it with A, B and C, or give [closed_loop].")
+        raise InputError(
+            "[process] is missing. Give it with A, B and C or with transfer, or give [closed_loop] "
+            "or [network]."
+        )
     table = _table(document, "process", (*Process.LAYOUT, *_PROCESS_SETTINGS))
     table = dict.fromkeys("ABC") | references.resolve(table, Process.LAYOUT, "process", {})
     process = Process(**table)
