@@ -1,14 +1,15 @@
 """An attack, with what the simulator measured for it."""
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from testbed.files.results import provenance
 from testbed.model.arrays import Array
 from testbed.model.scenario import Scenario
+from testbed.simulation.clock import duration, times
 from testbed.summary import Summary, channel_list, figure
 
 if TYPE_CHECKING:
@@ -21,16 +22,20 @@ class Attack(Summary):
 
     Attributes
     ----------
-    signal
-        Shaped (time, channel).
+    signal, step
+        Shaped (time, channel), and the time for which each row is held.
     performance_energy, residual_energy
-        As simulated: with the tail, or up to the last step if ``tail`` is False.
+        As simulated: with the tail, or up to the last step if ``tail`` is False. Where each
+        residual has a threshold of its own, the second is the largest of their energies.
     predicted
         The impact that theory allows, or None for a classic attack.
     reached
         Whether it does the harm that was asked for.
     horizon_needed
         If it does not, the horizon that would, where that is known.
+    shortfall
+        If it does not, what stopped it: ``"horizon"`` or ``"precision"``. None if neither explains
+        it, which casts doubt on the prediction.
     """
 
     kind: str
@@ -47,6 +52,9 @@ class Attack(Summary):
     _point: Array
     #: The noise, seed and initial state under which it was measured, as options of ``simulate``.
     _conditions: dict[str, Any]
+    _: KW_ONLY
+    shortfall: Literal["horizon", "precision"] | None = None
+    _step: float | None = None
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -57,9 +65,18 @@ class Attack(Summary):
         return len(self.signal)
 
     @property
+    def is_continuous(self) -> bool:
+        """Whether it is for a continuous loop, whose energies are integrals over time."""
+        return self._scenario.is_continuous
+
+    @property
+    def step(self) -> float:
+        return self._step or self._scenario.sample_time
+
+    @property
     def energy(self) -> float:
         """The attack's own energy."""
-        return float(np.vdot(self.signal, self.signal))
+        return float(np.vdot(self.signal, self.signal)) * (self.step if self.is_continuous else 1)
 
     @property
     def stealthy(self) -> bool:
@@ -70,7 +87,9 @@ class Attack(Summary):
         from testbed.simulation.simulate import simulate
 
         at = dict(zip(self._scenario.parameters, self._point.tolist(), strict=True))
-        return simulate(self._scenario, self.signal, at=at, tail=self.tail, **self._conditions)
+        return simulate(
+            self._scenario, self.signal, at=at, tail=self.tail, step=self.step, **self._conditions
+        )
 
     def to_dataset(self) -> "xr.Dataset":
         """The signal as ``a``, with the measurements and the provenance as attributes."""
@@ -85,25 +104,32 @@ class Attack(Summary):
             **{name: int(getattr(self, name)) for name in ("stealthy", "tail", "reached")},
             **{f"at_{k}": float(v) for k, v in zip(scenario.parameters, self._point, strict=True)},
             "threshold": scenario.threshold,
-            "sample_time": scenario.sample_time,
+            "sample_time": self.step,
         }
         if noise is not None:
             attrs |= {"process_noise": noise.process, "measurement_noise": noise.measurement}
         if self._conditions.get("initial_state") is not None:
             attrs["initial_state"] = self._conditions["initial_state"]
-        coords = {"time": np.arange(self.horizon), "channel": np.array(self.channels, str)}
+        time = times(scenario, self.step, self.horizon)
+        coords = {"time": time, "channel": np.array(self.channels, str)}
         return xr.Dataset({"a": (("time", "channel"), self.signal)}, coords, attrs)
 
     def _rows(self) -> list[tuple[str, str]]:
         harm = figure(self.performance_energy, 7)
         if self.predicted is not None and 0 < self.predicted < math.inf:
             harm += f" ({self.performance_energy / self.predicted:.4%} of {self.predicted:.7g})"
+        scenario = self._scenario
+        length = duration(scenario, self.horizon, self.step)
+        largest = ", the largest of any residual" if scenario.alarm == "each" else ""
         return [
             ("kind", f"{self.kind}, {self.source}"),
             ("open channels", channel_list(self.channels)),
-            ("horizon", f"{self.horizon} steps" + ("" if self.tail else ", with no tail")),
+            ("horizon", length + ("" if self.tail else ", with no tail")),
             ("harm ‖y_p‖²", harm),
-            ("residual ‖y_r‖²", f"{self.residual_energy:.7g} of {self._scenario.threshold:g}"),
+            (
+                "residual ‖y_r‖²",
+                f"{figure(self.residual_energy, 7)} of {scenario.threshold:g}{largest}",
+            ),
             ("energy ‖a‖²", figure(self.energy, 7)),
             ("stealthy", "yes" if self.stealthy else "no"),
         ]

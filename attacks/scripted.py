@@ -12,8 +12,11 @@ from testbed.errors import InputError, NumericalError
 from testbed.model.arrays import Array, frozen
 from testbed.model.limits import MAX_STEPS
 from testbed.model.noise import Noise
+from testbed.model.scenario import Scenario
 from testbed.options import At, Model, between, choice, whole, with_open_channels
 from testbed.simulation import conditions, stepping
+from testbed.simulation.clock import round_step
+from testbed.simulation.simulate import OFFSET, noise_alarms, noise_note
 from testbed.simulation.simulator import Runs, Simulator, Tamper
 
 Classic = Literal["bias", "ramp", "sinusoid", "replay", "dos", "scaling"]
@@ -23,6 +26,8 @@ CLASSIC = (*ADDITIVE, *TAMPERING)
 
 # The share of the threshold that an attack scaled to stay stealthy leaves unused.
 MARGIN = 1e-6
+# By default, a continuous loop's sinusoid turns by at most this many rad in a step.
+SMOOTH = 0.3
 
 
 def script(kind: str, horizon: int, start: int, end: int, channels: int, frequency: float) -> Array:
@@ -60,6 +65,7 @@ def classic(
     initial_state: ArrayLike | None = None,
     seed: int = 0,
     at: At = None,
+    step: float | None = None,
 ) -> Attack:
     """A scripted attack on every open channel, over the steps ``start <= k < end``.
 
@@ -73,9 +79,11 @@ def classic(
     start, end
         By default a quarter of the horizon, and the horizon.
     frequency
-        Of the sinusoid, in rad/sample.
+        Of the sinusoid, in rad/sample, or in rad per unit of time for a continuous loop.
     stealthy
         Scale the amplitude, or the factor's distance from 1, to stay just under the threshold.
+    step
+        For a continuous loop, the length of a step. By default it suits the loop and the sinusoid.
 
     Examples
     --------
@@ -94,7 +102,10 @@ def classic(
         between(name, value, -math.inf)
     scenario = with_open_channels(model)
     point, levels = scenario.point(at), conditions.chosen_noise(scenario, noise)
-    simulator = conditions.stable_simulator(scenario, point)
+    step = conditions.attack_step(scenario, None, step)
+    if scenario.is_continuous:
+        step, frequency = _held(scenario, point, kind, step, frequency)
+    simulator = conditions.stable_simulator(scenario, point, step)
     initial = conditions.starting_state(simulator, initial_state)
     if kind in TAMPERING:
         _check_tampering(kind, start, stealthy, conditions.is_quiet(levels) and initial is None)
@@ -109,6 +120,8 @@ def classic(
         )
 
     size, notes = amplitude if kind in ADDITIVE else factor - 1, []
+    if stealthy and scenario.is_continuous and run(size).residual[0] == math.inf:
+        raise InputError(f"No size of this attack is stealthy. {OFFSET}")
     if stealthy:
         room = scenario.threshold * (1 - MARGIN)
         largest = _largest(lambda share: float(run(share * size).residual[0]), room)
@@ -116,8 +129,12 @@ def classic(
             notes.append("No size of this attack comes near the threshold, so it was not scaled.")
         size *= largest or 1.0
     runs = run(size, keep=kind in TAMPERING)
-    if not np.isfinite(runs.performance[0] + runs.residual[0]):
+    if not runs.at_rest[0]:
+        notes.append(OFFSET)
+    elif not np.isfinite(runs.performance[0] + runs.residual[0]):
         raise NumericalError(f"{scenario.name}: the loop overflows under this attack. Shorten it.")
+    if not math.isnan(alarm := noise_alarms(simulator, runs, drawn)[0]):
+        notes.append(noise_note(scenario, alarm))
     source = f"from step {start} to {end}"
     if kind in ADDITIVE or kind == "scaling":
         source += f", amplitude {size:.6g}" if kind in ADDITIVE else f", factor {1 + size:.6g}"
@@ -135,7 +152,29 @@ def classic(
         _scenario=scenario,
         _point=point,
         _conditions={"noise": levels, "initial_state": initial, "seed": seed},
+        _step=step,
     )
+
+
+def _held(
+    scenario: Scenario, point: Array, kind: str, step: float | None, frequency: float
+) -> tuple[float, float]:
+    """The step for a continuous loop, and the frequency in rad for each step."""
+    if kind in TAMPERING:
+        raise InputError(
+            f"{scenario.name} is in continuous time, and the kind {kind} acts on samples. Use "
+            f"{', '.join(ADDITIVE)}, or give the loop as a process with a sample_time."
+        )
+    rate = abs(frequency) if kind == "sinusoid" else 0.0
+    if step is None:
+        step = conditions.natural_step(scenario, point)
+        step = round_step(SMOOTH / rate) if rate * step > SMOOTH else step
+    if rate * step > math.pi:
+        raise InputError(
+            f"a step of {step:g} is too long for a sinusoid of frequency {frequency:g}. Give at "
+            f"most {math.pi / rate:.3g}."
+        )
+    return step, frequency * step
 
 
 def _check_tampering(kind: str, start: int, stealthy: bool, at_rest: bool) -> None:

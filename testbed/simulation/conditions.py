@@ -1,5 +1,6 @@
 """What a run is given, checked: its attack, its plants, its noise and its initial state."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,13 +16,22 @@ from testbed.model.limits import MAX_STEPS
 from testbed.model.noise import Noise
 from testbed.model.scenario import Scenario
 from testbed.model.stability import instability
+from testbed.options import between
+from testbed.simulation.clock import round_step
 from testbed.simulation.simulator import Simulator
+
+# The gaps between a signal's times may differ by this share, as rounded times do.
+EVEN = 0.05
+
+
+def is_attack(signal: Any) -> bool:
+    return hasattr(signal, "to_dataset") and hasattr(signal, "signal")
 
 
 def attack_signal(scenario: Scenario, signal: Any) -> Array:
     """The attack, shaped (time, channel) or (run, time, channel). Names, if any, are matched."""
     channels = scenario.channels
-    if hasattr(signal, "to_dataset") and hasattr(signal, "signal"):  # An attack.
+    if is_attack(signal):
         signal = signal.to_dataset()
     if isinstance(signal, xr.Dataset):
         if "a" not in signal:
@@ -58,6 +68,44 @@ def attack_signal(scenario: Scenario, signal: Any) -> Array:
     return real_array(values, "the signal")
 
 
+def attack_step(scenario: Scenario, signal: Any, step: float | None = None) -> float | None:
+    """How long each row of the attack is held: ``step`` if given, or else the signal's own."""
+    own = _own_step(signal, from_times=scenario.is_continuous) if step is None else None
+    step = own if step is None else between("step", step)
+    if step is None or scenario.is_continuous or math.isclose(step, scenario.sample_time):
+        return step
+    raise InputError(
+        f"{scenario.name} is sampled every {scenario.sample_time:g} {scenario.time_unit}, but the "
+        f"attack's step is {step:g}. Only a continuous loop takes a step of the attack's choosing."
+    )
+
+
+def _own_step(signal: Any, *, from_times: bool) -> float | None:
+    """The step that an attack states, or else the spacing of a table's ``time``."""
+    if is_attack(signal):
+        return signal.step if from_times or signal.is_continuous else None
+    if not isinstance(signal, xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series):
+        return None
+    is_table = isinstance(signal, pd.DataFrame | pd.Series)
+    stated = signal.attrs.get("sample_time")
+    if stated and from_times and not signal.attrs.get("continuous"):
+        return float(stated)  # A sampled loop's result, whose times count steps.
+    times = signal.index if is_table else signal.indexes.get("time")
+    if times is None or times.name != "time" or len(times) < 2 or not from_times:
+        return float(stated) if stated and signal.attrs.get("continuous") else None
+    gaps = np.diff(vector(times.to_numpy(), "time"))
+    if not (gaps.min() > 0 and np.ptp(gaps) <= EVEN * gaps.min()):
+        raise InputError("the signal's time must rise in equal steps. Resample it, or give step=.")
+    return float(gaps.mean())
+
+
+def natural_step(scenario: Scenario, point: Array) -> float:
+    """The sample time, or about a tenth of a continuous loop's longest time constant."""
+    if not scenario.is_continuous:
+        return scenario.sample_time
+    return round_step(0.1 / Simulator(scenario, point[None]).flows[0].pace[0])
+
+
 def realisations(scenario: Scenario, at: Mapping[str, ArrayLike] | None) -> tuple[Array, bool]:
     """Parameter values shaped (realisation, parameter), and whether many were asked for."""
     if not isinstance(at, Mapping) or not any(np.ndim(value) for value in at.values()):
@@ -73,8 +121,8 @@ def realisations(scenario: Scenario, at: Mapping[str, ArrayLike] | None) -> tupl
     return values, True
 
 
-def stable_simulator(scenario: Scenario, point: Array) -> Simulator:
-    simulator = Simulator(scenario, point[None])
+def stable_simulator(scenario: Scenario, point: Array, step: float | None = None) -> Simulator:
+    simulator = Simulator(scenario, point[None], step)
     if not simulator.radius[0] < 1:
         raise instability(scenario, point)
     return simulator
@@ -86,6 +134,12 @@ def is_quiet(noise: Noise) -> bool:
 
 def chosen_noise(scenario: Scenario, noise: Noise | bool) -> Noise:
     """The noise given, the scenario's own for True, or none for False."""
+    is_wanted = not is_quiet(noise) if isinstance(noise, Noise) else noise is True
+    if scenario.is_continuous and is_wanted:
+        raise InputError(
+            f"{scenario.name} is in continuous time, and noise is drawn once for each sample. "
+            "Give the loop as a process with a sample_time to use noise."
+        )
     if noise is True and is_quiet(scenario.noise):
         raise InputError(
             f"{scenario.name} has no noise. Add a [noise] table, or give its standard deviations "
@@ -104,7 +158,7 @@ def draw_noise(
         level * rng.standard_normal((runs, steps, simulator.widths[name]))
         if np.any(level)
         else None
-        for name, level in (("x", noise.process), ("y", noise.measurement))
+        for name, level in zip(simulator.noisy, (noise.process, noise.measurement), strict=True)
     )
     return process, measurement
 

@@ -1,5 +1,7 @@
 """A simulation as a dataset."""
 
+import json
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,10 +11,13 @@ from numpy.typing import ArrayLike
 
 from testbed.errors import InputError, NumericalError
 from testbed.files.results import provenance
+from testbed.model.arrays import Array
 from testbed.model.noise import Noise
 from testbed.model.scenario import Scenario, as_scenario
+from testbed.model.signals import default_names
 from testbed.options import Model, whole
 from testbed.simulation import conditions
+from testbed.simulation.clock import moment, times
 from testbed.simulation.monitors import Monitor
 from testbed.simulation.simulator import Runs, Simulator
 
@@ -29,6 +34,11 @@ AXES = {
     "y_p": "performance_output",
     "y_r": "residual_output",
 }
+#: What to tell the user about a run that is not ``at_rest``.
+OFFSET = (
+    "The loop has an integrator, and this attack leaves it with an offset for ever, so an output "
+    "that sees the offset has infinite energy. An attack that ends at rest feeds it a sum of zero."
+)
 
 
 def labels(scenario: Scenario, widths: Mapping[str, int]) -> dict[str, Any]:
@@ -38,7 +48,43 @@ def labels(scenario: Scenario, widths: Mapping[str, int]) -> dict[str, Any]:
     }
     coords.update(channel=scenario.channels, parameter=list(scenario.parameters))
     coords.update(actuator=scenario.actuator_names, sensor=scenario.sensor_names)
+    if _is_named(scenario):
+        coords.update(
+            performance_output=scenario.output_names, residual_output=scenario.residual_names
+        )
     return {axis: np.array(names, str) for axis, names in coords.items()}
+
+
+def _is_named(scenario: Scenario) -> bool:
+    """Whether ``y_p`` and ``y_r`` are labelled by name.
+
+    A sampled state-space loop that names neither has them numbered, and programs rely on that.
+    """
+    if scenario.is_continuous or scenario.noise_on_actuators or scenario.alarm == "each":
+        return True
+    outputs, residuals = scenario.output_names, scenario.residual_names
+    usual = default_names("output", len(outputs)), scenario.sensor_names
+    return outputs not in usual or residuals != default_names("residual", len(residuals))
+
+
+def noise_alarms(
+    simulator: Simulator, runs: Runs, noise: tuple[Array | None, Array | None]
+) -> Array:
+    """For each run with an alarm, when its noise raises one with no attack. NaN for the others."""
+    alarmed, drawn = ~np.isnan(runs.alarm), [part for part in noise if part is not None]
+    if not (drawn and alarmed.any()):
+        return np.full(len(alarmed), math.nan)
+    silence = np.zeros((*drawn[0].shape[:2], simulator.widths["a"]))
+    return np.where(alarmed, simulator.run(silence, noise=noise, tail=False).alarm, math.nan)
+
+
+def noise_note(scenario: Scenario, time: float) -> str:
+    """What to tell the user about a value of :func:`noise_alarms`."""
+    return (
+        f"The noise alone raises this alarm, at {moment(scenario, time)}, so it is no sign that "
+        "the attack was detected. `oog calibrate` with --window gives a threshold that noise "
+        "seldom reaches."
+    )
 
 
 def outcomes(runs: Runs, threshold: float) -> dict[str, Any]:
@@ -67,6 +113,7 @@ def simulate(
     monitors: Sequence[Monitor] = (),
     seed: int = 0,
     signals: bool = True,
+    step: float | None = None,
 ) -> xr.Dataset:
     """Step the process, the controller and the detector under an attack.
 
@@ -87,6 +134,9 @@ def simulate(
         From :func:`calibrate`. Each adds its statistic and its alarm time.
     signals
         False keeps the energies and the alarm time alone, in constant memory.
+    step
+        For a continuous loop, the time for which each row of the signal is held. By default an
+        ``Attack``'s own, or the spacing of the signal's ``time``.
 
     Examples
     --------
@@ -103,31 +153,45 @@ def simulate(
     kinds = [getattr(monitor, "kind", None) for monitor in monitors]
     if None in kinds or len(set(kinds)) < len(kinds):
         raise InputError("monitors must come from testbed.calibrate, at most one of each kind.")
-    simulator = (
-        Simulator(scenario, values) if many else conditions.stable_simulator(scenario, values[0])
-    )
+    step = conditions.attack_step(scenario, signal, step)
+    if many:
+        simulator = Simulator(scenario, values, step)
+    else:
+        simulator = conditions.stable_simulator(scenario, values[0], step)
     count = len(attack) if attack.ndim == 3 else len(values)
     levels, rng = (
         conditions.chosen_noise(scenario, noise),
         np.random.default_rng(whole("seed", seed, 0)),
     )
+    drawn = conditions.draw_noise(simulator, levels, rng, count, attack.shape[-2])
     runs = simulator.run(
         attack,
         tail=tail,
         keep=signals or bool(monitors),
-        noise=conditions.draw_noise(simulator, levels, rng, count, attack.shape[-2]),
+        noise=drawn,
         initial=conditions.starting_state(simulator, initial_state),
     )
     stable = np.broadcast_to(simulator.radius < 1, count)
-    if not np.isfinite((runs.performance + runs.residual)[stable]).all():
+    if not np.isfinite((runs.performance + runs.residual)[stable & runs.at_rest]).all():
         raise NumericalError(f"{scenario.name}: the energies overflow. Scale the signal down.")
 
     variables: dict[str, tuple[tuple[str, ...], Any]] = {}
+    is_each = scenario.alarm == "each" and bool(scenario.residual_names)
     if signals:
         variables = {name: (("time", axis), runs.signals[name]) for name, axis in AXES.items()}
-        for column, name in enumerate(("running_performance_energy", "running_residual_energy")):
-            variables[name] = ("time",), runs.signals["energies"][..., column]
+        harm, counted = runs.signals["energies"][..., 0], runs.signals["energies"][..., 1:]
+        variables["running_performance_energy"] = ("time",), harm
+        variables["running_residual_energy"] = ("time",), counted.max(axis=-1)
+        if is_each:
+            variables["running_residual_energies"] = ("time", AXES["y_r"]), counted
     variables |= {name: ((), value) for name, value in outcomes(runs, scenario.threshold).items()}
+    if is_each:
+        variables["residual_energies"] = (AXES["y_r"],), runs.residuals
+        variables["alarm_times"] = (AXES["y_r"],), runs.alarms
+    if not conditions.is_quiet(levels):
+        variables["noise_alarm_time"] = (), noise_alarms(simulator, runs, drawn)
+    if scenario.is_continuous and tail:
+        variables["at_rest"] = (), runs.at_rest
     variables["stable"] = (), stable
     variables["parameters"] = ("parameter",), np.broadcast_to(values, (count, values.shape[1]))
     attrs = {
@@ -136,7 +200,9 @@ def simulate(
         "horizon": attack.shape[-2],
         "tail": int(tail),
         "threshold": scenario.threshold,
-        "sample_time": scenario.sample_time,
+        "sample_time": simulator.step,
+        "output_names": json.dumps(scenario.output_names),
+        "residual_names": json.dumps(scenario.residual_names),
     }
     for monitor in monitors:
         if monitor.whitening.shape[1] != simulator.widths["y_r"]:
@@ -146,7 +212,8 @@ def simulate(
             variables[f"{monitor.kind}_statistic"] = ("time",), statistic
         variables[f"{monitor.kind}_alarm_time"] = (), monitor.alarm_time(statistic)
         attrs[f"{monitor.kind}_threshold"] = monitor.threshold
-    coords = {**labels(scenario, simulator.widths), "time": np.arange(runs.signals["a"].shape[1])}
+    coords = labels(scenario, simulator.widths)
+    coords["time"] = times(scenario, simulator.step, runs.signals["a"].shape[1])
     if many or attack.ndim == 3:
         variables = {name: (("run", *axes), data) for name, (axes, data) in variables.items()}
     else:

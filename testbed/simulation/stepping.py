@@ -1,16 +1,20 @@
 """The compiled inner loop. Process, controller and detector each see only their own signals."""
 
+import math
+from typing import Any
+
 import numpy as np
 
-from testbed.compiled import inner, kernel
+from testbed.compiled import BUDGET, inner, kernel
 from testbed.model.arrays import Array
 
 #: The signals in one row. This order lays each block's state and inputs side by side.
 ROW = ("x", "u_received", "z", "y_received", "u", "s", "y", "y_p", "y_r", "a", "energies")
 #: What the attacker does on the open channels, beside adding a signal.
 ADD, REPLAY, HOLD, SCALE = range(4)
-#: The columns of a run's totals. The alarm is NaN until it sounds.
-PERFORMANCE, RESIDUAL, ALARM, HARM_BEFORE_ALARM = range(4)
+#: The columns of a run's totals. From ``SPENT`` on come the energy that each alarm has counted,
+#: and then the step at which each one sounded, which is NaN until it does.
+PERFORMANCE, HARM_BEFORE_ALARM, SPENT = range(3)
 
 
 @inner
@@ -35,16 +39,23 @@ def _tampered(clean: float, channel: int, k: int, tamper: Array, tape: Array) ->
     return (factor - 1) * clean if mode == SCALE else tape[k % len(tape), channel] - clean
 
 
-@kernel
+def _work(blocks: tuple[Array, ...], plants: Array, *others: Any) -> float:
+    each, steps = sum(block[0].size for block in blocks) + 300, others[6]
+    # Long runs of large loops are three times as fast with their sums reordered.
+    return math.inf if each > 1000 and each * steps > BUDGET else len(plants) * each * steps
+
+
+@kernel(work=_work)
 def step_blocks(
     blocks: tuple[Array, Array, Array, Array, Array, Array], plants: Array, at: Array,
-    opened: tuple[Array, Array], inputs: tuple[Array, Array, Array], tamper: Array,
+    opened: tuple[Array, Array], inputs: tuple[Array, Array, Array, Array], tamper: Array,
     threshold: float, begin: int, steps: int, states: Array, totals: Array, record: Array,
 ) -> None:  # fmt: skip
     """Advance each run's ``states`` and ``totals`` by ``steps``, from the step ``begin``.
 
-    ``at`` holds the offsets of ``ROW``. An input that is shorter than the run is zero afterwards,
-    and one with a single run is shared. Rows are kept in ``record`` if it has room for them.
+    ``at`` holds the offsets of ``ROW``. The inputs are the attack, and the noise on the states, on
+    the actuators and on the sensors. One that is shorter than the run is zero afterwards, and one
+    with a single run is shared. Rows are kept in ``record`` if it has room for them.
     """
     sensing, feedthrough, algebraic, process, controller, detector = blocks
     actuators, sensors = opened
@@ -53,21 +64,25 @@ def step_blocks(
     )  # fmt: skip
     nx, nu, nz, ny, ns, split = ua - x, z - ua, ya - z, u - ya, y - s, len(actuators)
     row, after, spare = np.zeros(at[11]), np.zeros(nx + nz + ns), np.zeros(max(nu, ny))
+    alarms = len(row) - energies - 1
+    counted, height = np.zeros(alarms), (a - yr) // alarms
     tampering = tamper[0] != ADD
     depth = int(min(tamper[1], tamper[2] - tamper[1])) if tamper[0] == REPLAY else 1
     for run in range(len(plants)):
         plant = plants[run]
         C, D, solve = sensing[plant], feedthrough[plant], algebraic[plant]
         P, K, E = process[plant], controller[plant], detector[plant]
-        attack = inputs[0][run % len(inputs[0])]
-        jolts, errors = inputs[1][run % len(inputs[1])], inputs[2][run % len(inputs[2])]
+        attack, jolts = inputs[0][run % len(inputs[0])], inputs[1][run % len(inputs[1])]
+        pushes, errors = inputs[2][run % len(inputs[2])], inputs[3][run % len(inputs[3])]
         direct = False
         for value in D.flat:
             direct |= value != 0
         tape = np.zeros((max(depth, 1), energies - a))
         for i in range(len(after)):
             after[i] = states[run, i]
-        harm = alarm = 0.0
+        harm = 0.0
+        for i in range(alarms):
+            counted[i] = 0.0
         for k in range(begin, begin + steps):
             for i in range(nx):
                 row[x + i] = after[i]
@@ -86,9 +101,9 @@ def step_blocks(
             if direct:
                 # y depends on this step's input, so the command is solved for before y is sent.
                 for i in range(nu):
-                    row[ua + i] = 0.0
+                    row[ua + i] = pushes[k, i] if k < len(pushes) else 0.0
                 for i in range(split):
-                    row[ua + actuators[i]] = row[a + i]
+                    row[ua + actuators[i]] += row[a + i]
                 _apply(D, 0, ny, row, ua, row, ya)
                 for i in range(ny):
                     row[ya + i] += row[y + i]
@@ -114,7 +129,7 @@ def step_blocks(
                     if not direct:
                         _apply(K, nz, nu, row, z, row, u)
                     for i in range(nu):
-                        row[ua + i] = row[u + i]
+                        row[ua + i] = row[u + i] + (pushes[k, i] if k < len(pushes) else 0.0)
                     for i in range(split):
                         if tampering:
                             row[a + i] += _tampered(row[u + actuators[i]], i, k, tamper, tape)
@@ -129,12 +144,15 @@ def step_blocks(
             _apply(E, 0, ns, row, ya, after, nx + nz)
             _apply(E, ns, a - yr, row, ya, row, yr)
 
-            for i in range(yr, a):
-                alarm += row[i] * row[i]
-            row[energies + 1] = totals[run, RESIDUAL] + alarm
-            if not row[energies + 1] <= threshold and np.isnan(totals[run, ALARM]):
-                totals[run, ALARM] = k
-                totals[run, HARM_BEFORE_ALARM] = totals[run, PERFORMANCE] + harm
+            for j in range(alarms):
+                for i in range(yr + j * height, yr + (j + 1) * height):
+                    counted[j] += row[i] * row[i]
+                spent = totals[run, SPENT + j] + counted[j]
+                row[energies + 1 + j] = spent
+                if not spent <= threshold and np.isnan(totals[run, SPENT + alarms + j]):
+                    totals[run, SPENT + alarms + j] = k
+                    if np.isnan(totals[run, HARM_BEFORE_ALARM]):
+                        totals[run, HARM_BEFORE_ALARM] = totals[run, PERFORMANCE] + harm
             for i in range(yp, yr):
                 harm += row[i] * row[i]
             row[energies] = totals[run, PERFORMANCE] + harm
@@ -144,4 +162,12 @@ def step_blocks(
         for i in range(len(after)):
             states[run, i] = after[i]
         totals[run, PERFORMANCE] += harm
-        totals[run, RESIDUAL] += alarm
+        for j in range(alarms):
+            totals[run, SPENT + j] += counted[j]
+
+
+@kernel(work=lambda step, history: (step.size + 10) * len(history))
+def step_held(step: Array, history: Array) -> None:
+    """Fill in the state of each row ``[x; a]`` of ``history`` from the row before it."""
+    for k in range(1, len(history)):
+        _apply(step, 0, len(step), history[k - 1], 0, history[k], 0)

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 Plants = Annotated[
     int | None, option("Also run it, without noise, on this many sampled plants.", min=1)
 ]
+Step = Annotated[
+    float | None, option("Continuous loops: the time for which each row of the attack is held.")
+]
 _KINDS = "auto, dual, zero, null or optimal; or bias, ramp, sinusoid, replay, dos or scaling."
 
 
@@ -23,11 +26,13 @@ def attack(
     scenario: o.ScenarioName,
     actuators: o.Actuators = None,
     sensors: o.Sensors = None,
+    residuals: o.Residuals = None,
     at: o.At = None,
     kind: Annotated[str, option(_KINDS)] = "auto",
     horizon: Annotated[
         int | None, option("Steps. By default as needed, or 200 if classic.")
     ] = None,
+    step: Step = None,
     fraction: Annotated[float | None, option("The share of a finite gain to reach: 0.999.")] = None,
     impact: Annotated[float | None, option("The impact to reach if it is unbounded: 1e6.")] = None,
     terminal: Annotated[str | None, option("As for `oog gain`.", metavar="rest|free")] = None,
@@ -37,7 +42,9 @@ def attack(
     ] = None,
     end: Annotated[int | None, option("Classic: the step after the last. The horizon.")] = None,
     amplitude: Annotated[float | None, option("Of a bias, ramp or sinusoid: 1.")] = None,
-    frequency: Annotated[float | None, option("Of a sinusoid, in rad/sample: 0.3.")] = None,
+    frequency: Annotated[
+        float | None, option("Of a sinusoid, in rad/sample (rad/time if continuous): 0.3.")
+    ] = None,
     factor: Annotated[float | None, option("Of a scaling attack: 1.5.")] = None,
     stealthy: Annotated[
         bool, option("Classic: scale it to just stay stealthy.", "--stealthy")
@@ -54,7 +61,7 @@ def attack(
 ) -> None:
     """Make an attack, and measure it in the simulator."""
     o.check_targets(out, plot)
-    model = o.scenario(scenario, actuators, sensors)
+    model = o.scenario(scenario, actuators, sensors, residuals)
     worst = {"fraction": fraction, "impact": impact, "terminal": terminal, "energy": energy}
     classic = {"start": start, "end": end, "amplitude": amplitude, "frequency": frequency}
     classic_more = {
@@ -63,21 +70,21 @@ def attack(
         "noise": o.noise(model, process_noise, measurement_noise) or noise or None,
         "initial_state": o.state(initial_state),
     }
-    common = {"horizon": horizon, "at": o.point(at)}
+    common = {"horizon": horizon, "step": step, "at": o.point(at)}
     result = _make(model, kind, seed, common, worst, classic | classic_more)
     exposure = expose(model, result, plants, seed, result.tail)
-    if out:
-        testbed.write_result(result.to_dataset(), out)
-    if plot:
-        verification.plots.save(verification.plots.attack(result), plot)
     document = fields(
         result,
         "kind horizon performance_energy residual_energy stealthy energy predicted reached "
-        "horizon_needed tail source channels",
+        "horizon_needed shortfall step tail source channels",
     )
     show(result, document | exposed(exposure), json)
     if exposure and not json:
         table(exposure._rows())
+    if out:
+        testbed.write_result(result.to_dataset(), out)
+    if plot:
+        verification.plots.save(verification.plots.attack(result), plot)
 
 
 def _make(model: "Scenario", kind: Any, seed: int, *groups: dict[str, Any]) -> "Attack":

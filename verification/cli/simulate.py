@@ -10,12 +10,14 @@ import testbed
 import verification
 from testbed.summary import figure
 from verification.cli import options as o
-from verification.cli.attack import Plants, expose, exposed
+from verification.cli.attack import Plants, Step, expose, exposed
 from verification.cli.options import option
-from verification.cli.terminal import emit, table
+from verification.cli.terminal import emit, table, warn
 
 if TYPE_CHECKING:
-    pass
+    import xarray as xr
+
+    from testbed import Scenario
 
 
 def simulate(
@@ -23,7 +25,9 @@ def simulate(
     trace: Annotated[Path, Argument(help="The attack: .csv, .npz, .mat or .nc.")],
     actuators: o.Actuators = None,
     sensors: o.Sensors = None,
+    residuals: o.Residuals = None,
     at: o.At = None,
+    step: Step = None,
     tail: Annotated[bool, option("Count the energy that arrives after the trace ends.")] = True,
     noise: o.Noisy = False,
     process_noise: o.ProcessNoise = None,
@@ -41,7 +45,7 @@ def simulate(
     from testbed.files.results import read_trace
 
     o.check_targets(out, plot, inputs=(trace,))
-    model, point = o.scenario(scenario, actuators, sensors), o.point(at)
+    model, point = o.scenario(scenario, actuators, sensors, residuals), o.point(at)
     signal, levels = (
         read_trace(trace, model.channels),
         o.noise(model, process_noise, measurement_noise),
@@ -60,25 +64,71 @@ def simulate(
         ],
         seed=seed,
         signals=bool(out or plot),
+        step=step,
     )
     exposure = expose(model, signal, plants, seed, tail)
+    document = {str(name): value.item() for name, value in run.data_vars.items() if not value.dims}
+    notes = _notes(model, document)
+    if json:
+        if not model.is_continuous:
+            alarms = (name for name in document if name.endswith("alarm_time"))
+            document |= {k: int(document[k]) for k in alarms if not math.isnan(document[k])}
+        document |= {"step": run.attrs["sample_time"], "time_unit": model.time_unit}
+        if each := _each(run):
+            document["residuals"] = each
+        emit({"horizon": len(signal), **document, **exposed(exposure), "notes": notes})
+    else:
+        table(_rows(model, run, document) + (exposure._rows() if exposure else []))
+    warn(notes)
     if out:
         testbed.write_result(run, out)
     if plot:
         verification.plots.save(verification.plots.attack(run), plot)
-    document = {str(name): value.item() for name, value in run.data_vars.items() if not value.dims}
-    alarms = {name: step for name, step in document.items() if name.endswith("alarm_time")}
-    if json:
-        steps = {name: int(step) for name, step in alarms.items() if not math.isnan(step)}
-        return emit({"horizon": len(signal), **document, **steps, **exposed(exposure)})
-    rows = [
-        ("horizon", f"{len(signal)} steps"),
-        ("harm ‖y_p‖²", figure(document["performance_energy"], 7)),
-        ("residual ‖y_r‖²", f"{document['residual_energy']:.7g} of {model.threshold:g}"),
-        ("stealthy", "yes" if document["stealthy"] else "no"),
+
+
+def _each(run: "xr.Dataset") -> list[dict[str, Any]]:
+    """The energy and the alarm of each residual that has a threshold of its own."""
+    if "residual_energies" not in run:
+        return []
+    columns = (
+        run[k].values.tolist() for k in ("residual_output", "residual_energies", "alarm_times")
+    )
+    return [
+        {"name": name, "energy": energy, "alarm_time": alarm, "stealthy": math.isnan(alarm)}
+        for name, energy, alarm in zip(*columns, strict=True)
     ]
-    for name, step in alarms.items():
-        rows.append(
-            (name[:-5].replace("_", " "), "none" if math.isnan(step) else f"step {step:.0f}")
+
+
+def _notes(model: "Scenario", document: dict[str, Any]) -> list[str]:
+    from testbed.simulation.simulate import OFFSET, noise_note
+
+    notes = [] if document.get("at_rest", True) else [OFFSET]
+    alarm = document.get("noise_alarm_time", math.nan)
+    return notes if math.isnan(alarm) else [*notes, noise_note(model, alarm)]
+
+
+def _rows(model: "Scenario", run: "xr.Dataset", document: dict[str, Any]) -> list[tuple[str, str]]:
+    from testbed.simulation.clock import duration, moment
+
+    def spent(energy: float) -> str:
+        return f"{figure(energy, 7)} of {model.threshold:g}"
+
+    each = [
+        (
+            f"residual {one['name']}",
+            spent(one["energy"])
+            + ("" if one["stealthy"] else f", alarm at {moment(model, one['alarm_time'])}"),
         )
-    return table(rows + (exposure._rows() if exposure else []))
+        for one in _each(run)
+    ]
+    return [
+        ("horizon", duration(model, run.attrs["horizon"], run.attrs["sample_time"])),
+        ("harm ‖y_p‖²", figure(document["performance_energy"], 7)),
+        *(each or [("residual ‖y_r‖²", spent(document["residual_energy"]))]),
+        ("stealthy", "yes" if document["stealthy"] else "no"),
+        *(
+            (name.removesuffix("_time").replace("_", " "), moment(model, time))
+            for name, time in document.items()
+            if name.endswith("alarm_time") and name != "noise_alarm_time"
+        ),
+    ]

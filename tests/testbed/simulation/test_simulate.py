@@ -146,3 +146,32 @@ def test_bad_input_is_named(paper, signal, options, words):
 def test_an_overflow_is_no_number(paper):
     with pytest.raises(testbed.NumericalError, match="overflow"):
         testbed.simulate(paper, [[1e200, 0]])
+
+
+def test_noise_on_the_actuators_acts_as_an_attack_there():
+    plain = dynamic(0)
+    process = testbed.Process(
+        *(getattr(plain.process, key) for key in testbed.Process.LAYOUT), hidden_states=True
+    )
+    scenario = testbed.Scenario(process, plain.controller, plain.detector)
+    noisy = testbed.simulate(scenario, np.zeros((500, 2)), noise=testbed.Noise([0.1, 0.3]))
+    pushes = (noisy.u_received - noisy.u).values[:500]
+    np.testing.assert_allclose(pushes.std(axis=0), [0.1, 0.3], rtol=0.1)
+    np.testing.assert_allclose(testbed.simulate(scenario, pushes).y_r, noisy.y_r, atol=1e-13)
+
+
+def test_an_alarm_that_the_noise_alone_raises_is_told_apart(paper):
+    loud = testbed.simulate(paper, np.zeros((200, 2)), noise=testbed.Noise(measurement=0.1))
+    assert loud.noise_alarm_time == loud.alarm_time < 200
+    caught = testbed.simulate(paper, np.ones((200, 2)), noise=testbed.Noise(measurement=0.001))
+    assert not caught.stealthy
+    assert np.isnan(caught.noise_alarm_time)
+
+
+def test_outputs_are_numbered_until_the_scenario_names_them(paper):
+    numbered = testbed.simulate(paper, [[1, 0]])
+    assert numbered.residual_output.values.tolist() == ["1", "2", "3"]
+    named = testbed.simulate(paper.with_residuals(["R3"]), [[1, 0]])
+    np.testing.assert_array_equal(
+        named.y_r.sel(residual_output="R3"), numbered.y_r.sel(residual_output="3")
+    )

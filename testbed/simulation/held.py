@@ -1,0 +1,162 @@
+"""A continuous loop under an attack that is held over each step, which is exactly a discrete loop.
+
+Within a step, ``w = [x; a]`` obeys ``w' = F w``, so an output's energy over the step is the
+quadratic form ``wᵀ (∫ exp(Fᵀt) CᵀC exp(Ft) dt) w`` in the value of ``w`` at its start. A square
+root of that integral acts as the discrete loop's output matrix. The integral itself is never
+formed, so an energy that is tiny beside the state keeps its digits.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from testbed.model.arrays import Array
+from testbed.model.loop import Matrices
+from testbed.simulation.stepping import HARM_BEFORE_ALARM, PERFORMANCE, SPENT, step_held
+
+# A step is cut into parts over which ‖A t‖ is at most this. So many Taylor terms and Gauss nodes
+# then give the exponential and the integral to within rounding.
+REACH, TERMS, NODES = 2.0, 32, 12
+# A pole this much slower than the quickest one is taken to lie at s = 0.
+AT_ORIGIN = 1e-12
+# Past this condition number, poles at s = 0 are integrators in series, whose state grows.
+CHAINED = 1e8
+# An attack ends at rest if it leaves no more than this share of all that it fed an integrator.
+LEFT_OVER = 1e-10
+# Steps are taken this many numbers at a time, so that memory does not grow with the horizon.
+PIECE = 2**18
+
+
+class Flow:
+    """``x' = motion @ [x; a]``, with every signal as ``signals @ [x; a]``."""
+
+    def __init__(self, motion: Array, signals: Array) -> None:
+        self.motion, self.signals = motion, signals
+        self.A = motion[:, : len(motion)]
+
+    @cached_property
+    def _balanced(self) -> tuple[Array, Array]:
+        if not self.A.size:
+            return self.A, np.ones(0)
+        balanced, (units, _) = scipy.linalg.matrix_balance(self.A, permute=False, separate=True)
+        return balanced, units
+
+    @cached_property
+    def speed(self) -> float:
+        """The norm of ``A``, in the units of the state that make it least."""
+        return float(np.abs(self._balanced[0]).sum(axis=0).max(initial=0.0))
+
+    @cached_property
+    def _all_poles(self) -> Array:
+        poles = np.linalg.eigvals(self.A)
+        return poles[np.argsort(np.abs(poles))]
+
+    @cached_property
+    def integrators(self) -> tuple[Array, Array]:
+        """Columns ``V`` and rows ``W`` of the modes at ``s = 0``, with ``W V = I``."""
+        (balanced, units), sizes = self._balanced, np.abs(self._all_poles)
+        count = int((sizes <= AT_ORIGIN * sizes.max(initial=0.0)).sum())
+        if count:
+            left, values, right = np.linalg.svd(balanced)
+            V, W = right[-count:].T, left[:, -count:].T
+            if values[-count] <= AT_ORIGIN * values[0] and np.linalg.cond(W @ V) < CHAINED:
+                return units[:, None] * V, np.linalg.solve(W @ V, W) / units
+        return self.A[:, :0], self.A[:0]
+
+    @property
+    def poles(self) -> Array:
+        """The poles other than the integrators, from the slowest to the quickest."""
+        return self._all_poles[len(self.integrators[1]) :]
+
+    @property
+    def pace(self) -> tuple[float, float]:
+        """The sizes of the slowest and of the quickest pole, or 1 if there is none."""
+        sizes = np.abs(self.poles[self.poles != 0])
+        return (float(sizes[0]), float(sizes[-1])) if sizes.size else (1.0, 1.0)
+
+
+class Held:
+    """A flow in steps of one length. ``outputs`` are the rows of ``y_p``, then of each alarm."""
+
+    def __init__(self, flow: Flow, outputs: list[Array], step: float) -> None:
+        self.flow, self.alarms = flow, len(outputs) - 1
+        n, width = flow.motion.shape
+        doublings = math.ceil(math.log2(max(1.0, flow.speed * step / REACH)))
+        part = step / 2**doublings
+        F = np.vstack([flow.motion * part, np.zeros((width - n, width))])
+        nodes, weights = np.polynomial.legendre.leggauss(NODES)
+        nodes, weights = (nodes + 1) / 2, np.sqrt(weights * part / 2)
+        term, rows = np.eye(width), np.vstack(outputs)
+        jump, seen = np.zeros_like(F), weights[:, None, None] * rows
+        for order in range(1, TERMS):
+            term = term @ F / order
+            jump += term
+            seen += (weights * nodes**order)[:, None, None] * (rows @ term)
+        ends = np.cumsum([len(output) for output in outputs])[:-1]
+        factors = [block.reshape(-1, width) for block in np.split(seen, ends, axis=1)]
+        # The identity is kept out of the exponential, where it would swamp the slow modes.
+        with np.errstate(all="ignore"):
+            for _ in range(doublings):
+                factors = [_shortened(np.vstack([L, L + L @ jump])) for L in factors]
+                jump = 2 * jump + jump @ jump
+        self._step = np.ascontiguousarray((np.eye(width) + jump)[:n])
+        self._harm, self._alarm = factors[0], np.vstack(factors[1:])
+
+    @property
+    def loop(self) -> Matrices:
+        """The discrete loop. Each alarm has an equal block of the residual's rows."""
+        n = len(self._step)
+        whole = (self._step, self._harm, self._alarm)
+        return Matrices(*(part for M in whole for part in (M[:, :n], M[:, n:])))
+
+    def offset(self, signal: Array, initial: Array) -> Array:
+        """The state that the integrators are left with for ever, which is zero at rest."""
+        (V, W), B = self.flow.integrators, self.loop.B
+        left = W @ (initial + B @ signal.sum(axis=0))
+        fed = np.abs(W).max(axis=1, initial=0.0) * (
+            np.abs(initial).sum() + (np.abs(B) @ np.abs(signal).sum(axis=0)).sum()
+        )
+        return V @ np.where(np.abs(left) > LEFT_OVER * fed, left, 0.0)
+
+    def advance(
+        self,
+        attack: Array,
+        steps: range,
+        threshold: float,
+        state: Array,
+        totals: Array,
+        record: Array,
+    ) -> None:
+        """Advance one run's ``state`` and ``totals``, as ``step_blocks`` would."""
+        n, width = self._step.shape
+        factors, alarms = np.vstack([self._harm, self._alarm]).T, self.alarms
+        length, split = max(16, PIECE // (width + factors.shape[1])), len(self._harm)
+        spent, sounded = totals[SPENT : SPENT + alarms], totals[SPENT + alarms :]
+        for first in range(steps.start, steps.stop, length):
+            count = min(length, steps.stop - first)
+            history, held = np.zeros((count + 1, width)), attack[first : first + count]
+            history[0, :n], history[: len(held), n:] = state, held
+            step_held(self._step, history)
+            with np.errstate(all="ignore"):
+                squares = (history[:-1] @ factors) ** 2
+                harm = totals[PERFORMANCE] + np.r_[0, squares[:, :split].sum(axis=1).cumsum()]
+                blocks = squares[:, split:].reshape(count, alarms, len(self._alarm) // alarms)
+                counted = spent + blocks.sum(axis=2).cumsum(axis=0)
+                if len(record):
+                    signals = history[:-1] @ self.flow.signals.T
+                    record[first : first + count] = np.column_stack([signals, harm[1:], counted])
+            over = ~(counted <= threshold)
+            if over.any() and np.isnan(sounded).all():
+                totals[HARM_BEFORE_ALARM] = harm[over.any(axis=1).argmax()]
+            fresh = over.any(axis=0) & np.isnan(sounded)
+            sounded[fresh] = first + over.argmax(axis=0)[fresh]
+            state[:], spent[:], totals[PERFORMANCE] = history[-1, :n], counted[-1], harm[-1]
+
+
+def _shortened(factor: Array) -> Array:
+    """A factor of the same quadratic form, with no more rows than columns."""
+    if len(factor) <= factor.shape[1]:
+        return factor
+    return np.asarray(np.linalg.qr(factor, mode="r"))
