@@ -245,7 +245,7 @@ class Simulator:
             )
         record = np.empty((count, length if keep else 0, self._at[-1]))
         states, totals = np.zeros((count, n)), self._totals(count)
-        offsets, energies = np.zeros((count, n)), [PERFORMANCE, *SPENT + np.arange(self.alarms)]
+        offsets, energies = np.zeros((count, n)), np.r_[PERFORMANCE, SPENT : SPENT + self.alarms]
         if initial is not None:
             states[:] = initial
 
@@ -260,7 +260,7 @@ class Simulator:
         for run, plant in enumerate(plants if is_continuous and tail else ()):
             offsets[run] = self.held[plant].offset(attacks[run % len(attacks)], states[run])
         advance(range(horizon), tamper)
-        ending, at_rest = states.copy(), ~offsets.any(axis=1)
+        ending, at_rest = states.copy(), np.count_nonzero(offsets, axis=1) == 0
         if tail:
             advance(range(horizon, quiet))
             before = totals[:, energies]
@@ -268,11 +268,12 @@ class Simulator:
             stable = self.radius[plants] < 1
             with np.errstate(invalid="ignore"):
                 late = (totals[:, energies] - before > UNSETTLED * before).any(axis=1)
-            for run in np.flatnonzero(stable & (late | ~at_rest | (self.settling > LONGEST_TAIL))):
+            late |= ~at_rest | (self.settling > LONGEST_TAIL)
+            for run in np.flatnonzero(stable & late).tolist():
                 A, Cp, Cr = self.free_motion(int(plants[run]))
                 outputs, rest = [Cp, *np.split(Cr, self.alarms)], offsets[run]
                 finish(A, outputs, states[run] - rest, rest, threshold, totals[run], length)
-            totals[np.ix_(~stable, energies)] = math.nan
+            totals[np.flatnonzero(~stable)[:, None], energies] = math.nan
         performance, harm = totals[:, PERFORMANCE], totals[:, HARM_BEFORE_ALARM]
         residuals, alarms = np.split(totals[:, SPENT:], 2, axis=1)
         harm = np.where(np.isnan(alarms).all(axis=1), performance, harm)
