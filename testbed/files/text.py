@@ -9,6 +9,14 @@ from pathlib import Path
 from testbed.errors import InputError
 from testbed.model.checks import listed
 
+#: The first bytes of an .xlsx workbook, which is a ZIP archive, and of an .xls one.
+ZIP_START, OLD_EXCEL_START = b"PK\3\4", b"\xd0\xcf\x11\xe0"
+
+BACKSLASH_HINT = (
+    "Between double quotes, a backslash starts an escape such as \\t or \\n, so a Windows path "
+    "is misread. Write it with forward slashes, or in TOML between single quotes."
+)
+
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -64,6 +72,11 @@ def read_text(path: Path, limit: int) -> str:
     check_file(path, limit)
     with parsing("text"):
         data = path.read_bytes()
+    if data.startswith((ZIP_START, OLD_EXCEL_START)):
+        raise InputError(
+            "this is a workbook or an archive, and not text. A scenario may refer to a workbook's "
+            'sheets, as in A = "plant.xlsx:A".'
+        )
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

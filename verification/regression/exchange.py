@@ -1,16 +1,16 @@
 """The suite for a core in another language: MAT files out, and a CSV of answers back."""
 
-import csv
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import scipy.io
 
 from testbed.errors import InputError
 from testbed.files.atomic import make_folder, replacing
-from testbed.files.tables import Archive, NumberReader, is_number
-from testbed.files.text import parsing, read_text
+from testbed.files.tables import Archive, NumberReader, Table, is_number, read_cells
+from testbed.files.text import read_text
 from testbed.model.checks import located, shown, suggestion
 from testbed.model.loop import ClosedLoop, Matrices
 from testbed.options import between, whole
@@ -72,60 +72,48 @@ def _loop(path: Path) -> ClosedLoop:
         return ClosedLoop(*(stored.read(name) for name in Matrices._fields))
 
 
-def _rows(lines: list[str], delimiter: str) -> list[list[str]]:
-    rows = (
-        next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True), [])
-        for line in lines
-    )
-    return [[cell.strip() for cell in row] for row in rows]
-
-
 def _as_name(cell: str) -> str:
     return cell.lower().removesuffix(".mat")
 
 
-def _layout(lines: list[str], names: list[str]) -> tuple[str, int, int, int, int]:
-    """The delimiter, the first row of data, the name's and the gain's columns, and the width."""
-    for delimiter in ";\t|,":
-        rows = _rows(lines, delimiter)
-        for start, row in enumerate(rows):
-            if len(row) > 1 and (
-                found := [i for i, cell in enumerate(row) if _as_name(cell) in names]
-            ):
-                headers = ([cell.lower() for cell in above] for above in rows[:start])
-                header = next((h for h in headers if "gain" in h and len(h) > 1), None)
-                if header is None:
-                    return delimiter, start, found[0], found[0] + 1, found[0] + 2
-                return delimiter, start, found[0], header.index("gain"), len(header)
+def _layout(table: Table, names: list[str]) -> tuple[int, int, int, int]:
+    """The first line of answers, the name's and the gain's columns, and the width."""
+    for line, cells in table.rows():
+        found = [index for index, cell in enumerate(cells) if _as_name(cell) in names]
+        if found and len(cells) > 1:
+            above = replace(table, start=line - 1).headings()
+            headers = ([cell.lower() for cell in heading] for heading in above)
+            header = next((h for h in headers if "gain" in h and len(h) > 1), None)
+            if header is None:
+                return line, found[0], found[0] + 1, found[0] + 2
+            return line, found[0], header.index("gain"), len(header)
     raise InputError(f"no row has a case's name and a gain. Write rows like {names[0]},12.5")
 
 
 def read_answers(path: Path, names: list[str]) -> dict[str, float]:
     """Rows of a name and then a gain, or in any columns under a header that names ``gain``."""
-    with located(path.name), parsing("CSV"):
-        lines = read_text(path, MAX_BYTES).split("\n")
-        delimiter, start, name_at, gain_at, width = _layout(lines, names)
+    with located(path.name):
+        table = read_cells(path)
+        first, name_at, gain_at, width = _layout(table, names)
         answers: dict[str, float] = {}
-        number = NumberReader(delimiter)
-        for line, cells in enumerate(_rows(lines, delimiter)[start:], start + 1):
-            if not any(cells) or cells[0].startswith("#"):
-                continue
+        number = NumberReader(table.delimiter, table.place)
+        for line, cells in replace(table, start=first - 1).rows():
             if any(cells[width:]):
                 raise InputError(
-                    f"line {line} has more than a name and a gain. Remove the rest, or add a "
-                    "header that names the column gain. Decimal commas need semicolons."
+                    f"{table.place(line)} has more than a name and a gain. Remove the rest, or "
+                    "add a header that names the column gain. Decimal commas need semicolons."
                 )
             cells += [""] * (width - len(cells))
             name, cell = _as_name(cells[name_at]), cells[gain_at]
             if name not in names:
                 raise InputError(
-                    f"line {line}: {shown(name)} is no case. {suggestion(name, names)}"
+                    f"{table.place(line)}: {shown(name)} is no case. {suggestion(name, names)}"
                 )
             if name in answers:
-                raise InputError(f"line {line}: {name} is answered twice. Remove one.")
+                raise InputError(f"{table.place(line)}: {name} is answered twice. Remove one.")
             special = _SPECIAL.get(cell.lower().removeprefix("+"))
             if special is None and not is_number(cell):
-                raise InputError(f"line {line}: {shown(cell)} is not a number, Inf or NaN.")
+                raise InputError(f"{table.place(line)}: {shown(cell)} is not a number, Inf or NaN.")
             answers[name] = number(cell, line, gain_at) if special is None else special
         number.finish()
         return answers

@@ -43,13 +43,16 @@ def provenance(scenario: Scenario | ClosedLoop, *, seed: object = None) -> dict[
     ``scenario`` is text for ``loads``, or empty if the process is a function. ``seed`` is text, as
     a seed may be larger than any integer that a file can hold.
     """
-    name = as_scenario(scenario).name
+    model = as_scenario(scenario)
     if scenario not in _texts:
         _texts[scenario] = scenario_text(scenario) or ""
     return {
         "format_version": FORMAT_VERSION,
         "scenario": _texts[scenario],
-        "scenario_name": name,
+        "scenario_name": model.name,
+        "time_unit": model.time_unit,
+        "units": json.dumps(dict(model.units)),
+        **({"continuous": 1} if model.is_continuous else {}),
         **({} if seed is None else {"seed": str(seed)}),
         "versions": _versions(),
     }

@@ -1,15 +1,23 @@
 """The text of a scenario file as nested tables, and back, in TOML or JSON."""
 
 import json
+import re
 import tomllib
 from typing import Any
 
 import tomli_w
 
 from testbed.errors import InputError
+from testbed.files.text import BACKSLASH_HINT
 from testbed.model.checks import shown
 
 _TOML_HINT = "Text and expressions need quotes, list entries need commas, and decimals a point."
+
+#: Parts of a dotted key. A scenario needs four, and the parser's time grows as their square.
+MAX_KEY_PARTS = 32
+
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_LONG_KEY = re.compile(rf"[\n\[{{,](?:{_KEY_PART}\.){{{MAX_KEY_PARTS}}}")
 
 
 def parse_document(text: str, *, is_json: bool = False) -> dict[str, Any]:
@@ -19,6 +27,12 @@ def parse_document(text: str, *, is_json: bool = False) -> dict[str, Any]:
             "a JSON scenario starts with {, and has no comments. Remove what is above."
         )
     is_json = text.lstrip().startswith("{")
+    if not is_json and (long := _LONG_KEY.search("\n" + text)):
+        line = text.count("\n", 0, long.start()) + 1
+        raise InputError(
+            f"line {line} has a key of more than {MAX_KEY_PARTS} dotted parts. No key of a "
+            "scenario has so many: remove it."
+        )
     try:
         return json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
     except InputError:
@@ -26,9 +40,14 @@ def parse_document(text: str, *, is_json: bool = False) -> dict[str, Any]:
     except RecursionError:
         raise InputError("lists are nested too deeply. A matrix is a list of rows.") from None
     except ValueError as error:
-        if is_json:
-            raise InputError(f"this is not valid JSON: {error}.") from None
-        raise InputError(f"this is not valid TOML: {error}. {_TOML_HINT}") from None
+        hint = BACKSLASH_HINT if _is_bad_escape(error) else "" if is_json else _TOML_HINT
+        kind = "JSON" if is_json else "TOML"
+        raise InputError(f"this is not valid {kind}: {error}. {hint}".rstrip()) from None
+
+
+def _is_bad_escape(error: ValueError) -> bool:
+    """Whether the parser stopped at a backslash, as in "C:\\data" or "C:\\Users"."""
+    return bool(re.search(r"escape|hex value", str(error), re.IGNORECASE))
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -74,4 +93,5 @@ def _toml_value(value: Any) -> str:
         return "[\n" + "".join(f"  {_toml_value(row)},\n" for row in value) + "]"
     if isinstance(value, list):
         return f"[{', '.join(map(_toml_value, value))}]"
-    return tomli_w.dumps({"k": value})[len("k = ") : -1] if isinstance(value, str) else repr(value)
+    is_plain = isinstance(value, str | bool)
+    return tomli_w.dumps({"k": value})[len("k = ") : -1] if is_plain else repr(value)

@@ -1,10 +1,10 @@
-"""A scenario's references to files: ``"plant.mat:sys.A"``, ``"plant.npz:A"``, ``"A.csv"``."""
+"""A scenario's references to files: ``"plant.mat:sys.A"``, ``"plant.xlsx:A"``, ``"A.csv"``."""
 
+import math
 import os
 import re
 from collections.abc import Mapping
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +12,24 @@ from testbed.errors import InputError
 from testbed.files.tables import (
     ARCHIVE_SUFFIXES,
     TABLE_SUFFIXES,
+    AmbiguousTableError,
     Archive,
-    Table,
-    read_columns,
-    read_table,
+    read_column,
+    read_edges,
+    read_matrix,
 )
+from testbed.files.text import BACKSLASH_HINT
 from testbed.model.arrays import Array
 from testbed.model.checks import listed, located, real_array, shown, suggestion
-from testbed.model.limits import MAX_STATES
 from testbed.model.matrix import as_matrix, check_shape
 from testbed.model.shapes import Layout
 
-_REFERENCE = re.compile(r"(?P<file>.+?(?P<suffix>\.[A-Za-z]\w{0,4}))(?:\s*:\s*(?P<name>[^\\/]*))?")
+_REFERENCE = re.compile(
+    r"(?P<file>.+?(?P<suffix>\.[A-Za-z]\w{0,4}))(?:\"?\s*:\s*(?P<name>[^\\/]*))?\"?", re.DOTALL
+)
+
+#: The keys that name a block's signals, and what they count.
+_NAMES = {"actuators": "actuator", "sensors": "sensor", "residuals": "residual"}
 
 
 class References:
@@ -44,42 +50,66 @@ class References:
     ) -> dict[str, Any]:
         """A block's table with its matrices read. ``sizes`` are the lengths known so far."""
         result, sizes = dict(table), dict(sizes)
-        for key, axes in layout.items():
-            if table.get(key) is None:
-                continue
-            place = f"{block}.{key}"
-            read = partial(self._matrix, axes=axes, sizes=sizes)
-            value = table[key]
+        for key, axis in _NAMES.items():
+            if isinstance(table.get(key), list):
+                sizes.setdefault(axis, len(table[key]))
+
+        def read(key: str) -> None:
+            place, value = f"{block}.{key}", table[key]
+            matrix = partial(self._matrix, axes=layout[key], sizes=sizes)
             if isinstance(value, dict):
                 value = dict(value)
                 if "nominal" in value:
-                    value["nominal"] = read(value["nominal"], f"{place}.nominal")
+                    value["nominal"] = matrix(value["nominal"], f"{place}.nominal")
                 if isinstance(terms := value.get("terms"), dict):
-                    value["terms"] = {k: read(v, f"{place}.terms.{k}") for k, v in terms.items()}
-            result[key] = as_matrix(read(value, place), place)
-            if key == "A":
-                sizes["state"] = max(result[key].shape, default=1)
+                    value["terms"] = {k: matrix(v, f"{place}.terms.{k}") for k, v in terms.items()}
+            result[key] = as_matrix(matrix(value, place), place)
+            _learn_sizes(key, result[key].shape, layout[key], sizes)
+
+        unclear = []
+        for key in layout:
+            try:
+                if table.get(key) is not None:
+                    read(key)
+            except AmbiguousTableError:
+                unclear.append(key)  # The sizes of the later matrices may settle it.
+        for key in unclear:
+            read(key)
         return result
 
+    def edges(self, reference: str) -> list[list[str | float]]:
+        """A network's edges, as ``[from, to]`` or ``[from, to, weight]``, with nodes as text."""
+        parts = self._split(reference)
+        if parts is None or parts[0].suffix.lower() not in TABLE_SUFFIXES:
+            raise InputError(
+                f'{shown(reference)} names no table. Write "edges.csv" or "edges.xlsx", or a list '
+                "of pairs."
+            )
+        with located(listed([parts[0].name])):
+            return read_edges(*parts)
+
     def draws(self, reference: str, parameter: str) -> tuple[Array, str]:
-        """A parameter's draws, and a name for their file, whose rows stay together."""
+        """A parameter's draws, and a name for their file or sheet, whose rows stay together."""
         parts = self._split(reference)
         if parts is None:
             raise InputError(f'{shown(reference)} names no file. Write "draws.csv:{parameter}".')
         path, name = parts
         with located(listed([path.name])):
-            (column,) = read_columns(path, [name or parameter], or_only=not name).values()
-        return column, os.path.realpath(path)
+            column, source = read_column(path, name, parameter)
+        return column, os.path.join(os.path.realpath(path), source)
 
     def _split(self, text: str) -> tuple[Path, str] | None:
         """The file and the variable, if ``text`` is a reference and not an expression."""
-        match = _REFERENCE.fullmatch(text.strip())
+        match = _REFERENCE.fullmatch(text.strip().removeprefix('"'))  # As Windows copies a path.
         if match is None or re.fullmatch(r"\.[eE][0-9]+", match["suffix"]):
             return None
         if match["suffix"].lower() not in ARCHIVE_SUFFIXES + TABLE_SUFFIXES:
             raise InputError(
-                f"{shown(text)} is not a MAT, NPZ or CSV file. Save it as one of them."
+                f"{shown(text)} is not a MAT, NPZ or CSV file, or an Excel workbook. Save it as "
+                "one of them."
             )
+        if re.search(r"[\b\t\n\f\r]", text.lstrip(" ").partition(match["suffix"])[0]):
+            raise InputError(f"{shown(text)} holds a control character. {BACKSLASH_HINT}")
         if self._folder is None:
             raise InputError(
                 f"{shown(text)} refers to a file. Load the scenario from its own file."
@@ -96,9 +126,7 @@ class References:
             with located(listed([path.name])):
                 if path.suffix.lower() in ARCHIVE_SUFFIXES:
                     return self._stored_matrix(path, name)
-                if name:
-                    raise InputError(f"a CSV file holds one matrix. Leave out {shown(':' + name)}.")
-                return _table_matrix(read_table(path, partial(_fits, axes=axes, sizes=sizes)))
+                return read_matrix(path, name, partial(_fits, axes=axes, sizes=sizes))
 
     def _stored_matrix(self, path: Path, name: str) -> Array:
         if path not in self._archives:
@@ -114,27 +142,23 @@ class References:
         return real_array(archive.read(name), name)
 
 
-def _data_columns(table: Table) -> list[int]:
-    """Under a header, a first column of text labels the rows."""
-    header = table.header()
-    columns = list(header or table.columns())
-    is_labelled = header and len(columns) > 1 and columns[0] in table.text_columns()
-    return columns[1:] if is_labelled else columns
-
-
-def _table_matrix(table: Table) -> Array:
-    """A lone row or column is a flat list, as CSV writers turn vectors either way."""
-    columns = _data_columns(table)
-    check_shape((sum(1 for _ in islice(table.rows(), MAX_STATES + 1)), len(columns)), "the matrix")
-    values = real_array(table.numbers(columns), "the matrix")
-    return values.reshape(-1) if 1 in values.shape else values
-
-
-def _fits(table: Table, axes: tuple[str, str], sizes: Mapping[str, int]) -> bool:
-    shape = (sum(1 for _ in table.rows()), len(table.columns()))
-    if axes[0] == axes[1] and axes[0] not in sizes:
-        return shape[0] == shape[1]
-    return any(
-        all(sizes.get(axis, length) == length for axis, length in zip(axes, form, strict=True))
-        for form in ([shape, shape[::-1]] if 1 in shape else [shape])
+def _fits(rows: int, columns: int, axes: tuple[str, str], sizes: Mapping[str, int]) -> bool:
+    """Whether a matrix may have this shape, for all that is known so far."""
+    is_square_enough = axes[0] != axes[1] or rows == columns
+    return is_square_enough and (sizes.get(axes[0], rows), sizes.get(axes[1], columns)) == (
+        rows,
+        columns,
     )
+
+
+def _learn_sizes(
+    key: str, shape: tuple[int, ...], axes: tuple[str, str], sizes: dict[str, int]
+) -> None:
+    """Add what a matrix shows of the numbers of states, inputs and outputs."""
+    if key == "A":
+        sizes["state"] = max(shape, default=1)
+    elif axes[0] != axes[1] and math.prod(shape) > 1:  # A lone 0 stands for any size.
+        forms = [shape] if len(shape) == 2 else [(shape[0], 1), (1, shape[0])]
+        fitting = [form for form in forms if _fits(form[0], form[1], axes, sizes)]
+        if len(fitting) == 1:
+            sizes.update(zip(axes, fitting[0], strict=True))

@@ -1,6 +1,7 @@
-"""Single cells of a CSV file: numbers as people write them, and text that must stay text."""
+"""Single cells of a table: numbers as people write them, and text that must stay text."""
 
 import re
+from collections.abc import Callable
 
 from testbed.errors import InputError
 from testbed.model.checks import shown
@@ -14,6 +15,13 @@ _TO_ASCII = str.maketrans("−－＋．０１２３４５６７８９", "--+.012
 _MEANT_AS_NUMBER = re.compile(
     r"['(=$€£]*[-+−–]?\s*(?:[.,]?[0-9][-+.,'\s0-9]*\S{0,6}|[Ol][.,][0-9]+|nan|inf|infinity|pi)"
     r"|na|n/a|null|none|true|false|#(?:n/a|[a-z/0]+[!?])",
+    re.IGNORECASE,
+)
+
+#: A date, a time of day, or both.
+_TIMESTAMP = re.compile(
+    r"(?:[0-9]{1,4}([-/.])(?:[0-9]{1,2}|[a-z]{3})\1[0-9]{1,4}|[0-9]{1,2}:[0-9]{2})(?:[T :.,].*)?"
+    r"|.*[0-9]:[0-9]{2}:[0-9]{2}.*",
     re.IGNORECASE,
 )
 
@@ -45,15 +53,45 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.translate(_TO_ASCII)))
 
 
+def as_number(cell: str) -> float:
+    """The value of a cell that :func:`is_number`."""
+    return float(cell.translate(_TO_ASCII).replace(",", "."))
+
+
+def last_digit(cell: str) -> float:
+    """The worth of a number's last decimal, or 0 for a whole number, which is taken as exact.
+
+    Examples
+    --------
+    >>> last_digit("1,25"), last_digit("2.5e-2"), last_digit("40")
+    (0.01, 0.001, 0.0)
+    """
+    digits, _, power = cell.translate(_TO_ASCII).replace(",", ".").lower().partition("e")
+    exponent = float(power or 0) - len(digits.partition(".")[2])
+    return 10.0**exponent if exponent < 0 else 0.0
+
+
 def is_meant_as_number(cell: str) -> bool:
     """Whether a cell belongs to the data, and not to a title or a header."""
     return is_number(cell) or bool(_MEANT_AS_NUMBER.fullmatch(cell))
 
 
+def is_timestamp(cell: str) -> bool:
+    """Whether a cell is a date or a time of day.
+
+    Examples
+    --------
+    >>> [is_timestamp(cell) for cell in ("2024-05-01T08:00:00Z", "1/5/24", "8:30", "1.234.567")]
+    [True, True, True, False]
+    """
+    return bool(_TIMESTAMP.fullmatch(cell))
+
+
 class NumberReader:
     """Reads the numbers of one file, which must agree on their decimal mark."""
 
-    def __init__(self, delimiter: str) -> None:
+    def __init__(self, delimiter: str, place: Callable[..., str]) -> None:
+        self._place = place
         self._usual = "," if delimiter == ";" else "."
         self._first: dict[str, tuple[str, int]] = {}
         self._is_settled = False
@@ -61,9 +99,14 @@ class NumberReader:
     def __call__(self, cell: str, line: int, column: int) -> float:
         text = cell.translate(_TO_ASCII)
         if not _NUMBER.fullmatch(text):
+            if is_timestamp(cell):
+                raise InputError(
+                    f"{self._place(line, column)} holds {shown(cell)}, which is a date or a time "
+                    "of day. If a spreadsheet made it from a number, type the number again."
+                )
             problem = f"holds {shown(cell)}, which is not a number" if cell else "is empty"
             raise InputError(
-                f"line {line}, column {column + 1} {problem}. "
+                f"{self._place(line, column)} {problem}. "
                 "Give a finite number, with no unit and no thousands separator."
             )
         mark = "," if "," in text else "." if "." in text else None
@@ -74,7 +117,7 @@ class NumberReader:
 
     def finish(self) -> None:
         """Refuse the file if its marks could be read in two ways."""
-        examples = [f"{shown(cell)} on line {line}" for cell, line in self._first.values()]
+        examples = [f"{shown(cell)} on {self._place(n)}" for cell, n in self._first.values()]
         if len(examples) > 1:
             raise InputError(
                 f"it has both {' and '.join(examples)}, so one mark may set off thousands. "

@@ -166,7 +166,7 @@ def test_npz_files_are_neither_unpickled_nor_expanded(tmp_path, read):
         ("p.npz:big", "past the limit"),
         ("p.npz", "name the variable"),
         ("q.npz:B", "Did you mean p.npz"),
-        ("p.xlsx", "not a MAT, NPZ or CSV"),
+        ("p.docx", "not a MAT, NPZ or CSV"),
     ]:
         with pytest.raises(InputError, match=message):
             read(reference)

@@ -1,0 +1,53 @@
+"""Finding what divides the cells of a text file."""
+
+import re
+from itertools import islice
+from pathlib import Path
+
+from testbed.files.tables.table import SAMPLE, Table, content
+from testbed.files.text import read_text
+from testbed.model.checks import listed
+from testbed.model.limits import MAX_FILE_BYTES
+
+#: A line that is one number with a decimal comma, or two whole numbers.
+PAIR = re.compile(r"\s*[-+−]?[0-9]+(?:,([0-9]+)(?:[eE][-+]?[0-9]+)?)?\s*")
+
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*$')
+
+
+def read_delimited(path: Path) -> Table:
+    """Every row of a file whose cells are divided by commas, semicolons, tabs, bars or spaces."""
+    text = read_text(path, MAX_FILE_BYTES)
+    lines = text.split("\n")
+    if '"' in text:
+        _join_quoted(lines)
+    name = listed([path.name])
+    if declared := re.fullmatch(r'"?sep=([,;|\t ])"?[\s,;]*', lines[0], re.IGNORECASE):
+        lines[0] = ""
+        return Table(lines, 0, declared[1], name, is_declared=True)
+    if not any(";" in line.rstrip("; ") for line in lines[:SAMPLE]) and ";" in text:
+        lines = [line.rstrip("; ") for line in lines]  # They end the rows, as in MATLAB.
+    return Table(lines, 0, _delimiter([line for _, line in islice(content(lines), SAMPLE)]), name)
+
+
+def _join_quoted(lines: list[str]) -> None:
+    """Bring a quoted cell that spans lines onto one, and leave the line numbers as they are."""
+    for first, line in enumerate(lines):
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line):
+            later = range(first + 1, min(first + SAMPLE, len(lines)))
+            last = next((index for index in later if lines[index].count('"') % 2), first)
+            lines[first : last + 1] = [" ".join(lines[first : last + 1]), *[""] * (last - first)]
+
+
+def _delimiter(sample: list[str]) -> str:
+    """Judged by the last line of the sample, as titles stand first."""
+    line = re.sub(r'"[^"]*"', "x", sample[-1] if sample else "")
+    line = re.sub(r",\s+|\s+,(?![0-9])", ",", line)
+    for delimiter in ";\t|,":
+        if delimiter in line.strip():
+            return delimiter
+    is_one_cell = len(line.split()) < 2
+    if is_one_cell and line.endswith("\t"):
+        return "\t"
+    has_pairs = any("," in text and PAIR.fullmatch(text) for text in sample)
+    return "," if is_one_cell or has_pairs else " "
