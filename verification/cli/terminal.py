@@ -9,7 +9,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -30,24 +30,6 @@ PLAIN_SECONDS = 2.0
 
 def tell(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
-
-
-def _announcing_compilation() -> AbstractContextManager[object]:
-    """The first run after installing pauses to compile, and should not look like a hang."""
-    from numba.core import event
-
-    class Once(event.Listener):
-        said = False
-
-        def on_start(self, _: object) -> None:
-            if not self.said:
-                tell("Compiling the inner loops, which takes some seconds on first use only.")
-            self.said = True
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    return event.install_listener("numba:compile", Once())
 
 
 @contextmanager
@@ -75,8 +57,10 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(*args: Any, **kwargs: Any) -> None:
+        from testbed.compiled import announcing  # It loads numpy, which --help should not.
+
         try:
-            with _hearing_ctrl_c(), _announcing_compilation(), warnings.catch_warnings():
+            with _hearing_ctrl_c(), announcing(tell), warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: warn([str(message)])
                 return command(*args, **kwargs)
         except InputError as error:
@@ -92,9 +76,9 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
                 "error: this needs more memory than there is. Ask for less.",
                 BAD_INPUT,
             )
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as error:
             resumable = " Repeat the command to resume." if kwargs.get("checkpoint") else ""
-            message, status = f"interrupted.{resumable}", INTERRUPTED
+            message, status = f"interrupted.{resumable} {error}".rstrip(), INTERRUPTED
         tell(message)
         raise typer.Exit(status)
 

@@ -7,24 +7,24 @@ does not depend on who computes them.
 import hashlib
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from operator import call
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from testbed.analysis.gain import gains, limited_impacts
+from testbed.analysis.gain import impacts
 from testbed.analysis.risk.workers import Pending, Submit, cluster, processes
 from testbed.errors import InputError
 from testbed.files.results import Checkpoint
 from testbed.files.scenarios import scenario_text
 from testbed.model.arrays import Array
-from testbed.model.assembly import assemble
 from testbed.model.scenario import Scenario
 from testbed.options import Progress, Terminal, silent, whole
-from testbed.threads import one_thread
 
 #: One realisation's result. This is also its layout in a checkpoint.
 RECORD = np.dtype([("impact", "<f8"), ("frequency", "<f8"), ("outcome", "i1")])
@@ -34,6 +34,9 @@ WINDOW = 256
 # Chunks in flight for each local worker.
 BACKLOG = 3
 
+#: Gives a record for each row of parameters. It is sent to the workers, so it must pickle.
+Work: TypeAlias = Callable[[Scenario, Array], Array]
+
 
 def evaluate(scenario: Scenario, values: Array, terminal: Terminal, energy: float | None) -> Array:
     """One record for each row of ``values``. Rows that repeat are computed once."""
@@ -42,14 +45,9 @@ def evaluate(scenario: Scenario, values: Array, terminal: Terminal, energy: floa
         values, back = values[:1], np.zeros(len(values), int)
     elif len(np.unique(values[:, 0])) < len(values):
         values, back = np.unique(values, axis=0, return_inverse=True)
-    with one_thread, np.errstate(all="ignore"):
-        loops = assemble(scenario, values)
-        if energy is None:
-            found, unit = gains(loops, free=terminal == "free"), scenario.threshold
-        else:
-            found, unit = limited_impacts(loops, scenario.threshold, energy), 1.0
+    found = impacts(scenario, values, terminal=terminal, energy=energy)
     records = np.empty(len(values), RECORD)
-    records["impact"], records["frequency"] = found.value * unit, found.frequency
+    records["impact"], records["frequency"] = found.value, found.frequency
     records["outcome"] = found.outcome
     return records[back]
 
@@ -69,15 +67,23 @@ class Runner:
     progress: Progress = silent
     #: With this many chunks waiting for the workers, this process takes the next one itself.
     backlog: float = math.inf
+    #: What to compute in place of ``evaluate``, and the type of its records.
+    work: Work | None = None
+    record: np.dtype = RECORD
+    #: The residuals of the checkpoint's scenario. Chunks with others are stored apart.
+    residuals: tuple[str, ...] | None = None
 
     def run(self, scenario: Scenario, values: Array, task: str | None = None) -> Array:
-        """The records of ``evaluate``. Progress is reported if the task has a name."""
-        records = np.empty(len(values), RECORD)
+        """A record for each row. Progress is reported if the task has a name."""
+        records = np.empty(len(values), self.record)
         size, done = chunk_size(scenario, len(values)), 0
         pending: dict[Pending, tuple[slice, str]] = {}
 
-        def job(rows: slice) -> tuple[Scenario, Array, Terminal, float | None]:
-            return scenario, values[rows], self.terminal, self.energy
+        def job(rows: slice) -> tuple[Any, ...]:
+            """The function, and then its arguments."""
+            if self.work is not None:
+                return self.work, scenario, values[rows]
+            return evaluate, scenario, values[rows], self.terminal, self.energy
 
         def finish(rows: slice, key: str, chunk: Array) -> None:
             nonlocal done
@@ -93,7 +99,7 @@ class Runner:
                 try:
                     chunk = future.result()
                 except Exception as error:
-                    chunk = evaluate(*job(rows))  # An error in the work itself is raised here.
+                    chunk = call(*job(rows))  # An error in the work itself is raised here.
                     self._go_alone(error)
                 finish(rows, key, chunk)
 
@@ -101,25 +107,32 @@ class Runner:
             for start in range(0, len(values), size):
                 rows, key = slice(start, start + size), ""
                 if self.checkpoint:
-                    key = _digest(repr((scenario.channels, values[rows].shape)), values[rows])
+                    key = self._key(scenario, values[rows])
                     if (saved := self.checkpoint.get(key)) is not None:
-                        finish(rows, "", np.frombuffer(saved, RECORD))
+                        finish(rows, "", np.frombuffer(saved, self.record))
                         continue
                 if len(pending) >= WINDOW:
                     collect([next(iter(pending))])
                 collect(future for future in pending if future.done())
                 if self.submit is not None and len(pending) < self.backlog:
                     try:
-                        pending[self.submit(evaluate, *job(rows))] = rows, key
+                        pending[self.submit(*job(rows))] = rows, key
                         continue
                     except Exception as error:
                         self._go_alone(error)
-                finish(rows, key, evaluate(*job(rows)))
+                finish(rows, key, call(*job(rows)))
             collect(pending)
         finally:
             for future in pending:
                 future.cancel()
         return records
+
+    def _key(self, scenario: Scenario, values: Array) -> str:
+        """What a chunk is stored under in the checkpoint."""
+        label: tuple[object, ...] = (scenario.channels, values.shape)
+        if scenario.residual_names != self.residuals:
+            label += (scenario.residual_names,)
+        return _digest(repr(label), values)
 
     def _go_alone(self, error: Exception) -> None:
         if self.submit is not None:
@@ -159,8 +172,13 @@ def running(
     executor: Executor | None,
     checkpoint: str | Path | None,
     progress: Progress,
+    work: Work | None = None,
+    record: np.dtype = RECORD,
 ) -> Iterator[Runner]:
-    """A runner with its checkpoint and its workers, for as long as the block lasts."""
+    """A runner with its checkpoint and its workers, for as long as the block lasts.
+
+    It computes impacts, unless ``work`` is given. A checkpoint knows that work by its ``repr``.
+    """
     whole("workers", workers, 1, MAX_WORKERS)
     if (workers > 1) + (scheduler is not None) + (executor is not None) > 1:
         raise InputError("Give only one of workers, scheduler and executor.")
@@ -170,6 +188,9 @@ def running(
         if checkpoint is not None:
             identity = {"scenario": _fingerprint(scenario), "seed": str(seed)}
             identity["terminal state or energy"] = repr((terminal, energy and float(energy)))
+            if work is not None:
+                identity["terminal state or energy"] = "none"  # No run of impacts may resume it.
+                identity = {"command or setting": repr(work), **identity}
             store = Checkpoint(checkpoint, identity)
             stack.callback(store.close)
         if scheduler is not None:
@@ -178,4 +199,14 @@ def running(
             # This process is one of the workers, and is busy while the others start.
             submit = stack.enter_context(processes(workers - 1))
             backlog = BACKLOG * (workers - 1)
-        yield Runner(terminal, energy, submit, store, progress, backlog)
+        yield Runner(
+            terminal,
+            energy,
+            submit,
+            store,
+            progress,
+            backlog,
+            work,
+            record,
+            scenario.residual_names,
+        )
