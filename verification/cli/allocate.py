@@ -1,45 +1,38 @@
 """`oog allocate`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import testbed
 import verification
+from testbed.signatures import options_of
 from verification.cli import options as o
 from verification.cli.options import option
-from verification.cli.risk import RISK_FIELDS, sampling
+from verification.cli.risk import RISK_FIELDS
+from verification.cli.sampling import sampling_flags
 from verification.cli.terminal import fields, progress, show
 
 
+@options_of(sampling_flags)
 def allocate(
     scenario: o.ScenarioName,
     actuators: o.Actuators = None,
     sensors: o.Sensors = None,
+    residuals: o.Residuals = None,
     budget: Annotated[float, option("What may be spent. A channel costs 1 by default.")] = 1,
     metric: Annotated[str, option("What to minimise.", metavar="var|cvar|nominal")] = "var",
     method: Annotated[str, option("Prune, or try every set.", metavar="auto|exhaustive")] = "auto",
     time_limit: Annotated[float | None, option("Seconds, then give the best set so far.")] = None,
-    beta: o.Beta = 0.1,
-    accuracy: o.Accuracy = 0.05,
-    confidence: o.Confidence = 0.9,
-    bound: o.Bound = "hoeffding",
-    samples: o.Samples = None,
-    seed: o.Seed = 0,
-    terminal: o.Terminal = "rest",
-    energy: o.Energy = None,
-    workers: o.Workers = 1,
-    scheduler: o.Scheduler = None,
-    checkpoint: o.Checkpoint = None,
     out: o.Out = None,
     plot: o.Plot = None,
     json: o.Json = False,
+    **options: Any,
 ) -> None:
     """Which of the open channels to protect, within a budget."""
-    settings = sampling(locals())
-    settings |= {"metric": metric, "method": method, "time_limit": time_limit}
+    options |= {"metric": metric, "method": method, "time_limit": time_limit}
     o.check_targets(out, plot)
     with progress() as report:
-        model = o.scenario(scenario, actuators, sensors)
-        result = testbed.allocate(model, budget=budget, progress=report, **settings)
+        model = o.scenario(scenario, actuators, sensors, residuals)
+        result = testbed.allocate(model, budget=budget, progress=report, **options)
     document = fields(
         result, "protected risk optimal lower_bound cost metric least_budget evaluated"
     )
@@ -49,7 +42,7 @@ def allocate(
         ("candidates", ["cost", "risk", "nominal_impact"]),
     ):
         document[key] = result.data[columns].to_dataframe().reset_index().to_dict("records")
-    show(result, {**document, "seed": seed}, json)
+    show(result, {**document, "seed": options["seed"]}, json)
     if out:
         testbed.write_result(
             result.data.drop_dims("budget") if out.suffix.lower() == ".csv" else result.data, out

@@ -11,7 +11,7 @@ from testbed.analysis.defence.problem import Channels, Problem
 from testbed.analysis.defence.result import METRIC_NAMES, Allocation
 from testbed.analysis.defence.search import BranchAndBound, Choice, Exhaustive
 from testbed.analysis.gain import Outcome, gain
-from testbed.analysis.risk import Settings, summarise
+from testbed.analysis.risk import Settings, summarise, worst_plant
 from testbed.files.results import provenance
 from testbed.summary import figure
 
@@ -59,7 +59,9 @@ def advise(search: Search, other: Problem, settings: Settings, budget: float) ->
         if found.runner_up is not None:
             notes += _close_call(problem, protected, found.runner_up, settings)
         values = scenario.draw(settings.samples, np.random.default_rng([settings.seed, 1]))
-        fresh = summarise(left, settings, values, problem.runner.run(left, values, "fresh draws"))
+        records = problem.runner.run(left, values, "fresh draws")
+        worst = worst_plant(left, values, records, problem.runner)
+        fresh = summarise(left, settings, values, records, worst)
         notes += [f"With {problem.label(protected)} protected: {n}" for n in fresh.notes]
     elif risk < math.inf:
         notes += gain(left, terminal=settings.terminal, energy=settings.energy).notes

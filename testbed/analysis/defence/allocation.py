@@ -2,9 +2,7 @@
 
 import math
 import time
-from concurrent.futures import Executor
-from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,13 +10,15 @@ from testbed.analysis.defence.advice import advise
 from testbed.analysis.defence.problem import Metric, Problem
 from testbed.analysis.defence.result import Allocation
 from testbed.analysis.defence.search import BranchAndBound, Exhaustive
-from testbed.analysis.risk import Bound, check_some_stable, checked_settings, running
+from testbed.analysis.risk import Sampling, check_some_stable
 from testbed.errors import InputError
 from testbed.model.scenario import as_scenario
-from testbed.options import Model, Progress, Terminal, between, choice, silent
+from testbed.options import Model, between, choice
+from testbed.signatures import options_of
 from testbed.threads import one_thread
 
 
+@options_of(Sampling)
 def allocate(
     model: Model,
     *,
@@ -26,19 +26,7 @@ def allocate(
     metric: Metric = "var",
     method: Literal["auto", "exhaustive"] = "auto",
     time_limit: float | None = None,
-    beta: float = 0.1,
-    accuracy: float = 0.05,
-    confidence: float = 0.9,
-    samples: int | None = None,
-    bound: Bound = "hoeffding",
-    seed: int = 0,
-    terminal: Terminal = "rest",
-    energy: float | None = None,
-    workers: int = 1,
-    scheduler: str | None = None,
-    executor: Executor | None = None,
-    checkpoint: str | Path | None = None,
-    progress: Progress = silent,
+    **options: Any,
 ) -> Allocation:
     """The open channels to protect, within a budget, so that the least risk is left.
 
@@ -61,27 +49,15 @@ def allocate(
     >>> testbed.allocate(testbed.load("paper"), budget=1).protected
     ('A2',)
     """
-    scenario = as_scenario(model)
-    settings = checked_settings(beta, accuracy, confidence, samples, bound, seed, terminal, energy)
+    scenario, sampling = as_scenario(model), Sampling(**options)
+    settings = sampling.settings()
+    beta, seed = settings.beta, settings.seed
     choice("metric", metric, ("var", "cvar", "nominal"))
     choice("method", method, ("auto", "exhaustive"))
     if between("budget", budget, -math.inf) < 0:
         raise InputError(f"budget is {budget!r}. It cannot be negative.")
     seconds = math.inf if time_limit is None else between("time_limit", time_limit)
-    with (
-        running(
-            scenario,
-            seed=seed,
-            terminal=terminal,
-            energy=energy,
-            workers=workers,
-            scheduler=scheduler,
-            executor=executor,
-            checkpoint=checkpoint,
-            progress=progress,
-        ) as runner,
-        one_thread,
-    ):
+    with sampling.running(scenario) as runner, one_thread:
         draws = scenario.draw(settings.samples, np.random.default_rng(seed))
         sampled = Problem(scenario, draws, "cvar" if metric == "cvar" else "var", beta, runner)
         nominal = Problem(scenario, scenario.point()[None], "nominal", beta, runner)

@@ -1,80 +1,47 @@
 """The paper's Value-at-Risk, by Monte Carlo."""
 
 import math
-from concurrent.futures import Executor
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from testbed.analysis.gain import Outcome
 from testbed.analysis.risk import statistics
-from testbed.analysis.risk.result import Risk, Settings, summarise
-from testbed.analysis.risk.runner import running
+from testbed.analysis.risk.result import Risk, summarise
+from testbed.analysis.risk.runner import evaluate
+from testbed.analysis.risk.sampling import Sampling, Settings
+from testbed.analysis.risk.worst import worst_plant
 from testbed.errors import NumericalError
-from testbed.model.arrays import Array, spectral_radius
-from testbed.model.assembly import assemble
-from testbed.model.limits import MAX_SAMPLES
+from testbed.model.arrays import Array
 from testbed.model.scenario import Scenario, as_scenario
 from testbed.model.stability import instability
-from testbed.options import Model, Progress, Terminal, between, check_limits, choice, silent, whole
+from testbed.options import Model
+from testbed.signatures import options_of
 
 
-def checked_settings(
-    beta: float,
-    accuracy: float,
-    confidence: float,
-    samples: int | None,
-    bound: statistics.Bound,
-    seed: int,
-    terminal: Terminal,
-    energy: float | None,
-) -> Settings:
-    """Check the options, and derive the samples from the accuracy or the reverse."""
-    check_limits(terminal, energy)
-    choice("bound", bound, ("hoeffding", "exact"))
-    beta, accuracy = between("beta", beta, 0, 1), between("accuracy", accuracy, 0, 1)
-    confidence, seed = between("confidence", confidence, 0, 1), whole("seed", seed, 0)
-    if samples is None:
-        samples = statistics.samples_needed(
-            accuracy=accuracy, confidence=confidence, beta=beta, bound=bound
-        )
-    else:
-        samples = whole("samples", samples, 1, MAX_SAMPLES)
-        accuracy = statistics.certified_accuracy(samples, confidence, beta, bound)
-    return Settings(beta, accuracy, confidence, samples, bound, seed, terminal, energy)
+def checked_settings(*values: Any) -> Settings:
+    names = ("beta", "accuracy", "confidence", "samples", "bound", "seed", "terminal", "energy")
+    return Sampling(**dict(zip(names, values, strict=True))).settings()
 
 
 def check_some_stable(scenario: Scenario, records: Array) -> None:
     """A loop that is unstable at its nominal point and at every sample is a mistake, not a risk."""
     if (records["outcome"] == Outcome.UNSTABLE).all():
         point = scenario.point()
-        if spectral_radius(assemble(scenario, point[None]).A)[0] >= 1:
+        if evaluate(scenario, point[None], "rest", None)["outcome"][0] == Outcome.UNSTABLE:
             raise instability(scenario, point)
 
 
-def risk(
-    model: Model,
-    *,
-    beta: float = 0.1,
-    accuracy: float = 0.05,
-    confidence: float = 0.9,
-    samples: int | None = None,
-    bound: statistics.Bound = "hoeffding",
-    seed: int = 0,
-    terminal: Terminal = "rest",
-    energy: float | None = None,
-    workers: int = 1,
-    scheduler: str | None = None,
-    executor: Executor | None = None,
-    checkpoint: str | Path | None = None,
-    progress: Progress = silent,
-) -> Risk:
-    """The impact that a share ``beta`` of the uncertain plants exceeds.
+@options_of(Sampling)
+def risk(model: Model, **options: Any) -> Risk:
+    """The impact that a share ``beta`` of the uncertain plants exceeds, and the worst plant.
 
     Parameters
     ----------
     accuracy, confidence, bound
-        They set the number of samples, as in :func:`samples_needed`.
+        They set the number of samples, as in :func:`samples_needed`. The accuracy defaults to 0.05,
+        or to ``beta / 2`` if that is less. Where the paper's bound would pass the limit on samples,
+        the exact one is used.
     samples
         Use this many, and report the accuracy that they certify.
     terminal, energy
@@ -91,23 +58,15 @@ def risk(
     >>> result.samples, round(result.value_at_risk, 1)
     (600, 209.0)
     """
-    scenario = as_scenario(model)
-    settings = checked_settings(beta, accuracy, confidence, samples, bound, seed, terminal, energy)
+    scenario, sampling = as_scenario(model), Sampling(**options)
+    settings = sampling.settings()
+    beta, seed = settings.beta, settings.seed
     values = scenario.draw(settings.samples, np.random.default_rng(seed))
-    with running(
-        scenario,
-        seed=seed,
-        terminal=terminal,
-        energy=energy,
-        workers=workers,
-        scheduler=scheduler,
-        executor=executor,
-        checkpoint=checkpoint,
-        progress=progress,
-    ) as runner:
+    with sampling.running(scenario) as runner:
         records = runner.run(scenario, values, "sampling")
     check_some_stable(scenario, records)
-    result = summarise(scenario, settings, values, records)
+    worst = worst_plant(scenario, values, records, runner)
+    result = summarise(scenario, settings, values, records, worst)
     if result.failed and result.value_at_risk == math.inf:
         failed = records["outcome"] == Outcome.FAILED
         if statistics.value_at_risk(np.where(failed, 0.0, records["impact"]), beta) < math.inf:

@@ -1,5 +1,6 @@
 """A risk estimate, with its intervals and the samples behind it."""
 
+import json
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,33 +8,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from testbed.analysis.gain import Outcome, Structure, escape_note, realised
+from testbed.analysis.gain import Outcome
 from testbed.analysis.risk import statistics
+from testbed.analysis.risk.notes import listed, risk_notes
+from testbed.analysis.risk.sampling import Settings
+from testbed.analysis.risk.worst import Worst
 from testbed.files.results import provenance
 from testbed.model.arrays import Array
 from testbed.model.scenario import Scenario
-from testbed.options import Terminal
 from testbed.summary import Summary, channel_list, figure
 
 if TYPE_CHECKING:
     import xarray as xr
-
-# The samples searched for an unstable zero: those at evenly spaced ranks, and the extremes.
-ESCAPE_SAMPLES = 24
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What was asked for, with the number of samples and their accuracy settled."""
-
-    beta: float
-    accuracy: float
-    confidence: float
-    samples: int
-    bound: statistics.Bound
-    seed: int
-    terminal: Terminal
-    energy: float | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,10 +33,13 @@ class Risk(Summary):
         that it covers is within ``accuracy`` of ``1 − β``.
     interval, upper_bound
         An exact two-sided interval and a one-sided bound for the true VaR, at that confidence.
-    cvar
-        The mean of the worst share ``β`` of the samples.
+    cvar, cvar_interval
+        The mean of the worst share ``β`` of the samples, and an interval for the true CVaR. It is
+        infinite if the worst plant's impact is, even where every sample's is finite.
     largest_impact, largest_at
-        The sample maximum and its parameters. Plants that were not drawn may be worse.
+        The largest impact among the samples, and its parameters.
+    worst_impact, worst_at
+        The worst plant that a search of the parameters' whole range found. It is not a proof.
     unbounded, unstable, undecided, failed
         Counts of the samples taken as infinite, by cause.
     """
@@ -61,6 +50,8 @@ class Risk(Summary):
     cvar: float
     largest_impact: float
     largest_at: dict[str, float]
+    worst_impact: float
+    worst_at: dict[str, float]
     samples: int
     unbounded: int
     unstable: int
@@ -73,6 +64,15 @@ class Risk(Summary):
     _scenario: Scenario
     _values: Array
     _records: Array
+    _worst: Worst
+
+    @cached_property
+    def cvar_interval(self) -> tuple[float, float]:
+        """An interval for the true CVaR, at the stated confidence."""
+        lows, highs = _ordered(self._records["impact"], self._records["outcome"])
+        risk = 1 - self.confidence
+        low, high = statistics.cvar_interval(lows, highs, self.worst_impact, self.beta, risk)
+        return min(low, self.cvar), max(high, self.cvar)
 
     @cached_property
     def data(self) -> "xr.Dataset":
@@ -80,7 +80,7 @@ class Risk(Summary):
         import xarray as xr
 
         settings = self._settings
-        figures = ("value_at_risk", "upper_bound", "cvar", "beta", "accuracy", "confidence")
+        figures = "value_at_risk upper_bound cvar worst_impact beta accuracy confidence"
         meanings = {
             "flag_values": np.array(list(Outcome), np.int8),
             "flag_meanings": " ".join(outcome.name.lower() for outcome in Outcome),
@@ -95,9 +95,12 @@ class Risk(Summary):
             coords={"parameter": np.array(list(self._scenario.parameters), str)},
             attrs={
                 **provenance(self._scenario, seed=settings.seed),
-                **{name: getattr(self, name) for name in figures},
+                **{name: getattr(self, name) for name in figures.split()},
                 "interval_low": self.interval[0],
                 "interval_high": self.interval[1],
+                "cvar_low": self.cvar_interval[0],
+                "cvar_high": self.cvar_interval[1],
+                "worst_at": json.dumps(self.worst_at),
                 "bound": settings.bound,
                 "terminal": settings.terminal,
                 "energy": settings.energy or math.inf,
@@ -111,72 +114,46 @@ class Risk(Summary):
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """What a reader of the figures should know."""
-        notes = []
-        if self.value_at_risk == math.inf:
-            finite = int(np.isfinite(self._records["impact"]).sum())
-            needed = statistics.var_rank(self.samples, self.beta)
-            notes.append(
-                f"The VaR is infinite. For it to be finite, {needed} of the {self.samples} plants "
-                f"must have a bounded impact, and {finite} do: {self.unbounded} are unbounded, and "
-                f"{self.unstable} are unstable."
-            )
-        if self.undecided:
-            notes.append(
-                f"{self.undecided} sample(s) have a zero too close to the unit circle to decide in "
-                "double precision. They count as infinite."
-            )
-        if self.failed:
-            notes.append(
-                f"The numerics failed on {self.failed} sample(s). They count as infinite, so the "
-                "figures may be too high."
-            )
-        if not self._scenario.parameters:
-            notes.append("No parameter is uncertain, so every sample is the nominal plant.")
-        elif self.samples > 1 and self.largest_impact < self._records["impact"].min() * (1 + 1e-8):
-            notes.append("Every sample has the same impact: the parameters do not affect it.")
-        if self._settings.terminal == "rest" and self._settings.energy is None:
-            notes += self._escape_notes()
-        return tuple(notes)
-
-    def _escape_notes(self) -> list[str]:
-        impacts = self._records["impact"]
-        finite = np.flatnonzero((impacts > 0) & (impacts < math.inf))
-        if not finite.size:
-            return []
-        ranked, values = finite[np.argsort(impacts[finite])], self._values[finite]
-        spaced = ranked[np.linspace(0, len(ranked) - 1, ESCAPE_SAMPLES).astype(int)]
-        extremes = finite[np.concatenate([values.argmin(axis=0), values.argmax(axis=0)])]
-        found = set()
-        for point in np.unique(self._values[[*spaced, *extremes[:ESCAPE_SAMPLES]]], axis=0):
-            with realised(self._scenario, point) as loop:
-                note = escape_note(Structure(loop), self._scenario.channels)
-            if note is not None:
-                found.add(note + (f" (At {_listed(self._scenario, point)}.)" if point.size else ""))
-                if note.startswith("Warning"):
-                    break
-        return [max(found, key=lambda note: (note.startswith("Warning"), note))] if found else []
+        return tuple(risk_notes(self))
 
     def _rows(self) -> list[tuple[str, str]]:
-        low, high = (figure(end, 6) for end in self.interval)
-        sure = f"{100 * self.confidence:g}%"
-        largest = figure(self.largest_impact, 6)
-        if self.largest_at:
-            largest += " at " + _listed(self._scenario, np.array(list(self.largest_at.values())))
+        sure, cvar = f"{100 * self.confidence:g}%", figure(self.cvar, 6)
+        if self.cvar < math.inf:
+            cvar += f" ({sure} interval {_span(self.cvar_interval)})"
+        worst = _plant(self.worst_impact, self.worst_at)
+        if self._worst.outcome > Outcome.UNBOUNDED:
+            worst += f" ({self._worst.outcome.name.lower()})"
+        elif self.worst_impact < math.inf and not self._worst.is_proven:
+            worst += " (found by a search, not proven the worst)"
         return [
-            ("open channels", channel_list(self._scenario.channels)),
+            *attack_rows(self._scenario),
             (f"VaR at β = {self.beta:g}", figure(self.value_at_risk, 6)),
-            (f"{sure} interval", f"{low} to {high}"),
+            (f"{sure} interval", _span(self.interval)),
             (f"{sure} upper bound", figure(self.upper_bound, 6)),
-            ("CVaR", figure(self.cvar, 6)),
-            ("largest sample", largest),
+            ("CVaR", cvar),
+            ("largest sample", _plant(self.largest_impact, self.largest_at)),
+            ("worst plant", worst),
             ("samples", f"{self.samples} ({self.unbounded} unbounded, {self.unstable} unstable)"),
             ("certified", f"accuracy {self.accuracy:.3g} at {sure} ({self._settings.bound} bound)"),
         ]
 
 
-def _listed(scenario: Scenario, point: Array) -> str:
-    pairs = zip(scenario.parameters, point, strict=True)
-    return ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
+def attack_rows(scenario: Scenario) -> list[tuple[str, str]]:
+    """The open channels, and the residuals and the alarm where they are not the usual ones."""
+    rows = [("open channels", channel_list(scenario.channels))]
+    if scenario.residual_names != scenario.all_residual_names:
+        rows.append(("residuals", channel_list(scenario.residual_names)))
+    if scenario.alarm == "each":
+        rows.append(("alarm", "each residual has the threshold to itself"))
+    return rows
+
+
+def _span(interval: tuple[float, float]) -> str:
+    return " to ".join(figure(end, 6) for end in interval)
+
+
+def _plant(impact: float, at: dict[str, float]) -> str:
+    return figure(impact, 6) + (f" at {listed(at)}" if at else "")
 
 
 def _ordered(impacts: Array, outcomes: Array) -> tuple[Array, Array]:
@@ -198,11 +175,14 @@ def var_against_beta(impacts: Array, outcomes: Array, confidence: float) -> "xr.
     return xr.Dataset({k: ("beta", v) for k, v in columns.items()}, coords={"beta": betas})
 
 
-def summarise(scenario: Scenario, settings: Settings, values: Array, records: Array) -> Risk:
+def summarise(
+    scenario: Scenario, settings: Settings, values: Array, records: Array, worst: Worst
+) -> Risk:
     beta, risk = settings.beta, 1 - settings.confidence
     lows, highs = _ordered(records["impact"], records["outcome"])
     counts = np.bincount(records["outcome"], minlength=len(Outcome))
     largest = values[records["impact"].argmax()]
+    cvar = float(statistics.conditional_value_at_risk(highs, beta))
     return Risk(
         value_at_risk=float(statistics.value_at_risk(highs, beta)),
         interval=(
@@ -210,9 +190,11 @@ def summarise(scenario: Scenario, settings: Settings, values: Array, records: Ar
             statistics.upper_limit(highs, beta, risk / 2),
         ),
         upper_bound=statistics.upper_limit(highs, beta, risk),
-        cvar=float(statistics.conditional_value_at_risk(highs, beta)),
+        cvar=cvar if worst.impact < math.inf else math.inf,
         largest_impact=float(highs[-1]),
         largest_at=dict(zip(scenario.parameters, largest.tolist(), strict=True)),
+        worst_impact=worst.impact,
+        worst_at=dict(zip(scenario.parameters, worst.point.tolist(), strict=True)),
         samples=len(records),
         unbounded=int(counts[Outcome.UNBOUNDED]),
         unstable=int(counts[Outcome.UNSTABLE]),
@@ -225,4 +207,5 @@ def summarise(scenario: Scenario, settings: Settings, values: Array, records: Ar
         _scenario=scenario,
         _values=values,
         _records=records,
+        _worst=worst,
     )

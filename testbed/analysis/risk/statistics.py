@@ -14,6 +14,9 @@ from testbed.options import between, choice
 
 Bound = Literal["hoeffding", "exact"]
 
+# The CVaR's interval reweights the samples this many times, in at most this many groups.
+REWEIGHTINGS, GROUPS = 1000, 100
+
 
 def _level(beta: float) -> Fraction:
     """``1 − β`` for the decimal that was meant: in floating point, 600 × (1 − 0.18) exceeds 492."""
@@ -40,6 +43,30 @@ def conditional_value_at_risk(impacts: Array, beta: float) -> Array:
     var = value_at_risk(impacts, beta)
     excess = np.maximum(impacts - np.where(np.isinf(var), 0.0, var)[..., None], 0.0)
     return var + excess.mean(axis=-1) / beta
+
+
+def cvar_interval(
+    lows: Array, highs: Array, worst: float, beta: float, risk: float
+) -> tuple[float, float]:
+    """An interval for the true CVaR, from the sorted impacts and the worst possible one.
+
+    The shares of all plants that lie between N sorted samples are N + 1 Dirichlet weights, whatever
+    the distribution. The lower end puts each share at the sample under it. The upper end puts it at
+    the sample above it, and the last at ``worst``, which allows for a tail that was never drawn.
+    """
+    count, rng = len(highs) + 1, np.random.default_rng(0)
+    reach = min(count, int(beta * count + 6 * math.sqrt(beta * count)) + 20)
+    starts = np.unique(np.geomspace(1, reach, GROUPS).round().astype(int)) - 1
+    sizes = np.diff(starts, append=count)
+    above = rng.gamma(sizes, size=(REWEIGHTINGS, len(sizes))).cumsum(axis=1)
+    weights = np.diff(np.minimum(above / above[:, -1:], beta), prepend=0.0) / beta
+
+    def end(descending: Array, level: float) -> float:
+        if descending[0] == math.inf:
+            return math.inf
+        return float(np.quantile(weights @ (np.add.reduceat(descending, starts) / sizes), level))
+
+    return end(np.append(lows[::-1], 0), risk / 2), end(np.append(worst, highs[::-1]), 1 - risk / 2)
 
 
 def failure_chance(samples: int | Array, rank: int | Array, beta: float, accuracy: float) -> Array:

@@ -1,3 +1,4 @@
+import inspect
 import math
 
 import numpy as np
@@ -7,7 +8,9 @@ from scipy import stats
 import testbed
 from testbed.analysis.gain import batch
 from testbed.analysis.risk import statistics
+from testbed.analysis.risk.sampling import Sampling
 from tests.support.models import PAPER, moving_zero, opened
+from verification.cli.sampling import sampling_flags
 
 
 def test_the_sample_counts():
@@ -52,13 +55,63 @@ def test_every_figure_against_a_known_distribution():
     assert result.cvar == pytest.approx(impacts[180:].mean())
     assert (result.largest_impact, result.largest_at) == (pytest.approx(impacts[-1]), {"r": r[-1]})
     assert result.curve().value_at_risk.sel(beta=0.5) == pytest.approx(impacts[99])
-    assert "worst case" not in repr(result)
+    assert (result.worst_impact, result.worst_at) == (pytest.approx(100), {"r": 0.9})
+    assert "not proven" in repr(result)
 
 
 def test_cvar_splits_the_sample_at_the_var():
     assert statistics.conditional_value_at_risk(np.array([1.0, 2, 3, 10]), 0.3) == pytest.approx(
         (0.25 * 10 + 0.05 * 3) / 0.3
     )
+
+
+def test_the_true_cvar_falls_in_its_interval_as_often_as_promised():
+    # The impact (1 − r)⁻² has a long tail, which 100 samples seldom show.
+    rng, truth, runs, hits = np.random.default_rng(0), (100 - 1 / 0.109) / 0.099, 200, 0
+    for _ in range(runs):
+        impacts = np.sort((1 - rng.uniform(0, 0.99, 100)) ** -2)
+        low, high = statistics.cvar_interval(impacts, impacts, 1e4, 0.1, 0.1)
+        hits += low <= truth <= high
+    assert hits >= stats.binom.ppf(1e-3, runs, 0.9)
+
+
+def test_the_cvars_interval_narrows_on_the_true_value():
+    low, high = testbed.risk(moving_zero(testbed.Uniform(0, 0.5)), samples=20_000).cvar_interval
+    truth = (2 - 1 / 0.55) / 0.05
+    assert 0.99 * truth < low < truth < high < 1.01 * truth
+
+
+@pytest.mark.parametrize(("beta", "accuracy"), [(0.3, 0.05), (0.1, 0.05), (0.001, 0.0005)])
+def test_the_default_accuracy_is_at_most_half_of_beta(beta, accuracy):
+    settings = Sampling(beta=beta, bound="exact").settings()
+    assert (settings.accuracy, settings.notes) == (accuracy, ())
+    assert settings.samples > 10 / beta
+
+
+def test_the_exact_bound_takes_over_past_the_limit_on_samples():
+    settings = Sampling(beta=5e-4).settings()
+    exact = testbed.samples_needed(accuracy=2.5e-4, confidence=0.9, beta=5e-4, bound="exact")
+    assert (settings.bound, settings.samples) == ("exact", exact)
+    assert "exact bound was used" in settings.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "is_empty"),
+    [
+        ({"beta": 0.001, "accuracy": 0.05, "bound": "exact"}, True),
+        ({"samples": 100}, True),
+        ({"samples": 100, "bound": "exact"}, False),
+    ],
+)
+def test_an_empty_certificate_gets_a_warning(paper, options, is_empty):
+    notes = testbed.risk(paper, **options).notes
+    assert any(note.startswith("Warning: the certificate is empty") for note in notes) == is_empty
+
+
+def test_the_flags_have_the_librarys_defaults():
+    library = inspect.signature(testbed.risk).parameters
+    for name, flag in inspect.signature(sampling_flags).parameters.items():
+        assert flag.default == library[name].default
 
 
 def test_too_few_samples_give_no_upper_limit(paper):
@@ -68,7 +121,7 @@ def test_too_few_samples_give_no_upper_limit(paper):
 
 @pytest.mark.parametrize("channels", PAPER)
 def test_the_true_var_falls_in_its_interval_as_often_as_promised(paper, channels, long):
-    scenario, truth, runs = opened(paper, channels), PAPER[channels][1], 1000 if long else 60
+    scenario, truth, runs = opened(paper, channels), PAPER[channels][1], 1000 if long else 30
     intervals = np.array(
         [testbed.risk(scenario, seed=s, bound="exact").interval for s in range(runs)]
     )

@@ -1,0 +1,103 @@
+"""What a reader of the risk figures should know, in words."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from testbed.analysis.gain import Outcome, Structure, escape_note, realised
+from testbed.analysis.risk import statistics
+from testbed.summary import figure
+
+if TYPE_CHECKING:
+    from testbed.analysis.risk.result import Risk
+
+# The samples searched for an unstable zero: those at evenly spaced ranks, and the extremes.
+ESCAPE_SAMPLES = 24
+# A worst plant this many times above every sample is pointed out.
+FAR_WORSE = 10.0
+
+_WHY_INFINITE = {
+    Outcome.UNBOUNDED: "has an unbounded impact",
+    Outcome.UNSTABLE: "is unstable",
+    Outcome.UNDECIDED: "has an unbounded impact, or one too large for double precision",
+}
+
+
+def listed(point: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in point.items())
+
+
+def risk_notes(risk: "Risk") -> Iterator[str]:
+    impacts = risk._records["impact"]
+    if risk.value_at_risk == math.inf:
+        needed = statistics.var_rank(risk.samples, risk.beta)
+        yield (
+            f"The VaR is infinite. For it to be finite, {needed} of the {risk.samples} plants must "
+            f"have a bounded impact, and {np.isfinite(impacts).sum()} do: {risk.unbounded} are "
+            f"unbounded, and {risk.unstable} are unstable."
+        )
+    yield from _worst_notes(risk)
+    if risk.undecided:
+        yield (
+            f"{risk.undecided} sample(s) have a zero too close to the unit circle to decide in "
+            "double precision. They count as infinite."
+        )
+    if risk.failed:
+        yield (
+            f"The numerics failed on {risk.failed} sample(s). They count as infinite, so the "
+            "figures may be too high."
+        )
+    if not risk._scenario.parameters:
+        yield "No parameter is uncertain, so every sample is the nominal plant."
+    elif risk.samples > 1 and risk.worst_impact < impacts.min() * (1 + 1e-8):
+        yield "Every sample has the same impact: the parameters do not affect it."
+    else:
+        yield from risk._settings.notes
+    if risk._settings.terminal == "rest" and risk._settings.energy is None:
+        yield from _escape_notes(risk)
+
+
+def _worst_notes(risk: "Risk") -> Iterator[str]:
+    worst, where = risk._worst, listed(risk.worst_at)
+    if risk.largest_impact == math.inf:
+        return
+    if worst.impact == math.inf:
+        sampled = statistics.conditional_value_at_risk(risk._records["impact"], risk.beta)
+        yield (
+            f"Warning: the plant at {where} {_WHY_INFINITE[worst.outcome]}, though no sample "
+            f"shows it. So the CVaR counts as infinite. The samples alone would give "
+            f"{figure(float(sampled), 6)}, which cannot be trusted. The VaR still holds."
+        )
+    elif worst.impact > FAR_WORSE * risk.largest_impact:
+        yield (
+            f"The plant at {where} has impact {figure(worst.impact, 6)}, far above every sample. "
+            "The CVaR may be much higher than its estimate: go by its interval."
+        )
+    if worst.skipped and worst.impact < math.inf:
+        yield (
+            f"The search for the worst plant left out {worst.skipped} plant(s) on which the model "
+            "or its impact could not be computed."
+        )
+
+
+def _escape_notes(risk: "Risk") -> list[str]:
+    """The gravest note on attacks that never end, from a spread of the samples."""
+    scenario, impacts = risk._scenario, risk._records["impact"]
+    finite = np.flatnonzero((impacts > 0) & (impacts < math.inf))
+    if not finite.size:
+        return []
+    ranked, values = finite[np.argsort(impacts[finite])], risk._values[finite]
+    spaced = ranked[np.linspace(0, len(ranked) - 1, ESCAPE_SAMPLES).astype(int)]
+    extremes = finite[np.concatenate([values.argmin(axis=0), values.argmax(axis=0)])]
+    found = set()
+    for point in np.unique(risk._values[[*spaced, *extremes[:ESCAPE_SAMPLES]]], axis=0):
+        with realised(scenario, point) as loop:
+            note = escape_note(Structure(loop), scenario.channels)
+        if note is not None:
+            where = listed(dict(zip(scenario.parameters, point, strict=True)))
+            found.add(note + (f" (At {where}.)" if where else ""))
+            if note.startswith("Warning"):
+                break
+    return [max(found, key=lambda note: (note.startswith("Warning"), note))] if found else []
