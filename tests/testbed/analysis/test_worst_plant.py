@@ -116,7 +116,8 @@ FINITE = {
     "a list jumps over the circle": (moving_zero(Discrete([0.5, 0.9, 1.2])), 100),
     "a value that is never drawn": (moving_zero(Discrete([0.5, 1], [1, 0])), 4),
     "rows that are drawn whole": (
-        taps(ONE, [1, "-p - q", 0], **Empirical.joint({"p": [0, 0.5, 0.2], "q": [0.5, 0, 0.6]})), 25,
+        taps(ONE, [1, "-p - q", 0], **Empirical.joint({"p": [0, 0.5, 0.2], "q": [0.5, 0, 0.6]})),
+        25,
     ),
     "a smooth top": (
         taps(["2 - (p - 0.3) * (p - 0.3) - (p - q) * (p - q)", 0, 0], ONE, p=UNIT, q=UNIT), 4,
