@@ -1,0 +1,133 @@
+"""Peaks under a limit on the residual at every step, on a long period by FFT.
+
+An output is the residual passed through any two-sided ``h`` with ``h Gr = g``, so its peak is the
+least ``Σ_k ‖h[k]‖``. A square ``Gr`` has one such ``h``. For a tall one this is a cone program.
+"""
+
+import numpy as np
+
+from testbed.analysis.reach.integral import best_residual, factored, responses
+from testbed.analysis.reach.tails import sum_with_tails
+from testbed.errors import NumericalError
+from testbed.model.arrays import Array
+from testbed.model.loop import Matrices
+
+# Where a response is under this share of its largest, the FFT's rounding would show in it.
+WEAK = 1e-5
+# The period is long enough once its far half holds this share of the tolerance.
+FAR_SHARE = 1e-3
+# From this period on, the modes that outlast it are identified and summed apart.
+SLOW_PERIOD = 4096
+# Steps × entries of the response at one frequency: some 250 MB in all.
+MOST_ENTRIES = 2**23
+# The step of the cone program's solver as a share of h's typical size, and its over-relaxation.
+STEP, RELAXATION = 0.1, 1.7
+# Iterations × entries of h that the solver may spend: a few seconds.
+CONE_WORK = 1e8
+
+
+def longest_period(loop: Matrices) -> int:
+    entries = (len(loop.Cr) + len(loop.Cp)) * max(loop.B.shape[1], len(loop.Cp))
+    return max(4096, 2 ** int(np.log2(MOST_ENTRIES / entries)))
+
+
+def on_period(loop: Matrices, period: int) -> tuple[Array, Array]:
+    """``Gp`` and ``Gr`` at the frequencies of a real FFT. ``period`` is a power of two."""
+    A, B, Cp, Dp, Cr, Dr = loop
+    # The impulse response, wrapped round the period, as a product of long and short strides.
+    near, far, power = B[None], np.vstack([Cp, Cr])[None], A
+    while len(near) * len(far) < period:
+        if len(near) ** 2 < period:
+            near = np.concatenate([near, power @ near])
+        else:
+            far = np.concatenate([far, far @ power])
+        power = power @ power
+    far = far @ np.linalg.inv(np.eye(len(A)) - power)
+    pulses = np.tensordot(far, near, (2, 1)).swapaxes(1, 2).reshape(period, far.shape[1], -1)
+    G = np.fft.rfft(np.roll(pulses, 1, axis=0), axis=0) + np.vstack([Dp, Dr])
+    Gp, Gr = G[:, : len(Cp)], G[:, len(Cp) :]
+    pivots = np.abs(np.linalg.qr(Gr, mode="r").diagonal(axis1=1, axis2=2))
+    weak = np.flatnonzero((pivots < WEAK * np.abs(Gr).max(initial=0.0)).any(axis=1))
+    if weak.size:
+        Gp[weak], Gr[weak] = responses(loop, 2 * np.pi / period * weak)
+    return Gp, Gr
+
+
+def sizes(signal: Array) -> Array:
+    """The length of a signal shaped (time, row, output), at each step and for each output."""
+    return np.sqrt(np.einsum("kri,kri->ki", signal, signal))[:, None]
+
+
+def least_sum(Q: Array, h: Array, tolerance: float, work: float) -> tuple[Array, Array, Array]:
+    """Solve the cone program by Douglas–Rachford splitting, from the filter ``h`` of least energy.
+
+    Returns a better ``h``, the residual that it calls for, and the peak that this residual proves.
+    """
+    projector = Q @ Q.conj().mT
+
+    def attainable(signal: Array) -> Array:
+        return np.fft.irfft(projector @ np.fft.rfft(signal, axis=0), axis=0)
+
+    tiny = np.finfo(float).tiny
+    step = STEP * (h**2).sum(axis=(0, 1)) / (sizes(h).sum(axis=(0, 1)) + tiny) + tiny
+    state, best, loudest, lower = h, h, np.zeros_like(h), np.zeros(h.shape[2])
+    for _ in range(int(np.clip(work / h.size / 10, 3, 500))):
+        for _ in range(10):
+            residual = state / np.maximum(sizes(state), step)
+            shrunk = state - step * residual
+            mirrored = 2 * shrunk - state
+            trial = mirrored - attainable(mirrored) + h
+            state = state + RELAXATION * (trial - shrunk)
+        best = np.where(sizes(trial).sum(axis=0) < sizes(best).sum(axis=0), trial, best)
+        residual = attainable(residual)
+        residual /= sizes(residual).max(axis=0) + tiny
+        proved = (h * residual).sum(axis=(0, 1))
+        loudest, lower = np.where(proved > lower, residual, loudest), np.maximum(proved, lower)
+        if (sizes(best).sum(axis=(0, 1)) <= lower * (1 + tolerance)).all():
+            break
+    return best, loudest, lower
+
+
+def _far_share(h: Array) -> Array:
+    lengths = sizes(h)[:, 0]
+    far = lengths[len(h) // 4 : -len(h) // 4].sum(axis=0)
+    return far / (lengths.sum(axis=0) + np.finfo(float).tiny)
+
+
+def _is_noise(h: Array) -> Array:
+    """Whether the far half holds many frequencies, as rounding does and a slow mode does not."""
+    power = sizes(np.abs(np.fft.rfft(h[len(h) // 4 : -len(h) // 4], axis=0)))[:, 0] ** 2
+    return power.max(axis=0) <= 0.05 * power.sum(axis=0)
+
+
+def step_peaks(loop: Matrices, tolerance: float, effort: float = 1.0) -> tuple[Array, Array]:
+    """The peaks for a residual of length at most 1 at every step, and their relative errors.
+
+    ``Gr`` must keep its rank on the circle. ``effort`` is the share of the usual work to allow.
+    """
+    longest = max(4096, effort * longest_period(loop))
+    # A dead time could otherwise wrap right round the period.
+    period, is_tall = max(64, 2 ** (4 * len(loop.A)).bit_length()), len(loop.Cr) > loop.B.shape[1]
+    while True:
+        Gp, Gr = on_period(loop, period)
+        Q, R = factored(Gr)
+        h = np.fft.irfft(best_residual(Gp, Q, R), axis=0)
+        far, last = _far_share(h), 2 * period > longest
+        if ((far <= FAR_SHARE * tolerance) | (far <= tolerance) & _is_noise(h)).all():
+            lower = sizes(h).sum(axis=(0, 1))
+            if is_tall:
+                h, _, lower = least_sum(Q, h, tolerance, effort * CONE_WORK)
+            upper, far = sizes(h).sum(axis=(0, 1)), _far_share(h)
+            if last or far.max() <= tolerance:
+                return upper, (upper - lower) / np.where(upper > 0, upper, 1.0) + far
+        elif period >= SLOW_PERIOD and not is_tall:
+            sums, errors = np.transpose([sum_with_tails(one) for one in np.moveaxis(h, 2, 0)])
+            if (errors <= 10 * tolerance).all():
+                return sums, errors
+        if last:
+            raise NumericalError(
+                f"the attack with the highest peak lasts more than {period:,} steps, as the "
+                "residual has a zero very near the unit circle, or is lost in rounding. The energy "
+                "alarm has no such limit."
+            )
+        period *= 4 if far.max() > 0.01 and 4 * period <= longest else 2
