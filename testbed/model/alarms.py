@@ -64,20 +64,25 @@ def chance_above(
     scale = variances.max()
     v, squares = variances / scale, np.broadcast_to(means, variances.shape) ** 2 / scale
 
+    # The smaller of the two tails is the one that can be found accurately.
+    side = 1 if level > copies * scale * (v + squares).sum() else -1
+
     def exponent(s: Array) -> Array:
         rest = 1 - 2 * s[:, None] * v
         terms = s[:, None] * squares / rest - np.log(rest) / 2
-        return copies * terms.sum(axis=1) - s * level / scale - np.log(s)
+        return copies * terms.sum(axis=1) - s * level / scale - np.log(side * s)
 
-    trials = special.expit(np.linspace(-12, 12, 97)) / 2
+    grid = np.linspace(-12, 12, 97)
+    trials = special.expit(grid) / 2 if side > 0 else -np.exp(2 * grid + 12)
     saddle = trials[exponent(trials).argmin()]
     # The trapezoidal rule, after a substitution that makes both ends of the ray die away quickly.
     step = 0.1
     points = np.arange(-3.3, 17, step)
-    ray = saddle * np.exp(points - np.exp(-points) - 3 + 1.2j)
+    ray = abs(saddle) * np.exp(points - np.exp(-points) - 3 + 1.2j)
     with np.errstate(under="ignore"):
         terms = np.exp(exponent(saddle + ray)) * ray * (1 + np.exp(-points))
-    return float(terms.sum().imag * step / math.pi)
+    tail = float(terms.sum().imag * step / math.pi)
+    return tail if side > 0 else 1 - tail
 
 
 def root(rising: Callable[[float], float], start: float, tolerance: float = 1e-10) -> float:

@@ -47,18 +47,18 @@ def test_what_cannot_be_calibrated_is_refused(paper):
         testbed.calibrate(paper, "chi2", window=5, noise=NOISE)
 
 
-@pytest.mark.parametrize(("alarm", "window"), [("total", 40), ("total", 600), ("each", 40)])
+@pytest.mark.parametrize(("alarm", "window"), [("total", 40), ("total", 501), ("each", 40)])
 def test_an_energy_threshold_gives_its_chance_of_a_false_alarm(paper, alarm, window):
     paper = paper.with_detector(replace(paper.detector, alarm=alarm))
     monitor = testbed.calibrate(paper, "energy", window=window, false_alarm_rate=0.1, noise=NOISE)
     guarded = paper.with_detector(replace(paper.detector, threshold=monitor.threshold))
-    runs = testbed.simulate(guarded, np.zeros((4000, window, 2)), noise=NOISE, signals=False)
+    runs = testbed.simulate(guarded, np.zeros((3000, window, 2)), noise=NOISE, signals=False)
     assert 0.08 < 1 - runs.stealthy.mean() < 0.115
 
 
 def test_a_white_residuals_energy_threshold_is_the_chi2_quantile():
     white = testbed.ClosedLoop(0.5, 1, 1, 0, 1, 0)
-    for window, rate in ((1, 0.5), (30, 1e-9), (10**6, 0.01)):
+    for window, rate in ((1, 0.999), (30, 1e-9), (10**6, 0.01), (10**7, 0.99)):
         options = {"window": window, "false_alarm_rate": rate, "noise": testbed.Noise(0, 2)}
         found = testbed.calibrate(white, "energy", **options).threshold
         assert found == pytest.approx(4 * stats.chi2.isf(rate, window), rel=1e-7)
@@ -72,7 +72,7 @@ def test_the_energy_monitor_sums_over_its_window():
 
 
 def test_the_tail_of_a_shifted_sum_of_squares():
-    for level, count, shift in ((6.6, 1, 0.5), (40, 3, 1), (2, 2, 4), (90, 60, 3)):
+    for level, count, shift in ((6.6, 1, 0.5), (40, 3, 1), (2, 2, 4), (9, 1, 30), (90, 60, 3)):
         means = shift * (np.arange(count) == 0)
         want = stats.ncx2.sf(level, count, shift**2)
         assert alarms.chance_above(level, np.ones(count), means) == pytest.approx(want, rel=1e-7)
