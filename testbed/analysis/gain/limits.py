@@ -87,9 +87,28 @@ def stacked(
     return loops._replace(Cr=Cr, Dr=Dr)
 
 
+def as_limits(
+    loops: Matrices,
+    threshold: float,
+    energy: float | None,
+    alarms: int,
+    attack: tuple[Array, Array] | None = None,
+) -> tuple[Matrices, Array]:
+    """The loops with every limited signal in the residual, scaled to a limit of 1; and a matrix
+    whose entry ``[row, limit]`` is 1 where that row counts toward that limit.
+    """
+    count, residuals, _ = loops.Dr.shape
+    alarms = max(1, alarms)
+    limits = alarms + (energy is not None)
+    loops = stacked(loops, np.ones((count, limits)), threshold, energy, attack)
+    limit = np.full(loops.Cr.shape[1], alarms)
+    limit[:residuals] = np.repeat(np.arange(alarms), residuals // alarms)
+    return loops, np.eye(limits)[limit]
+
+
 @dataclass(frozen=True, eq=False)
-class Loops:
-    """Loops whose residual's rows are the limited signals, each scaled to a limit of 1."""
+class _Loops:
+    """The result of ``as_limits`` as problems for the solver."""
 
     loops: Matrices
     member: Array
@@ -119,19 +138,15 @@ def limited_impacts(
         A limit on the attack's own energy. The attack is the loop's input ``v``, or else
         ``C x + D v`` for ``attack = (C, D)``.
     """
-    count, residuals, m = loops.Dr.shape
-    alarms = max(1, alarms)
-    start = np.ones((count, alarms + (energy is not None)))
-    loops = stacked(loops, start, threshold, energy, attack)
-    limit = np.full(loops.Cr.shape[1], alarms)
-    limit[:residuals] = np.repeat(np.arange(alarms), residuals // alarms)
-    member = np.eye(start.shape[1])[limit]
+    count, _, m = loops.B.shape
+    loops, member = as_limits(loops, threshold, energy, alarms, attack)
+    start = np.ones((count, member.shape[1]))
     with np.errstate(all="ignore"):
         if energy is None or attack is not None:
             return _from_equal_weights(loops, member, start / start.shape[1])
         # The energy limit alone always gives a finite gain, and a well-conditioned one.
         start[:, :-1] = 0.0
-        found = solve(Loops(loops, member), start, m)
+        found = solve(_Loops(loops, member), start, m)
         Gp, Gy = respond(loops.pick(np.arange(count)[:, None]), np.nan_to_num(found.frequencies))
         v = found.directions[..., None]
         spending = (abs(Gy @ v) ** 2)[..., 0] @ member / (abs(Gp @ v) ** 2).sum(axis=2)
@@ -163,7 +178,7 @@ def _from_equal_weights(loops: Matrices, member: Array, start: Array) -> Limited
     found = Bracket.empty(start, m)
     for (_, channels), group in groups.items():
         stack = Matrices(*map(np.stack, zip(*(cores[index] for index in group), strict=True)))
-        part = solve(Loops(stack, member), start[group], channels)
+        part = solve(_Loops(stack, member), start[group], channels)
         for field in fields(Bracket):
             array = getattr(part, field.name)
             getattr(found, field.name)[(group, *map(slice, array.shape[1:]))] = array
