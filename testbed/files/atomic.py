@@ -3,11 +3,16 @@
 import os
 import secrets
 import shutil
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from testbed.errors import InputError
+from testbed.files.signals import ENDING, handling, unhandled
+
+#: The temporary files that are being written.
+_partial: set[Path] = set()
 
 
 def check_writable(path: Path) -> None:
@@ -35,19 +40,21 @@ def make_folder(path: Path) -> None:
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary file, with the same suffix, that takes the place of ``path`` on success.
 
-    On failure it is removed, and an earlier file stays whole.
+    On failure, or if the process is told to end, it is removed, and an earlier file stays whole.
     """
     check_writable(Path(path))
     target = Path(os.path.realpath(path))  # Write through a link, as opening it would.
     temporary = target.with_name(f".partial-{secrets.token_hex(8)}{Path(path).suffix}")
     try:
-        temporary.touch(exist_ok=False)
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        temporary.replace(target)
+        with handling(unhandled(ENDING), _end_tidily):
+            _partial.add(temporary)
+            temporary.touch(exist_ok=False)
+            yield temporary
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
+            if target.exists():
+                shutil.copymode(target, temporary)
+            temporary.replace(target)
     except OSError as error:
         raise InputError(
             f"{path}: the file cannot be written ({error.strerror or error}). "
@@ -56,3 +63,13 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+        _partial.discard(temporary)
+
+
+def _end_tidily(number: int, _: object) -> None:
+    """End as the signal would have ended the process, but leave no partial file."""
+    for temporary in list(_partial):
+        with suppress(OSError):
+            temporary.unlink()
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)

@@ -2,11 +2,15 @@
 
 import _thread
 import functools
+import io
 import json
 import math
+import os
+import signal
 import sys
 import threading
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -18,18 +22,22 @@ from rich.table import Table
 from rich.text import Text
 
 from testbed.errors import InputError, NumericalError
+from testbed.files.signals import ENDING, handling, unhandled
 from testbed.summary import Summary, printable
+from verification.cli.streams import is_terminal, screen, spelled
 
 if TYPE_CHECKING:
     from testbed.options import Progress
 
-FAILED, BAD_INPUT, NUMERICAL_FAILURE, INTERRUPTED = 1, 2, 3, 130
+FAILED, BAD_INPUT, NUMERICAL_FAILURE, OWN_FAULT = 1, 2, 3, 4
+# As in a shell, a command that a signal stops exits with this plus the signal's number.
+SIGNALLED = 128
 # Without a terminal, progress is a plain line at most this often.
 PLAIN_SECONDS = 2.0
 
 
 def tell(text: str) -> None:
-    print(printable(text), file=sys.stderr, flush=True)
+    screen.write(printable(text) + "\n", sys.stderr)
 
 
 @contextmanager
@@ -53,41 +61,62 @@ def _hearing_ctrl_c() -> Iterator[None]:
 
 
 def reporting(command: Callable[..., None]) -> Callable[..., None]:
-    """Turn the library's errors into a message and an exit status."""
+    """Turn whatever stops a command into a message and an exit status. 1 is a failed check's."""
 
     @functools.wraps(command)
     def run(*args: Any, **kwargs: Any) -> None:
-        from testbed.compiled import announcing  # It loads numpy, which --help should not.
+        stopped_by, screen.failure = int(signal.SIGINT), None
+
+        def stop(number: int, frame: Any) -> None:
+            """Ctrl-C's own handler is called, as a command may have one that saves its work."""
+            nonlocal stopped_by
+            stopped_by, handler = number, signal.getsignal(signal.SIGINT)
+            (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, frame)
 
         try:
-            with _hearing_ctrl_c(), announcing(tell), warnings.catch_warnings():
+            with _hearing_ctrl_c(), handling(unhandled(ENDING), stop), warnings.catch_warnings():
+                from testbed.compiled import announcing  # It loads numpy, which --help should not.
+
                 warnings.showwarning = lambda message, *_, **__: warn([str(message)])
-                return command(*args, **kwargs)
-        except InputError as error:
-            message, status = f"error: {error}", BAD_INPUT
-        except NumericalError as error:
-            message, status = f"numerical failure: {error}", NUMERICAL_FAILURE
-        except BrokenPipeError:
-            raise  # As under `| head`, which Typer ends quietly.
-        except OSError as error:
-            message, status = f"error: {error}", BAD_INPUT
-        except MemoryError:
-            message, status = (
-                "error: this needs more memory than there is. Ask for less.",
-                BAD_INPUT,
-            )
+                with announcing(tell):
+                    command(*args, **kwargs)
+            if screen.failure is None:
+                return
+            message = f"error: the result cannot be printed ({screen.failure.strerror})."
+            status = BAD_INPUT
+        except (typer.Exit, typer.BadParameter):
+            raise
         except KeyboardInterrupt as error:
             resumable = " Repeat the command to resume." if kwargs.get("checkpoint") else ""
-            message, status = f"interrupted.{resumable} {error}".rstrip(), INTERRUPTED
+            message, status = f"interrupted.{resumable} {error}".rstrip(), SIGNALLED + stopped_by
+        except Exception as error:
+            message, status = _explain(error)
         tell(message)
         raise typer.Exit(status)
 
     return run
 
 
+def _explain(error: Exception) -> tuple[str, int]:
+    if os.environ.get("OOG_TRACEBACK"):
+        traceback.print_exception(error)
+    if isinstance(error, InputError | OSError):
+        return f"error: {error}", BAD_INPUT
+    if isinstance(error, MemoryError):
+        return "error: this needs more memory than there is. Ask for less.", BAD_INPUT
+    if isinstance(error, NumericalError) or type(error).__name__ == "LinAlgError":
+        return f"numerical failure: {error}", NUMERICAL_FAILURE
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    advice = "Install oog-testbed again" if isinstance(error, ImportError) else "Please report it"
+    return (
+        f"internal error: {type(error).__name__}: {error} ({os.path.basename(place.filename)}, "
+        f"line {place.lineno}). {advice}. Set OOG_TRACEBACK=1 for the details."
+    ), OWN_FAULT
+
+
 @contextmanager
 def progress() -> Iterator["Progress"]:
-    if not sys.stderr.isatty():
+    if not is_terminal(sys.stderr):
         last = -math.inf
 
         def plain(task: str, done: int, total: int | None) -> None:
@@ -106,9 +135,10 @@ def progress() -> Iterator["Progress"]:
         bars.MofNCompleteColumn(),
         bars.TimeElapsedColumn(),
     )
-    with bars.Progress(
+    display = bars.Progress(
         *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as display:
+    )
+    with screen.taken(), display:
         tasks = {"": display.add_task("starting", total=None)}
 
         def update(task: str, done: int, total: int | None) -> None:
@@ -134,7 +164,7 @@ def _strict(value: Any) -> Any:
 
 
 def emit(document: Mapping[str, Any]) -> None:
-    print(json.dumps(_strict(document), allow_nan=False, indent=2), flush=True)
+    screen.write(json.dumps(_strict(document), allow_nan=False, indent=2) + "\n", sys.stdout)
 
 
 def fields(result: object, names: str) -> dict[str, Any]:
@@ -143,16 +173,22 @@ def fields(result: object, names: str) -> dict[str, Any]:
 
 def table(rows: Iterable[Sequence[str]], header: Sequence[str] | None = None) -> None:
     """Cells are text, never markup. Only a terminal has its lines wrapped."""
-    grid = Table(*(header or ()), box=None, show_header=header is not None, pad_edge=False)
+    grid = Table(
+        *map(spelled, header or ()), box=None, show_header=header is not None, pad_edge=False
+    )
     for row in rows:
-        grid.add_row(*(Text(printable(cell), "bold red" * (cell == "FAILED")) for cell in row))
+        grid.add_row(
+            *(Text(spelled(printable(cell)), "bold red" * (cell == "FAILED")) for cell in row)
+        )
     for column in grid.columns:
         column.overflow = "fold"
     grid.columns[0].no_wrap = header is None and len(grid.columns) > 1  # Labels stay whole.
-    console = Console(width=None if sys.stdout.isatty() else 10_000)
-    with console.capture() as captured:
-        console.print(grid)
-    print("\n".join(line.rstrip() for line in captured.get().splitlines()), flush=True)
+    text, is_shown = io.StringIO(), is_terminal(sys.stdout)
+    Console(file=text, force_terminal=is_shown or None, width=None if is_shown else 10_000).print(
+        grid
+    )
+    lines = text.getvalue().splitlines()
+    screen.write("\n".join(line.rstrip() for line in lines) + "\n", sys.stdout)
 
 
 def show(result: Summary, document: Mapping[str, Any], as_json: bool) -> None:

@@ -137,8 +137,9 @@ class Runner:
     def _go_alone(self, error: Exception) -> None:
         if self.submit is not None:
             self.submit = None
+            reason = error if type(error) is ConnectionError else type(error).__name__
             warnings.warn(
-                f"The workers were lost ({type(error).__name__}), so this process does the rest. "
+                f"The workers were lost ({reason}), so this process does the rest. "
                 "The result is the same.",
                 stacklevel=2,
             )

@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from testbed.errors import InputError
 from testbed.options import Progress
 
 CONNECT_SECONDS = 10
+#: How long a cluster may have no worker. Dask restarts one that has died well within this time.
+RESTART_SECONDS = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +39,13 @@ Submit = Callable[..., Pending]
 
 def _serve(parent: int) -> None:
     """A worker leaves Ctrl-C to its parent, and ends with it rather than wait on its pipe."""
+    import psutil  # On Windows, a process's os.getppid() outlives its parent.
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(1)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -83,23 +87,40 @@ def processes(workers: int) -> Iterator[Submit]:
         raise
 
 
-def _submit_to(client: Any, *call: Any) -> Task:
-    """Dask's own executor is not used: its futures may never finish if the scheduler goes."""
+@dataclass
+class _Cluster:
+    """Dask's own executor is not used: it waits for ever if the scheduler or every worker goes."""
 
-    def require_scheduler() -> None:
-        if client.status != "running":
-            raise ConnectionError
+    client: Any
+    progress: Progress
+    #: When the cluster was first seen to have no worker, if it has none.
+    empty_since: float | None = None
 
-    def result() -> Any:
-        while not future.done():
-            require_scheduler()
-            with suppress(TimeoutError):
-                future.exception(timeout=0.2)  # Waits, and fetches nothing.
-        return future.result()
+    def submit(self, *call: Any) -> Task:
+        def result() -> Any:
+            while not future.done():
+                self._require_scheduler()
+                self._require_workers()
+                with suppress(TimeoutError):
+                    future.exception(timeout=0.2)  # Waits, and fetches nothing.
+            return future.result()
 
-    require_scheduler()
-    future = client.submit(*call, pure=False)
-    return Task(future.done, result)
+        self._require_scheduler()
+        future = self.client.submit(*call, pure=False)
+        return Task(future.done, result)
+
+    def _require_scheduler(self) -> None:
+        if self.client.status != "running":
+            raise ConnectionError("the Dask scheduler has gone")
+
+    def _require_workers(self) -> None:
+        if self.client.nthreads():
+            self.empty_since = None
+            return
+        self.empty_since = self.empty_since or time.monotonic()
+        if time.monotonic() > self.empty_since + RESTART_SECONDS:
+            raise ConnectionError(f"the Dask cluster has had none for {RESTART_SECONDS:g} s")
+        self.progress("waiting for Dask workers", 0, None)
 
 
 @contextmanager
@@ -122,4 +143,4 @@ def cluster(address: str, progress: Progress) -> Iterator[Submit]:
             raise InputError(
                 f"The Dask scheduler at {address} has no workers. Start some with `dask worker`."
             ) from None
-        yield partial(_submit_to, client)
+        yield _Cluster(client, progress).submit

@@ -6,10 +6,9 @@ import functools
 import json
 import os
 import platform
-import re
 import weakref
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +17,7 @@ import numpy as np
 from testbed.errors import InputError
 from testbed.files.atomic import check_writable, replacing
 from testbed.files.results.flat import sidecar, write_csv
+from testbed.files.results.matlab import legal_name, write_mat
 from testbed.files.results.netcdf import FORMAT_VERSION, opened, write_netcdf
 from testbed.files.scenarios import scenario_text
 from testbed.model.arrays import Array
@@ -29,9 +29,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 SUFFIXES = (".nc", ".csv", ".npz", ".mat")
-
-#: MATLAB reads no larger variable from a level 5 file.
-_MAT_VARIABLE_BYTES = 2**31
 
 _PACKAGES = ("oog-testbed", "numpy", "scipy", "numba", "xarray", "cvxpy", "scs", "clarabel")
 _texts: weakref.WeakKeyDictionary[Scenario | ClosedLoop, str] = weakref.WeakKeyDictionary()
@@ -99,7 +96,7 @@ def write_result(result: Any, path: str | os.PathLike[str]) -> None:
 def write_chunks(
     chunks: Iterable[xr.Dataset], path: str | os.PathLike[str], dim: str = "run"
 ) -> None:
-    """Write datasets that follow one another along ``dim`` as one, with the first's attributes.
+    """Write datasets that follow one another along ``dim`` as one, with the last's attributes.
 
     ``.nc`` and ``.csv`` take constant memory. ``.npz`` and ``.mat`` gather every chunk first.
     """
@@ -130,11 +127,12 @@ def _write(chunks: Iterable[xr.Dataset], path: Path, dim: str | None) -> None:
             notes = write_csv(first, rest, dim, temporary)
             with replacing(sidecar(path)) as beside:
                 beside.write_text(notes, encoding="utf-8")
+        elif suffix == ".npz":
+            _write_npz(_gather([first, *rest], dim, str), temporary)
         else:
+            arrays = _gather([first, *rest], dim, legal_name)
             with located(str(path)):
-                (_write_npz if suffix == ".npz" else _write_mat)(
-                    _gather(first, rest, dim), temporary
-                )
+                write_mat(arrays, temporary)
 
 
 def _prepare(dataset: xr.Dataset, *, split_complex: bool) -> xr.Dataset:
@@ -192,18 +190,22 @@ def _continues(old: xr.Variable, new: xr.Variable, dim: str | None) -> bool:
     )
 
 
-def _gather(first: xr.Dataset, rest: Iterator[xr.Dataset], dim: str | None) -> dict[str, Array]:
+def _gather(
+    chunks: list[xr.Dataset], dim: str | None, rename: Callable[[str], str]
+) -> dict[str, Array]:
     """Every variable and attribute by name, and ``dimensions``: JSON that names each one's axes."""
-    chunks, arrays = [first, *rest], {}
-    for name, variable in first.variables.items():
+    arrays: dict[str, Array] = {}
+    axes = {}
+    for name, variable in chunks[0].variables.items():
         values = variable.to_numpy()
         if dim in variable.dims:
             parts = [chunk.variables[name].to_numpy() for chunk in chunks]
             values = np.concatenate(parts, axis=variable.get_axis_num(dim))
-        arrays[str(name)] = values.astype(str) if values.dtype.kind in "OT" else values
-    axes = json.dumps({str(name): variable.dims for name, variable in first.variables.items()})
-    for name, value in [*first.attrs.items(), ("dimensions", axes)]:
-        arrays[_unused(name, arrays)] = np.asarray(value)
+        key = _unused(rename(str(name)), arrays)
+        arrays[key] = values.astype(str) if values.dtype.kind in "OT" else values
+        axes[key] = variable.dims
+    for name, value in [*chunks[-1].attrs.items(), ("dimensions", json.dumps(axes))]:
+        arrays[_unused(rename(name), arrays)] = np.asarray(value)
     return arrays
 
 
@@ -219,17 +221,3 @@ def _write_npz(arrays: Mapping[str, Array], path: Path) -> None:
         for name, values in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, values, allow_pickle=False)
-
-
-def _write_mat(arrays: Mapping[str, Array], path: Path) -> None:
-    from scipy.io import savemat
-
-    variables: dict[str, Any] = {}
-    for name, values in arrays.items():
-        if values.nbytes >= _MAT_VARIABLE_BYTES:
-            raise InputError(f"{name} takes 2 GiB or more, too much for a MAT file. Write .nc.")
-        legal = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))
-        is_names = values.dtype.kind == "U" and values.ndim > 0
-        variables[_unused(legal, variables)] = values.astype(object) if is_names else values
-    with path.open("wb") as file:
-        savemat(file, variables, oned_as="column")

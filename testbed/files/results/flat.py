@@ -30,9 +30,14 @@ def sidecar(path: Path) -> Path:
 
 
 def write_csv(first: xr.Dataset, rest: Iterator[xr.Dataset], dim: str | None, path: Path) -> str:
-    """Write the table, and return the text of its sidecar."""
+    """Write the table, and return the text of its sidecar, with the last chunk's attributes."""
     import pandas as pd
 
+    if {"budget", "candidate"} <= first.coords.keys() and {
+        "cost",
+        "best_risk",
+    } <= first.data_vars.keys():
+        first = _by_candidate(first)
     rows, offset = _row_dimensions(first, dim), 0
     columns, attack = _columns(first, rows, offset)
     with path.open("w", encoding="utf-8", newline="") as file:
@@ -47,7 +52,7 @@ def write_csv(first: xr.Dataset, rest: Iterator[xr.Dataset], dim: str | None, pa
                 block = {i: _cells(v.flat[start : start + step]) for i, v in enumerate(views)}
                 pd.DataFrame(block).to_csv(file, header=False, index=False, lineterminator="\n")
             offset += shape[0]
-    notes = dict(first.attrs) | {OTHER_COLUMNS: [name for name in columns if name not in attack]}
+    notes = dict(chunk.attrs) | {OTHER_COLUMNS: [name for name in columns if name not in attack]}
     if apart := {
         str(name): {"dims": variable.dims, "values": variable.to_numpy()}
         for name, variable in first.variables.items()
@@ -55,6 +60,27 @@ def write_csv(first: xr.Dataset, rest: Iterator[xr.Dataset], dim: str | None, pa
     }:
         notes["other_variables"] = apart
     return json.dumps(_strict(notes), indent=1, allow_nan=False) + "\n"
+
+
+def _by_candidate(allocation: xr.Dataset) -> xr.Dataset:
+    """An allocation with a row for each candidate, beside the best choice at its cost.
+
+    The curve over the budgets also goes whole into the sidecar.
+    """
+    curve, table = allocation.drop_dims("candidate"), allocation.drop_dims("budget")
+    enough = np.searchsorted(curve["budget"], table["cost"] * (1 - 1e-9))
+    best = curve.isel(budget=np.minimum(enough, curve.sizes["budget"] - 1))
+    columns = {
+        name: ("candidate", best[name].values)
+        for name in ["budget", *curve.data_vars]
+        if curve[name].dims == ("budget",)
+    }
+    # Programs also read a candidate's figure from a column such as risk[A1].
+    for name in ("cost", "risk", "nominal_impact"):
+        for label, value in table[name].to_series().items() if name in table else ():
+            columns[f"{name}[{label}]"] = ("candidate", np.full(len(enough), value))
+    whole = {str(name): variable.values for name, variable in curve.variables.items()}
+    return table.assign(columns).assign_attrs(curve=whole)
 
 
 def _is_label(dataset: xr.Dataset, axis: Any) -> bool:

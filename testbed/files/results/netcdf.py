@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from testbed.errors import InputError
+from testbed.files.results.disk import UnfailingFile
+from testbed.files.signals import uninterrupted
 from testbed.files.text import check_file, parsing
 from testbed.model.checks import shown
 
@@ -54,29 +56,44 @@ def opened(path: Path) -> Iterator[xr.Dataset]:
 def write_netcdf(
     first: xr.Dataset, rest: Iterator[xr.Dataset], dim: str | None, path: Path
 ) -> None:
-    """Write ``first``, then append each of ``rest`` along ``dim``."""
+    """Write ``first``, then append each of ``rest`` along ``dim``. The last's attributes stand."""
     import h5netcdf
+    from xarray.backends import H5NetCDFStore
 
-    if dim is None:
-        first.to_netcdf(path, engine="h5netcdf")
-        return
     growing = {str(k): v for k, v in first.variables.items() if dim in v.dims}
     encoding = {name: {"chunksizes": _chunk_shape(v, dim)} for name, v in growing.items()}
-    first.to_netcdf(path, engine="h5netcdf", unlimited_dims=[dim], encoding=encoding)
-    written = first.sizes[dim]
-    with h5netcdf.File(path, "a") as file:
+    # HDF5 calls back into Python to write, and must not meet a KeyboardInterrupt there either.
+    with UnfailingFile(path) as disk, ExitStack() as stack:
+        with uninterrupted():
+            file = h5netcdf.File(disk, "w")
+            stack.callback(uninterrupted()(file.close))
+            store = H5NetCDFStore(file, mode="w")
+            first.dump_to_store(store, encoding=encoding, unlimited_dims=[dim] if dim else None)
+        disk.check()
+        chunk = first
         for chunk in rest:
-            span = slice(written, written + chunk.sizes[dim])
-            file.resize_dimension(dim, span.stop)
-            for name in growing:
-                variable = chunk.variables[name]
-                index = tuple(span if axis == dim else slice(None) for axis in variable.dims)
-                stored_as = {"U": object, "b": np.int8}.get(variable.dtype.kind, variable.dtype)
-                file.variables[name][index] = variable.to_numpy().astype(stored_as, copy=False)
-            written = span.stop
+            with uninterrupted():
+                _append(file, chunk, dim, growing)
+            disk.check()
+        with uninterrupted():
+            for name, value in chunk.attrs.items():
+                if not np.array_equal(value, first.attrs.get(name, ())):
+                    file.attrs[name] = value
+    disk.check()
 
 
-def _chunk_shape(variable: Any, dim: str) -> tuple[int, ...]:
+def _append(file: Any, chunk: xr.Dataset, dim: str | None, names: Iterable[str]) -> None:
+    written = file.dimensions[dim].size
+    span = slice(written, written + chunk.sizes[dim])
+    file.resize_dimension(dim, span.stop)
+    for name in names:
+        variable = chunk.variables[name]
+        index = tuple(span if axis == dim else slice(None) for axis in variable.dims)
+        stored_as = {"U": object, "b": np.int8}.get(variable.dtype.kind, variable.dtype)
+        file.variables[name][index] = variable.to_numpy().astype(stored_as, copy=False)
+
+
+def _chunk_shape(variable: Any, dim: str | None) -> tuple[int, ...]:
     """Whole runs where they fit, so that reading one run touches little else."""
     room, lengths = _CHUNK_BYTES // 8, {}
     for axis in [*(axis for axis in reversed(variable.dims) if axis != dim), dim]:

@@ -71,6 +71,39 @@ def test_a_scheduler_that_has_gone_is_named(paper, cluster, monkeypatch):
         testbed.risk(paper, scheduler=address)
 
 
+def test_the_run_goes_on_here_if_every_dask_worker_is_lost(paper, alone, cluster, monkeypatch):
+    monkeypatch.setattr(workers, "RESTART_SECONDS", 0.5)
+
+    def progress(task, done, total):
+        if done:
+            cluster.scale(0)
+
+    options = {"scheduler": cluster.scheduler_address, "progress": progress}
+    monkeypatch.setattr(runner, "WINDOW", 2)
+    with pytest.warns(UserWarning, match="cluster has had none"):
+        assert testbed.risk(paper, samples=SAMPLES, seed=3, **options).data.identical(alone.data)
+
+
+def test_a_worker_ends_with_its_parent_where_getppid_never_changes():
+    """So it is on Windows."""
+    program = """
+import os, sys, time
+from testbed.analysis.risk.workers import _serve
+
+os.getppid = lambda: int(sys.argv[1])
+_serve(os.getppid())
+print(flush=True)
+time.sleep(200)
+"""
+    with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as parent:
+        command = [sys.executable, "-c", program, str(parent.pid)]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as worker:
+            worker.stdout.readline()
+            assert worker.poll() is None
+            parent.kill()
+            assert worker.wait() == 1
+
+
 def local_workers():
     return [c for c in psutil.Process().children() if "LokyProcess" in " ".join(c.cmdline())]
 

@@ -1,5 +1,7 @@
 import json
 import os
+import shutil
+import subprocess
 
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ import pytest
 import scipy.io
 import xarray as xr
 
+import testbed
 from testbed.errors import InputError
 from testbed.files.atomic import replacing
 from testbed.files.results.datasets import (
@@ -17,7 +20,7 @@ from testbed.files.results.datasets import (
     write_chunks,
     write_result,
 )
-from testbed.files.results.traces import read_trace
+from testbed.files.results.traces import read_timed_trace, read_trace
 from testbed.files.scenarios.loading import load, loads
 
 
@@ -144,3 +147,70 @@ def test_targets_and_permissions(tmp_path):
     assert os.stat(tmp_path / "atomic").st_mode == os.stat(tmp_path / "plain").st_mode
     with pytest.raises(InputError, match="disk is full"), replacing(tmp_path / "atomic"):
         raise OSError(28, "the disk is full")
+
+
+def attributes(path):
+    if path.suffix == ".nc":
+        return read_result(path).attrs
+    if path.suffix == ".csv":
+        return json.loads(path.with_suffix(".csv.json").read_text())
+    return dict(np.load(path)) if path.suffix == ".npz" else scipy.io.loadmat(path, squeeze_me=True)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_the_last_chunk_gives_the_attributes(tmp_path, suffix):
+    parts = [runs().isel(run=[i]).assign_attrs(rate=i / 4, note="é" * (i + 1)) for i in range(3)]
+    write_chunks(parts, tmp_path / f"r{suffix}")
+    found = attributes(tmp_path / f"r{suffix}")
+    assert (found["rate"], found["note"], found["gain"] in (np.inf, "inf")) == (0.5, "ééé", True)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_names_units_and_time_survive(tmp_path, suffix):
+    scenario = loads(
+        'time_unit = "µs"\nsample_time = 0.25\n[process]\nA = 0.5\nB = 1\nC = 1\n'
+        'actuators = ["débit"]\nsensors = ["température"]\n[detector]\nE = 1\n'
+        'residuals = ["écart"]\n[units]\n"température" = "°C"'
+    )
+    run, path = testbed.simulate(scenario, [[1.0], [2.0]]), tmp_path / f"r{suffix}"
+    write_result(run, path)
+    found = attributes(path)
+    assert json.loads(str(found["units"])) == {"température": "°C"}
+    assert found["time_unit"] == "µs"
+    assert read_timed_trace(path, ["débit"])[1] == 0.25
+
+
+def for_matlab(path):
+    names = ["débit", "水位", "tank 🜄", ""]
+    variables = {"end": ("time", [3, 4]), "stable": ("time", [True, False])}
+    write_result(xr.Dataset(variables, {"time": [0, 1], "channel": names}, {"dt": 0.1}), path)
+    return names
+
+
+def test_a_mat_file_has_doubles_and_no_keywords(tmp_path):
+    names = for_matlab(tmp_path / "r.mat")
+    stored = scipy.io.loadmat(tmp_path / "r.mat", mat_dtype=True)
+    assert [stored[name].dtype for name in ("time", "end_", "stable")] == [float, float, bool]
+    assert ["".join(cell) for cell in stored["channel"].flat] == names
+    assert "end_" in json.loads(stored["dimensions"].item())
+
+
+@pytest.mark.skipif(not shutil.which("octave-cli"), reason="needs Octave")
+def test_octave_reads_a_mat_file_as_it_was_meant(tmp_path):
+    names = for_matlab(tmp_path / "r.mat")
+    program = r'load r.mat; printf("%g\n", time(end) * dt); printf("[%s]\n", channel{1:3})'
+    run = subprocess.run(["octave-cli", "--eval", program], cwd=tmp_path, capture_output=True)
+    assert run.stdout.decode().splitlines() == ["0.1", *(f"[{name}]" for name in names[:3])]
+
+
+def test_an_allocation_has_a_row_for_each_candidate(tmp_path, paper):
+    result = testbed.allocate(paper, budget=1, metric="nominal", samples=10)
+    write_result(result, tmp_path / "r.csv")
+    table = pd.read_csv(tmp_path / "r.csv")
+    assert list(table)[:4] == ["candidate", "cost", "risk", "nominal_impact"]
+    assert list(table["candidate"]) == ["none", "A1", "A2"]
+    assert dict(zip(table["budget"], table["best_set"], strict=True)) == {0: "none", 1: "A2"}
+    assert (
+        table["best_risk"].iloc[-1] == table["nominal_impact[A2]"][0] == pytest.approx(result.risk)
+    )
+    assert attributes(tmp_path / "r.csv")["curve"]["budget"] == [0, 1]
