@@ -43,13 +43,13 @@ def discrete_chain(seed):
     n = int(rng.integers(4, 25))
     kept = rng.uniform(0.1, 0.8, n if seed % 2 else 1) * np.ones(n)
     A = np.diag(kept) + np.diag(1 - kept[1:], -1)
-    if seed % 3 == 0:  # Some of each tank flows back.
-        A = 0.9 * A + np.diag(0.09 * np.ones(n - 1), 1)
+    if seed % 3 != 1:  # The flow is slow, and goes both ways.
+        A = np.eye(n) + rng.uniform(0.03, 0.2) * _rod(rng, n)
     process = testbed.Process(A, _node(n, 0).T, _node(n, -1), CJ=_node(n, -1))
     return testbed.Scenario(process, None, testbed.Kalman(), name=f"discrete chain {seed}")
 
 
-def lags(seed):
+def lags(seed, detector=None):
     """Lags in series under a cautious PI controller. The last or the one before it is harmed."""
     rng = np.random.default_rng([3, seed])
     n = int(rng.integers(2, 9))
@@ -58,7 +58,9 @@ def lags(seed):
     integral = rng.uniform(0.1, 0.4) / (1 / rates).sum()
     law = testbed.Controller(A=1, B=step, C=-integral, D=-rng.uniform(0.1, 0.4))
     harmed = _node(n, rng.choice([-1, -2, -2]))
-    return _sampled("lags", seed, step, A, rates[0] * _node(n, 0).T, _node(n, -1), harmed, law)
+    B = rates[0] * _node(n, 0).T
+    scenario = _sampled("lags", seed, step, A, B, _node(n, -1), harmed, law)
+    return scenario if detector is None else scenario.with_detector(detector)
 
 
 def platoon_of(cars, sample_time, stiffness=1.0, damping=2.0, name="platoon"):

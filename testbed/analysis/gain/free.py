@@ -4,11 +4,15 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from testbed.analysis.gain.peak import WORST_ERROR, Peak
+from testbed.analysis.gain.response import fed_back
 from testbed.analysis.gain.riccati import FREE_TOLERANCE, free_gain
+from testbed.analysis.gain.structure.staircase import staircase
 from testbed.analysis.gain.structure.verdict import Structure
 from testbed.errors import NumericalError
+from testbed.model.arrays import spectral_radius
 from testbed.model.loop import Matrices
 
 # A few roundings of each entry.
@@ -35,13 +39,32 @@ def freed(peak: Peak) -> Peak:
     if not error <= WORST_ERROR:
         raise NumericalError("the free gain depends on the last digits of the data")
     # A free gain above the paper's is reached by a growing attack, and at no frequency.
-    return (
-        replace(peak, error=error) if value == peak.value else Peak(value, structure, error=error)
-    )
+    if value <= peak.value * (1 + FREE_TOLERANCE / 2):
+        return replace(peak, error=error)
+    return Peak(value, structure, error=error)
 
 
 def _free_value(structure: Structure, rest: float) -> float:
+    unit = float(structure.scaled.gain_unit)
+    if not structure.blindness and (prompt := _without_delay(structure.reduction.loop)):
+        structure = Structure(prompt, full_rank=True)
+        unit *= float(structure.scaled.gain_unit)
     if structure.blindness or structure.escape:
         return math.inf
-    unit = float(structure.scaled.gain_unit)
     return free_gain(structure.outer, rest / unit) * unit
+
+
+def _without_delay(loop: Matrices) -> Matrices | None:
+    """A stable loop with the same free gain and no shared delay, or None if there is none to cut.
+
+    Behind a long chain the first response is tiny, and the Riccati equation would lose it.
+    """
+    stairs = staircase(loop.pick(None))
+    if not stairs.steps or stairs.unseen is not None or stairs.lost[0]:
+        return None
+    short = stairs.loops.pick(0)
+    A, B = short.A, short.B
+    if spectral_radius(A) <= (1 + spectral_radius(loop.A)) / 2:
+        return short
+    X = scipy.linalg.solve_discrete_are(A, B, np.eye(len(A)), np.eye(B.shape[1]))
+    return fed_back(short, -np.linalg.solve(np.eye(B.shape[1]) + B.T @ X @ B, B.T @ X @ A))

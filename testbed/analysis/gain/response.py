@@ -41,3 +41,9 @@ def rounding_errors(loop: Matrices, frequency: float, direction: Array) -> tuple
             for rows in (slice(split, None), slice(split))
         )
     return performance, residual
+
+
+def fed_back(loop: Matrices, F: Array) -> Matrices:
+    """The loop whose attack is ``F x`` plus its input. Its poles move, and no ratio changes."""
+    A, B, Cp, Dp, Cr, Dr = loop
+    return Matrices(A + B @ F, B, Cp + Dp @ F, Dp, Cr + Dr @ F, Dr)

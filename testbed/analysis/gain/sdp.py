@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 import scipy.linalg
 
-from testbed.analysis.gain.response import respond
+from testbed.analysis.gain.response import fed_back, respond
 from testbed.analysis.gain.riccati import dissipation
 from testbed.analysis.gain.scaling import balancing, projected
 from testbed.errors import NumericalError
@@ -69,7 +69,7 @@ def _normalise(loop: Matrices) -> _Normalised:
         X = scipy.linalg.solve_discrete_are(A, B, Cr.T @ Cr, Dr.T @ Dr, s=Cr.T @ Dr)
     R = Dr.T @ Dr + B.T @ X @ B
     F, W = -np.linalg.solve(R, B.T @ X @ A + Dr.T @ Cr), np.linalg.inv(np.linalg.cholesky(R)).T
-    closed = Matrices(A + B @ F, B, Cp + Dp @ F, Dp, Cr + Dr @ F, Dr).through(W)
+    closed = fed_back(loop, F).through(W)
     A, B, Cp, Dp, Cr, Dr = closed
     if np.abs(np.linalg.eigvals(A)).max(initial=0.0) >= 1:
         raise np.linalg.LinAlgError("the spectral factor is not stable")

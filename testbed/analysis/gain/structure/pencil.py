@@ -1,14 +1,14 @@
 """Where the zeros of ``Gr`` may be: the eigenvalues of its system pencil, made square."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
-from testbed.analysis.gain.structure.local import chains_at
 from testbed.analysis.gain.structure.series import EPSILON, RANK_TOLERANCE, expand, smallest_first
+from testbed.analysis.gain.structure.staircase import staircase
+from testbed.errors import NumericalError
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
 
@@ -76,10 +76,13 @@ def candidates(loop: Matrices, *, beyond: float = 0.0) -> list[Candidate]:
 
     ``Gr`` must have full normal column rank. Of a conjugate pair only the upper one is returned.
     """
-    n, m = loop.B.shape
     loop = with_unit_rows(loop)
-    squash = mixing(len(loop.Cr), m).T
+    squash = mixing(*loop.Dr.shape).T
     square = loop._replace(Cr=squash @ loop.Cr, Dr=squash @ loop.Dr)
+    # Rounding would scatter the zeros at infinity over the plane, so they are removed first.
+    stairs = staircase(square._replace(Cp=loop.Cp[:0], Dp=loop.Dp[:0]).pick(None))
+    square = with_unit_rows(stairs.loops.pick(0))
+    n = len(square.A)
     if n == 0:
         return []
     points, left, right = _eigentriples(square)
@@ -90,7 +93,8 @@ def candidates(loop: Matrices, *, beyond: float = 0.0) -> list[Candidate]:
     if not near.size:
         return []
     lengths = np.linalg.norm(right, axis=0)
-    misses = np.linalg.norm(np.hstack([loop.Cr, loop.Dr]) @ right, axis=0) / lengths
+    vectors = np.vstack(stairs.lift(points, right[:n] / lengths, right[n:] / lengths))
+    misses = np.linalg.norm(np.hstack([loop.Cr, loop.Dr]) @ vectors, axis=0)
     with np.errstate(all="ignore"):
         overlap = np.abs((left[:n].conj() * right[:n]).sum(axis=0))
         conditions = np.linalg.norm(left, axis=0) * lengths / overlap
@@ -113,7 +117,7 @@ def candidates(loop: Matrices, *, beyond: float = 0.0) -> list[Candidate]:
             mean = complex(mean.real)
         if mean.imag >= 0 and abs(mean) >= beyond:
             best = members[misses[members].argmin()]
-            found.append(Candidate(mean, len(members), right[:, best], float(misses[best])))
+            found.append(Candidate(mean, len(members), vectors[:, best], float(misses[best])))
     return found
 
 
@@ -121,6 +125,8 @@ def _eigentriples(square: Matrices) -> tuple[Array, Array, Array]:
     """The finite eigenvalues of a square system's pencil, with left and right vectors."""
     A, B, _, _, C, D = square
     n, m = B.shape
+    if len(C) > m:
+        raise NumericalError("the residual's rank is too close to decide in double precision")
     if smallest_first(D).min(initial=1.0) > FEEDTHROUGH_MARGIN:
         feedback = np.linalg.solve(D, C)
         points, left, right = scipy.linalg.eig(A - B @ feedback, left=True)
@@ -130,8 +136,6 @@ def _eigentriples(square: Matrices) -> tuple[Array, Array, Array]:
     (top, bottom), left, right = scipy.linalg.eig(
         system_matrix(square), mass, left=True, homogeneous_eigvals=True
     )
-    # Rounding makes infinite eigenvalues finite, so they are counted from the Markov parameters.
-    infinite = sum(chains_at(square, math.inf, n)[2][-1:])
-    finite = np.argsort(np.arctan2(np.abs(top), np.abs(bottom)))[: n - infinite]
+    finite = np.argsort(np.arctan2(np.abs(top), np.abs(bottom)))[:n]
     finite = finite[bottom[finite] != 0]
     return top[finite] / bottom[finite], left[:, finite], right[:, finite]

@@ -20,11 +20,13 @@ EPSILON = float(np.finfo(float).eps)
 RANK_TOLERANCE = 1e-12
 # An output row this far below its neighbours is the rounding dust of an earlier computation.
 DUST = 1e-15
+# A response may grow this much after its first sample before that sample is hard to tell from zero.
+MOST_GROWTH = 1e8
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """``G(point + step δ) = Σ terms[k] δ^k``, and at infinity ``G(1/δ)``.
+    """``G(point + step δ) = Σ terms[k] δ^k``, and at infinity ``G(1 / (step δ))``.
 
     A relative change ε of the data moves ``terms`` by at most ``ε noise``. An input ``v`` of the
     series is the input ``columns * v`` of the system.
@@ -83,6 +85,19 @@ def plain(point: complex) -> complex:
     return point.real if point.imag == 0 else point
 
 
+def _step_at_infinity(noise: Array) -> float:
+    """A step that keeps each entry's later terms from dwarfing its first one.
+
+    At the far end of a long chain, the first sample of the response is tiny beside the rest.
+    """
+    first = (noise > 0).argmax(axis=0)[None]
+    later = np.arange(len(noise))[:, None, None] - first
+    with np.errstate(all="ignore"):
+        room = (MOST_GROWTH * np.take_along_axis(noise, first, axis=0) / noise) ** (1 / later)
+    # The floor keeps the step's powers from underflowing.
+    return max(float(room[(later > 0) & (noise > 0)].min(initial=1.0)), 1e-100 ** (1 / len(noise)))
+
+
 def expand(loop: Matrices, point: complex, count: int) -> Series:
     """The first ``count`` terms of ``[Gr; Gp]`` at a point that is no pole, or at infinity."""
     A, B = loop.A, loop.B
@@ -118,8 +133,9 @@ def expand(loop: Matrices, point: complex, count: int) -> Series:
     noise[0] += np.abs(D)
     for k in range(count):
         noise[k:] += sights[: count - k] @ slack[k]
-    step = 1.0
-    if not cmath.isinf(point):
+    if cmath.isinf(point):
+        step = _step_at_infinity(noise)
+    else:
         # The terms grow as the inverse distance to the nearest pole, and the step undoes that.
         totals = noise.sum(axis=(1, 2))
         steps = [(totals[0] / t) ** (1 / k) for k, t in enumerate(totals) if k and t > 0]

@@ -141,6 +141,7 @@ class Structure:
     @cached_property
     def _outside(self) -> tuple[Reduction, Blindness | None]:
         reduction, late = self.reduction, None
+        found = _plausible(reduction.loop) if reduction.removed else self._candidates
         # Outside the circle a long delay shrinks a channel to nothing, so a shared one goes first.
         delay = zero_at(reduction.loop, math.inf, len(reduction.loop.A), movable=False)
         if delay is not None and delay.excess:
@@ -148,7 +149,6 @@ class Structure:
         elif delay is not None:
             reduction = reduction.without(delay)
         start = reduction
-        found = _plausible(start.loop) if start.removed else self._candidates
         for candidate in sorted(found, key=lambda c: -abs(c.point)):
             if abs(candidate.point) <= 1:
                 break
