@@ -13,6 +13,7 @@ def gain(
     scenario: o.ScenarioName,
     actuators: o.Actuators = None,
     sensors: o.Sensors = None,
+    residuals: o.Residuals = None,
     at: o.At = None,
     terminal: o.Terminal = "rest",
     energy: o.Energy = None,
@@ -24,19 +25,21 @@ def gain(
 ) -> None:
     """The most harm that a stealthy attack can do, and why."""
     o.check_targets(None, plot)
-    model, point = o.scenario(scenario, actuators, sensors), o.point(at)
+    model, point = o.scenario(scenario, actuators, sensors, residuals), o.point(at)
     choices: dict[str, Any] = {"terminal": terminal, "method": method, "solver": solver}
     result = testbed.gain(model, at=point, energy=energy, **choices)
     document = fields(
-        result, "bounded impact frequency reason decided error channels terminal energy"
+        result,
+        "bounded impact frequency reason decided error channels terminal energy "
+        "practical_impact outputs residuals units alarm sample_time time_unit",
     )
     direction = None if result.direction is None else result.direction.astype(complex)
     document = {"gain": result.value, **document, "direction": direction}
     found = testbed.zeros(model, at=point) if zeros else None
     if found:
         document["zeros"] = [fields(zero, "value multiplicity") for zero in found.zeros]
-    if plot:
-        verification.plots.save(verification.plots.gain(testbed.sweep(model, at=point)), plot)
     show(result, document, json)
     if found and not json:
         table(found._rows())
+    if plot:
+        verification.plots.save(verification.plots.gain(testbed.sweep(model, at=point)), plot)

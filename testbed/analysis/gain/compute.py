@@ -1,99 +1,54 @@
 """The output-to-output gain of one realisation."""
 
+import cmath
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Literal
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 
-from testbed.analysis.gain.batch import Outcome
-from testbed.analysis.gain.explain import escape_note, why_unbounded
+from testbed.analysis.gain.batch import Gains, Outcome
+from testbed.analysis.gain.continuous import Image
+from testbed.analysis.gain.explain import UNDECIDED, why_unbounded, why_unseen
 from testbed.analysis.gain.free import freed
-from testbed.analysis.gain.limits import ENERGY_TOLERANCE, Limited, limited_impacts, stacked
-from testbed.analysis.gain.one_loop import realised
-from testbed.analysis.gain.peak import Peak, find_peak
-from testbed.analysis.gain.response import best_direction, respond, unit
+from testbed.analysis.gain.impact import alarm_count, doubted
+from testbed.analysis.gain.level_set import TOLERANCE
+from testbed.analysis.gain.limits import Limited, limited_impacts, stacked
+from testbed.analysis.gain.one_loop import viewed
+from testbed.analysis.gain.peak import WORST_ERROR, Peak, find_peak
+from testbed.analysis.gain.response import best_direction, ratio_along, respond, unit
+from testbed.analysis.gain.result import Basis, Gain
+from testbed.analysis.gain.sampling import hidden_splits, sampled_process
 from testbed.analysis.gain.sdp import ACCURACY, Solver
-from testbed.analysis.gain.storage import Certificate, sdp_certificate
-from testbed.analysis.gain.structure.verdict import Structure
+from testbed.analysis.gain.storage import sdp_certificate
+from testbed.analysis.gain.view import View
 from testbed.errors import NumericalError, UnstableLoopError
 from testbed.model.arrays import Array, frozen
 from testbed.model.loop import Matrices
 from testbed.model.scenario import Scenario, as_scenario
 from testbed.options import At, Model, Terminal, check_limits, choice
-from testbed.summary import Summary, channel_list, figure
 
-# A result whose error bound is larger than this says so.
-NOTED_ERROR = 1e-6
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Gain(Summary):
-    """A gain, and the reason for it.
-
-    Attributes
-    ----------
-    value, impact
-        ``sup ‖y_p‖² / ‖y_r‖²``, and that times the threshold. Infinite when unbounded.
-    frequency, direction
-        The worst sinusoid in rad/sample and over ``channels``, or the zero's, if there is one.
-    error
-        A bound on the relative error of a finite value.
-    decided
-        False if the gain is counted as infinite because double precision cannot tell.
-    certificate
-        The SDP's storage matrix and dual, when the SDP gave the value.
-    """
-
-    value: float
-    impact: float
-    frequency: float | None
-    direction: Array | None
-    channels: tuple[str, ...]
-    reason: str
-    error: float
-    decided: bool
-    terminal: Terminal
-    energy: float | None
-    certificate: Certificate | None
-    _structure: Structure | None
-
-    @property
-    def bounded(self) -> bool:
-        return self.value < math.inf
-
-    @cached_property
-    def notes(self) -> tuple[str, ...]:
-        """What a reader of the number should know, such as harm that it leaves out."""
-        notes = []
-        if self.error > NOTED_ERROR:
-            notes.append(f"Double precision fixes this gain only to a relative {self.error:.0e}.")
-        if self._structure and self.bounded and self.terminal == "rest":
-            notes.append(escape_note(self._structure, self.channels) or "")
-        return tuple(filter(None, notes))
-
-    def _rows(self) -> list[tuple[str, str]]:
-        rows = [("open channels", channel_list(self.channels)), ("terminal state", self.terminal)]
-        if self.energy is not None:
-            rows.append(("attack energy", f"at most {figure(self.energy)}"))
-        rows += [("gain", figure(self.value)), ("impact", figure(self.impact))]
-        if self.frequency is not None:
-            rows.append(("frequency", f"{figure(self.frequency, 6)} rad/sample"))
-        if self.certificate is not None:
-            rows.append(("solver", self.certificate.method))
-        return [*rows, ("reason", self.reason)]
+# A peak this near a removed zero is on it, and its direction is a limit taken from this offset.
+ON_ZERO, BESIDE_ZERO = 1e-6, 1e-4
+# A continuous loop is compared with its discrete image no nearer than this to s = 0 or s = ∞.
+PROBE = 1e-3
 
 
-def limited(loop: Matrices, threshold: float, energy: float) -> Limited:
-    """The energy-limited impact of one loop, as a stack of one."""
-    found = limited_impacts(loop.pick(None), threshold, energy)
+def limited(
+    loop: Matrices,
+    threshold: float,
+    energy: float | None = None,
+    *,
+    alarms: int = 1,
+    attack: tuple[Array, Array] | None = None,
+) -> Limited:
+    """The impact of one loop under several limits, as a stack of one."""
+    found = limited_impacts(loop.pick(None), threshold, energy, alarms=alarms, attack=attack)
     if found.outcome[0] == Outcome.UNSTABLE:
         raise UnstableLoopError
-    if found.outcome[0] != Outcome.BOUNDED:
-        raise NumericalError(
-            "the two limits are too far apart to weigh in double precision. Lower the energy."
-        )
+    if found.outcome[0] == Outcome.FAILED:
+        remedy = " Lower the energy." if energy is not None else ""
+        raise NumericalError(f"the limits are too far apart to weigh in double precision.{remedy}")
     return found
 
 
@@ -109,7 +64,9 @@ def gain(
     """``sup ‖y_p‖² / ‖y_r‖²`` over attacks on the open channels.
 
     Whether it is finite is decided from the zeros. Raises ``UnstableLoopError`` for an unstable
-    loop, and ``NumericalError`` in place of a number that may be wrong.
+    loop, and ``NumericalError`` in place of a number that may be wrong. With ``alarm = "each"``
+    or an ``energy``, the impact is the most harm within every limit, and the gain is that impact
+    over the threshold.
 
     Parameters
     ----------
@@ -132,17 +89,38 @@ def gain(
     choice("method", method, ("auto", "sdp"))
     choice("solver", solver, ("scs", "clarabel"))
     scenario = as_scenario(model)
+    alarms, sdp = alarm_count(scenario, terminal), solver if method == "sdp" else None
+    return gain_at(scenario, scenario.point(at), terminal, energy, alarms, sdp)
+
+
+def gain_at(
+    scenario: Scenario,
+    point: Array,
+    terminal: Terminal = "rest",
+    energy: float | None = None,
+    alarms: int = 1,
+    solver: Solver | None = None,
+) -> Gain:
+    """``gain`` with checked options. With a ``solver``, the SDP gives the value."""
     threshold = scenario.threshold
-    with realised(scenario, scenario.point(at)) as loop:
-        if energy is not None:
-            weight = limited(loop, threshold, energy).weight
+    with viewed(scenario, point, limited=energy is not None) as view:
+        blank = _blank(scenario, point, view, terminal, energy)
+        if isinstance(view, Image) and view.unseen:
+            return _unseen(blank, view)
+        loop, gap = view.loop, 0.0
+        if energy is not None or alarms > 1:
+            found = limited(loop, threshold, energy, alarms=alarms, attack=view.attack)
             # The residual is weighted as the gain is, so the threshold multiplies in below.
-            loop = stacked(loop.pick(None), weight, 1.0, energy / threshold).pick(0)
+            relative = energy and energy / threshold
+            loop = stacked(loop.pick(None), found.weights, 1.0, relative, view.attack).pick(0)
+            gap = float(np.nan_to_num(abs(found.value[0] / found.lower[0] - 1), posinf=0.0))
         peak = find_peak(loop)
         peak = freed(peak) if terminal == "free" else peak
-        result = _describe(peak, scenario, terminal, energy)
-        if method == "sdp" and 0 < peak.value < math.inf:
-            proof = sdp_certificate(peak.structure, free=terminal == "free", solver=solver)
+        result = _describe(replace(peak, error=peak.error + gap), blank)
+        if energy is None:
+            result = _doubted(result, hidden_splits(scenario, point[None]))
+        if solver is not None and 0 < result.value < math.inf:
+            proof = sdp_certificate(peak.structure, view, free=terminal == "free", solver=solver)
             if abs(proof.level / peak.value - 1) > ACCURACY + peak.error:
                 raise NumericalError(
                     f"the SDP gives {proof.level:.9g} and the level sets {peak.value:.9g}, so the "
@@ -153,51 +131,151 @@ def gain(
     return result
 
 
-def _describe(peak: Peak, scenario: Scenario, terminal: Terminal, energy: float | None) -> Gain:
-    structure, blind, channels = peak.structure, peak.blindness, scenario.channels
-    direction = None
-    if blind is not None:
-        reason = why_unbounded(blind, structure, channels)
-        direction = blind.direction
-    elif peak.value == 0:
-        reason = "The open channels do not reach y_p." if channels else "No channel is open."
-    elif peak.frequency is None:
-        reason = "The worst attack grows until the alarm, and so beats every sinusoid."
-    else:
-        direction = _direction(peak)
-        reason = "The residual has no zero on the unit circle."
-        if energy is not None:
-            reason = "The limit on the attack's energy keeps the impact finite."
-        elif structure.rank < len(channels) or any(map(_on_circle, structure.reduction.removed)):
-            reason = "y_p shares the residual's null space and its zeros on the unit circle."
+def _blank(
+    scenario: Scenario, point: Array, view: View, terminal: Terminal, energy: float | None
+) -> Gain:
+    """An infinite gain with no reason yet, which has all that comes from the scenario itself."""
+    b, remarks = scenario.realise_compactly(point[None]), []
+    measured = b.CJ.shape[-2:] == b.C.shape[-2:] and (b.CJ == b.C).all()
+    if measured and b.D.any() and not b.DJ.any() and not scenario.is_closed_loop:
+        remarks.append(
+            "y_p is C x, which leaves out the process's feedthrough D. To harm the whole output, "
+            "give process.DJ the value of D, or name the sensors in process.outputs."
+        )
+    if isinstance(view, Image) and view.group.prepared.marginal[0] and scenario.network is None:
+        remarks.append(
+            "The loop has a mode at s = 0, which does not decay. An attack has ended only when it "
+            "has brought that mode back to rest."
+        )
+    process = sampled_process(scenario, point[None])
+    fields: dict[str, Any] = {"frequency": None, "direction": None, "certificate": None}
     return Gain(
-        value=peak.value,
-        impact=peak.value * scenario.threshold,
-        frequency=peak.frequency,
-        direction=None if direction is None else frozen(unit(direction)),
-        channels=channels,
-        reason=reason,
-        error=peak.error + (ENERGY_TOLERANCE if energy is not None else 0),
-        decided=blind is None or blind.decided,
+        value=math.inf,
+        impact=math.inf,
+        channels=scenario.channels,
+        reason="",
+        error=0.0,
+        decided=True,
         terminal=terminal,
         energy=energy,
-        certificate=None,
-        _structure=structure if energy is None else None,
+        outputs=scenario.output_names,
+        residuals=scenario.residual_names,
+        units=dict(scenario.units),
+        alarm=scenario.alarm,
+        sample_time=scenario.sample_time,
+        time_unit=scenario.time_unit,
+        _basis=Basis(view, None, process and process.pick(0), scenario.threshold, tuple(remarks)),
+        **fields,
     )
 
 
-def _on_circle(z: complex) -> bool:
-    return abs(abs(z) - 1) < 1e-9
+def _unseen(blank: Gain, view: Image) -> Gain:
+    """The gain of a continuous loop whose residual misses the fastest attacks."""
+    reason, direction = why_unseen(view, blank.channels)
+    if view.group.outcome[0] == Outcome.UNDECIDED:
+        blank, reason = replace(blank, decided=False), f"{UNDECIDED} {reason}"
+    if direction is None:
+        return replace(blank, reason=reason)
+    return replace(blank, reason=reason, frequency=math.inf, direction=frozen(unit(direction)))
 
 
-def _direction(peak: Peak) -> Array:
-    """The worst direction in the loop's own channels; on a shared zero, its limit."""
-    assert peak.frequency is not None
-    reduction = peak.structure.reduction
-    on_zero = any(abs(np.exp(1j * peak.frequency) - z) < 1e-6 for z in reduction.removed)
-    if peak.direction is not None and not on_zero:
-        frequency, inner = peak.frequency, peak.direction
+def _doubted(result: Gain, splits: Array) -> Gain:
+    """The result, or an undecided one if it rests on a zero that sampling has split."""
+    outcome = Outcome.BOUNDED if result.bounded else Outcome.UNBOUNDED
+    numbers = (result.value, math.nan if result.frequency is None else result.frequency, outcome)
+    if doubted(Gains(*map(np.atleast_1d, numbers)), splits).outcome[0] != Outcome.UNDECIDED:
+        return result
+    reason = (
+        f"{UNDECIDED} The process has a zero at {splits[0]:.6g} rad/sample that y_p shares. "
+        "Sampling moves it by another amount for each output, and the gain depends on those "
+        "amounts, which are under rounding. A longer sample time, or continuous time, decides it."
+    )
+    lost: dict[str, Any] = {"value": math.inf, "impact": math.inf, "error": 0.0, "direction": None}
+    return replace(result, **lost, frequency=float(splits[0]), reason=reason, decided=False)
+
+
+def _describe(peak: Peak, blank: Gain) -> Gain:
+    view, channels = blank._basis.view, blank.channels
+    structure, blind, error = peak.structure, peak.blindness, peak.error
+    angle, direction = peak.frequency, None
+    if blind is not None:
+        reason = why_unbounded(blind, structure, channels, view)
+        if blind.zero is not None and blind.direction is not None:
+            direction = view.direction(blind.zero.point, blind.direction)
+    elif peak.value == 0:
+        reason = "The open channels do not reach y_p." if channels else "No channel is open."
+    elif angle is None:
+        reason = "The worst attack grows until the alarm, and so beats every sinusoid."
     else:
-        frequency = peak.frequency + 1e-4
-        inner = best_direction(*respond(reduction.loop, frequency))[1]
-    return reduction.lifted(np.exp(1j * frequency), inner)
+        if isinstance(view, Image):
+            peak = _at_an_end(peak)
+            angle = peak.frequency
+            error += _image_error(peak, view)
+        direction = view.direction(*_worst_input(peak))
+        reason = _why_bounded(peak, blank)
+    basis = replace(blank._basis, structure=structure if blank.energy is None else None)
+    return replace(
+        blank,
+        value=peak.value,
+        impact=peak.value * basis.threshold,
+        frequency=None if angle is None else view.frequency(angle),
+        direction=None if direction is None else frozen(unit(direction)),
+        reason=reason,
+        error=error,
+        decided=blind is None or blind.decided,
+        _basis=basis,
+    )
+
+
+def _why_bounded(peak: Peak, blank: Gain) -> str:
+    structure, continuous = peak.structure, not blank.sample_time
+    edge = "the imaginary axis" if continuous else "the unit circle"
+    if blank.energy is not None:
+        return "The limit on the attack's energy keeps the impact finite."
+    on_edge = any(abs(abs(z) - 1) < 1e-9 for z in structure.reduction.removed)
+    if structure.rank < len(blank.channels) or on_edge:
+        return f"y_p shares the residual's null space and its zeros on {edge}."
+    return (
+        f"The residual has no zero on {edge}"
+        + ", and rolls off no faster than y_p" * continuous
+        + "."
+    )
+
+
+def _worst_input(peak: Peak) -> tuple[complex, Array]:
+    """The worst point and direction of the discrete loop; on a shared zero, just beside it."""
+    assert peak.frequency is not None
+    reduction, angle, inner = peak.structure.reduction, peak.frequency, peak.direction
+    if any(abs(cmath.exp(1j * angle) - z) < ON_ZERO for z in reduction.removed):
+        angle, inner = angle + BESIDE_ZERO, None
+    if inner is None:
+        inner = best_direction(*respond(reduction.loop, angle))[1]
+    return cmath.exp(1j * angle), reduction.lifted(cmath.exp(1j * angle), inner)
+
+
+def _at_an_end(peak: Peak) -> Peak:
+    """Move a flat peak to zero or to infinite frequency, where the ratio is as high."""
+    level = peak.value / float(peak.structure.scaled.gain_unit) * (1 - TOLERANCE)
+    for angle in (0.0, math.pi):
+        ratio, direction = best_direction(*respond(peak.structure.reduction.loop, angle))
+        if ratio >= level:
+            return replace(peak, frequency=angle, direction=direction)
+    return peak
+
+
+def _image_error(peak: Peak, view: Image) -> float:
+    """How far the continuous loop itself departs from its discrete image, near the peak."""
+    assert peak.frequency is not None
+    angle = min(max(peak.frequency, PROBE), math.pi - PROBE)
+    z, v = _worst_input(replace(peak, frequency=angle, direction=None))
+    mapped, slack = ratio_along(view.loop, z, v)
+    own, own_slack = ratio_along(view.given, view.point(z), view.direction(z, v))
+    if not slack + own_slack < WORST_ERROR:
+        return 0.0  # One of them is lost in rounding here, and is no evidence.
+    error = max(abs(own / mapped - 1) - own_slack, 0.0)
+    if not error <= WORST_ERROR:
+        raise NumericalError(
+            f"the ratio at {view.frequency(angle):.6g} rad per unit of time is {own:.6g}, and "
+            f"{mapped:.6g} after the map to discrete time, so rounding has spoilt that map"
+        )
+    return error

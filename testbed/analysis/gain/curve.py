@@ -6,32 +6,68 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from testbed.analysis.gain.one_loop import realised
-from testbed.analysis.gain.peak import Peak, find_peak
-from testbed.analysis.gain.response import best_direction, respond
+from testbed.analysis.gain.compute import gain_at
+from testbed.analysis.gain.continuous import Image
+from testbed.analysis.gain.response import best_direction, respond, respond_at
+from testbed.analysis.gain.result import Gain
+from testbed.analysis.gain.structure.verdict import Structure
+from testbed.analysis.gain.view import View
 from testbed.files.results import provenance
 from testbed.model.arrays import Array
 from testbed.model.checks import vector
 from testbed.model.scenario import as_scenario
 from testbed.options import At, Model
+from testbed.threads import threads_for
 
 
-def _grid(peak: Peak, states: int) -> Array:
-    """Even on both a linear and a logarithmic axis, and dense around the peak."""
-    count = int(np.clip(2e10 / (states + 1) ** 3, 20, 200))
-    slowest = np.abs(np.linalg.eigvals(peak.structure.scaled.loop.A) - 1).min(initial=1.0)
-    lowest = float(np.clip(slowest / 30, 1e-7, 1e-3))
-    parts = [np.geomspace(lowest, np.pi, count), np.linspace(lowest, np.pi, count)]
-    if peak.frequency is not None:
-        offsets = np.geomspace(1e-5, 0.1, count // 8) * peak.frequency
-        parts += [peak.frequency - offsets, peak.frequency + offsets, np.array([peak.frequency])]
+def _grid(view: View, found: Gain) -> Array:
+    """Even on a logarithmic axis, in discrete time on a linear one too, and dense at the peak."""
+    count = int(np.clip(2e10 / (len(view.given.A) + 1) ** 3, 20, 200))
+    poles = np.linalg.eigvals(view.given.A)
+    if isinstance(view, Image):
+        lowest, highest = view.slowest_decay / 30, 100 * np.abs(poles).max(initial=view.rate)
+        if found.frequency is not None and 0 < found.frequency < math.inf:
+            lowest, highest = min(lowest, found.frequency / 10), max(highest, found.frequency * 10)
+        parts = [np.geomspace(lowest, highest, 2 * count)]
+    else:
+        lowest, highest = np.clip(np.abs(poles - 1).min(initial=1.0) / 30, 1e-7, 1e-3), np.pi
+        parts = [np.geomspace(lowest, highest, count), np.linspace(lowest, highest, count)]
+    peak = found.frequency if found.frequency != math.inf else None
+    if peak is not None:
+        offsets = np.geomspace(1e-5, 0.1, count // 8) * peak
+        parts += [peak - offsets, peak + offsets, np.array([peak])]
     grid = np.unique(np.concatenate(parts))
-    grid = grid[(grid >= lowest) & (grid <= np.pi)]
-    return grid if peak.value < math.inf else grid[np.abs(grid - (peak.frequency or 0)) > 1e-9]
+    grid = grid[(grid >= lowest) & (grid <= highest)]
+    return grid if found.bounded or not peak else grid[np.abs(grid / peak - 1) > 1e-9]
+
+
+def _row(view: View, structure: Structure, found: Gain, frequency: float) -> tuple[float, ...]:
+    try:
+        Gp, Gr = respond_at(view.given, view.point_at(frequency))
+        strongest, weakest = (np.linalg.svd(G, compute_uv=False) for G in (Gp, Gr))
+        full_rank = structure.rank == len(found.channels) > 0 or (view.unseen and found.frequency)
+        sizes = strongest.max(initial=0.0) ** 2, weakest[-1] ** 2 if full_rank else 0.0
+    except np.linalg.LinAlgError:  # The frequency is 0, where the loop has a mode.
+        Gp = Gr = np.zeros((1, 1))
+        sizes = math.inf, math.inf
+    if found.frequency is None:  # No attack does harm, or one does at every frequency.
+        return found.value, *sizes
+    try:
+        if view.unseen and Gr.any() and np.linalg.matrix_rank(Gr) == Gr.shape[1]:
+            # The discrete image cannot follow a residual that rolls off this steeply.
+            return float(best_direction(Gp, Gr)[0]), *sizes
+        loop = structure.whole.loop if view.unseen else structure.reduction.loop
+        ratio = best_direction(*respond(loop, view.angle(frequency)))[0]
+        return float(ratio * structure.scaled.gain_unit), *sizes
+    except np.linalg.LinAlgError:  # The frequency is exactly a zero's.
+        return math.inf, *sizes
 
 
 def sweep(model: Model, frequencies: ArrayLike | None = None, *, at: At = None) -> xr.Dataset:
-    """``ratio``, the largest ``|Gp v|² / |Gr v|²``, against ``frequency`` in rad/sample.
+    """``ratio``, the largest ``|Gp v|² / |Gr v|²``, against ``frequency``.
+
+    Frequencies are in rad/sample, or in rad per unit of time on a continuous loop. The ratio is
+    that of the whole residual, whatever the alarm.
 
     Beside it are the largest squared singular value of ``Gp`` (``performance``) and the least of
     ``Gr`` (``residual``). A sweep is for looking at: it can miss a peak, and :func:`gain` does not.
@@ -43,29 +79,18 @@ def sweep(model: Model, frequencies: ArrayLike | None = None, *, at: At = None) 
     208.864
     """
     scenario = as_scenario(model)
-    with realised(scenario, scenario.point(at)) as loop:
-        peak = find_peak(loop)
-        grid = (
-            _grid(peak, len(loop.A)) if frequencies is None else vector(frequencies, "frequencies")
-        )
-        structure, rows = peak.structure, []
-        everywhere = peak.value == 0 or (peak.blindness and peak.blindness.zero is None)
-        for frequency in grid:
-            Gp, Gr = respond(loop, frequency)
-            ratio = peak.value
-            if not everywhere:
-                try:
-                    scaled = best_direction(*respond(structure.reduction.loop, frequency))[0]
-                    ratio = float(scaled * structure.scaled.gain_unit)
-                except np.linalg.LinAlgError:  # The frequency is exactly a zero's.
-                    ratio = math.inf
-            strongest, weakest = (np.linalg.svd(G, compute_uv=False) for G in (Gp, Gr))
-            least = weakest[-1] if structure.rank == len(scenario.channels) > 0 else 0.0
-            rows.append((ratio, strongest.max(initial=0.0) ** 2, least**2))
+    found = gain_at(scenario, scenario.point(at))
+    view = found._basis.view
+    with threads_for(scenario.states), np.errstate(all="ignore"):
+        grid = _grid(view, found) if frequencies is None else vector(frequencies, "frequencies")
+        structure = found._basis.structure or Structure(view.loop)
+        rows = [_row(view, structure, found, frequency) for frequency in grid]
     columns = dict(zip(("ratio", "performance", "residual"), np.array(rows).T, strict=True))
     attrs = {
-        "gain": peak.value,
-        "peak_frequency": math.nan if peak.frequency is None else peak.frequency,
+        "gain": found.value,
+        "peak_frequency": math.nan if found.frequency is None else found.frequency,
+        "sample_time": scenario.sample_time,
+        "alarm": scenario.alarm,
     }
     return xr.Dataset(
         {name: ("frequency", column) for name, column in columns.items()},

@@ -5,6 +5,9 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from testbed.analysis.gain.batch import Outcome
+from testbed.analysis.gain.continuous import Image, images
+from testbed.analysis.gain.view import View
 from testbed.errors import NumericalError, UnstableLoopError
 from testbed.model.arrays import Array
 from testbed.model.assembly import assemble
@@ -15,13 +18,39 @@ from testbed.threads import threads_for
 
 
 @contextmanager
-def realised(scenario: Scenario, point: Array) -> Iterator[Matrices]:
-    """The loop at a point. Errors met while working on it are given the scenario's terms."""
+def viewed(scenario: Scenario, point: Array, *, limited: bool = False) -> Iterator[View]:
+    """The loop at a point, as a discrete one with the way back to the scenario's terms.
+
+    ``limited`` says that the attack's own energy is needed. Errors met while working on the loop
+    are given the scenario's name.
+    """
     try:
         # What is not finite is tested for where it matters, so NumPy need not warn of it.
         with threads_for(scenario.states), np.errstate(all="ignore"):
-            yield assemble(scenario, point[None]).pick(0)
+            loops = assemble(scenario, point[None])
+            given = loops.pick(0)
+            yield _image(loops, limited) if scenario.is_continuous else View(given, given)
     except UnstableLoopError:
         raise instability(scenario, point) from None
     except (NumericalError, np.linalg.LinAlgError) as error:
         raise NumericalError(f"{scenario.name}: {error}") from error
+
+
+@contextmanager
+def realised(scenario: Scenario, point: Array) -> Iterator[Matrices]:
+    """The discrete loop of ``viewed``. Its inputs need not be a continuous loop's channels."""
+    with viewed(scenario, point) as view:
+        yield view.loop
+
+
+def _image(loops: Matrices, limited: bool) -> Image:
+    group = next(images(loops, limited=limited), None)
+    if group is None:
+        raise UnstableLoopError
+    if group.outcome[0] == Outcome.FAILED:
+        raise NumericalError(
+            "the response at high frequencies is lost in rounding. State coordinates that follow "
+            "the plant's own structure, with exact zeros where nothing is connected, keep it."
+        )
+    attack = group.attack and (group.attack[0][0], group.attack[1][0])
+    return Image(loops.pick(0), group.loops.pick(0), attack, group=group)

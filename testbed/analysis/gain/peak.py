@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.analysis.gain.level_set import TOLERANCE, careful_peak, quick_peaks
-from testbed.analysis.gain.response import best_direction, respond, rounding_errors
+from testbed.analysis.gain.response import best_direction, ratio_along, respond
 from testbed.analysis.gain.structure.local import zero_at
-from testbed.analysis.gain.structure.verdict import Blindness, Structure
+from testbed.analysis.gain.structure.verdict import NEAR_CIRCLE, Blindness, Structure
 from testbed.errors import NumericalError, UnstableLoopError
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
@@ -18,6 +18,11 @@ from testbed.model.loop import Matrices
 WORST_ERROR = 1e-2
 # A ratio with a larger rounding error than this is no evidence for or against a reduction.
 VISIBLE = 1e-3
+# Dividing out a zero at a low frequency can drown a faint response at these high ones.
+HIGH_FREQUENCIES = (1.0, 2.0, 2.6, math.pi)
+# The rounding bound is for data rounded once. A split zero has also been sampled, and has had
+# one or two zeros divided out beside it.
+SPLIT_ROUNDINGS = {1: 2, 2: 200}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +57,14 @@ def careful(loop: Matrices) -> Peak:
         if (blind := structure.blindness) is not None:
             frequency = None if blind.zero is None else abs(float(np.angle(blind.zero.point)))
             return Peak(math.inf, structure, frequency, blindness=blind)
-        value, frequency = careful_peak(structure.reduction.loop, structure.hints)
-        return _witnessed(structure, value * float(structure.scaled.gain_unit), frequency)
+        try:
+            value, frequency = careful_peak(structure.reduction.loop, structure.hints)
+            return _witnessed(structure, value * float(structure.scaled.gain_unit), frequency)
+        except (NumericalError, np.linalg.LinAlgError):
+            if structure.split is None:
+                raise
+            blind = structure.whole.blind(structure.split, decided=False)
+            return Peak(math.inf, structure, 0.0, blindness=blind)
     except np.linalg.LinAlgError as error:
         raise NumericalError(f"the linear algebra failed on this loop ({error})") from error
 
@@ -64,13 +75,26 @@ def _ratio(loop: Matrices, frequency: float) -> tuple[float, float]:
         ratio, direction = best_direction(*respond(loop, frequency))
     except np.linalg.LinAlgError:
         return math.nan, math.inf
-    return float(ratio), sum(rounding_errors(loop, frequency, direction))
+    return float(ratio), ratio_along(loop, cmath.exp(1j * frequency), direction)[1]
+
+
+def _split_error(structure: Structure, value: float) -> float:
+    """How far the ratio beside a split zero may exceed the peak, for all that rounding shows."""
+    assert structure.split is not None
+    highest, roundings = 0.0, SPLIT_ROUNDINGS[len(structure.split.nullities)]
+    for frequency in {0.0, *structure.hints[structure.hints < NEAR_CIRCLE]}:
+        ratio, slack = _ratio(structure.reduction.loop, frequency)
+        if not roundings * slack < 1:
+            return math.inf
+        highest = max(highest, ratio / (1 - roundings * slack))
+    return max(highest / value - 1, 0.0)
 
 
 def _reduction_error(structure: Structure, value: float, frequency: float) -> float:
     """How far the loop itself, where rounding lets it be seen, departs from its reduction.
 
-    It must agree on the way in to each removed zero, and come close to the peak.
+    The two must agree on the way in to each removed zero, and the loop must come close to the
+    reduction's peak and never pass it.
     """
     whole, core = structure.whole.loop, structure.reduction.loop
     apart, attained = 0.0, 0.0
@@ -88,18 +112,26 @@ def _reduction_error(structure: Structure, value: float, frequency: float) -> fl
             reduced = float(best_direction(*respond(core, centre + offset))[0])
             apart = max(apart, abs(ratio - reduced) - 3 * slack * ratio)
             attained = max(attained, ratio * (1 - slack))
+    for high in HIGH_FREQUENCIES:
+        ratio, slack = _ratio(whole, high)
+        if slack <= VISIBLE:
+            apart = max(apart, ratio * (1 - 3 * slack) - value)
+    if structure.split and frequency < NEAR_CIRCLE:
+        attained = value  # So close to the removed zero, only the reduction shows the peak.
     return max(apart, value - attained, 0.0) / value
 
 
 def _witnessed(structure: Structure, value: float, frequency: float) -> Peak:
     core = structure.reduction.loop
-    direction, performance, residual = None, math.nan, math.nan
+    direction, error = None, math.nan
     if value < math.inf:
         direction = best_direction(*respond(core, frequency))[1]
-        performance, residual = rounding_errors(core, frequency, direction)
-    error = TOLERANCE + performance + residual
+        error = TOLERANCE + ratio_along(core, cmath.exp(1j * frequency), direction)[1]
     if error <= WORST_ERROR and structure.reduction.removed:
-        error += _reduction_error(structure, value / float(structure.scaled.gain_unit), frequency)
+        scaled = value / float(structure.scaled.gain_unit)
+        if structure.split:
+            error = max(error, _split_error(structure, scaled))
+        error += _reduction_error(structure, scaled, frequency)
     if error <= WORST_ERROR:
         return Peak(value, structure, frequency, direction, error)
     zero = zero_at(core, np.exp(1j * frequency), len(core.A), movable=False)

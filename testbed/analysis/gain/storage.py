@@ -6,11 +6,14 @@ from typing import Literal
 
 import numpy as np
 
-from testbed.analysis.gain.one_loop import realised
+from testbed.analysis.gain.continuous import Image
+from testbed.analysis.gain.one_loop import viewed
 from testbed.analysis.gain.peak import Peak, find_peak
 from testbed.analysis.gain.riccati import least_storage
+from testbed.analysis.gain.sampling import hidden_splits
 from testbed.analysis.gain.sdp import MOST_STATES, Solution, Solver, solve_sdp
 from testbed.analysis.gain.structure.verdict import Structure
+from testbed.analysis.gain.view import View
 from testbed.errors import InputError, NumericalError
 from testbed.model.arrays import Array, energy_factor, frozen
 from testbed.model.loop import Matrices
@@ -28,9 +31,12 @@ VIOLATION = 1e-9
 class Certificate(Summary):
     """``P`` with ``V(x⁺) − V(x) ≤ level |y_r|² − |y_p|²``, where ``V(x) = xᵀ P x``.
 
-    It holds along every trajectory from rest, with ``x`` the state of ``closed_loop``. ``dual`` is
-    the SDP's ``Z``: the covariance of ``[x; a]`` under the worst attack of unit residual power. It
-    is None from the Riccati equation, and where shared zeros or a null space were removed first.
+    It holds along every trajectory from rest, with ``x`` the state of ``closed_loop``. In
+    continuous time the left side is ``dV/dt``. ``y_r`` is the whole residual, whatever the alarm.
+
+    ``dual`` is the SDP's ``Z``: the covariance of ``[x; a]`` under the worst attack of unit
+    residual power. It is None from the Riccati equation, in continuous time, and where shared zeros
+    or a null space were removed first.
     """
 
     level: float
@@ -49,10 +55,10 @@ def _equivalent(structure: Structure, *, free: bool = False) -> Matrices:
     return structure.outer if free or fewer_inputs else structure.reduction.loop
 
 
-def _unscaled(structure: Structure, level: float, P: Array) -> tuple[float, Array]:
+def _unscaled(structure: Structure, view: View, level: float, P: Array) -> tuple[float, Array]:
     scaled = structure.scaled
     P = P / np.outer(scaled.states, scaled.states) / scaled.performance**2
-    return level * float(scaled.gain_unit), frozen(P)
+    return level * float(scaled.gain_unit), frozen(view.storage(P))
 
 
 def solve_reduced(loop: Matrices, *, free: bool = False, solver: Solver = "scs") -> Solution:
@@ -64,23 +70,26 @@ def solve_reduced(loop: Matrices, *, free: bool = False, solver: Solver = "scs")
     return solve_sdp(loop, free=free, solver=solver)
 
 
-def sdp_certificate(structure: Structure, *, free: bool, solver: Solver) -> Certificate:
+def sdp_certificate(structure: Structure, view: View, *, free: bool, solver: Solver) -> Certificate:
     """Solve the paper's SDP for a loop whose gain is finite and not zero."""
     loop, scaled = _equivalent(structure, free=free), structure.scaled
     solution = solve_reduced(loop, free=free, solver=solver)
     dual = None
-    if np.array_equal(loop.B, scaled.loop.B) and np.array_equal(loop.Dr, scaled.loop.Dr):
+    same = np.array_equal(loop.B, scaled.loop.B) and np.array_equal(loop.Dr, scaled.loop.Dr)
+    if same and not isinstance(view, Image):
         sizes = np.concatenate([scaled.states, scaled.channels]) * scaled.residual
         dual = frozen(solution.Z * np.outer(sizes, sizes))
-    return Certificate(*_unscaled(structure, solution.level, solution.P), dual, solution.solver)
+    return Certificate(
+        *_unscaled(structure, view, solution.level, solution.P), dual, solution.solver
+    )
 
 
-def riccati_certificate(peak: Peak) -> Certificate:
+def riccati_certificate(peak: Peak, view: View) -> Certificate:
     """A storage matrix just above a finite gain."""
     structure = peak.structure
     if peak.value == 0:
         factor = energy_factor(structure.scaled.loop.A, structure.scaled.loop.Cp)
-        return Certificate(*_unscaled(structure, 0.0, factor.T @ factor), None, "riccati")
+        return Certificate(*_unscaled(structure, view, 0.0, factor.T @ factor), None, "riccati")
     loop, gain = _equivalent(structure), peak.value / float(structure.scaled.gain_unit)
     for margin in MARGINS:
         level = gain * (1 + margin + peak.error)
@@ -89,7 +98,7 @@ def riccati_certificate(peak: Peak) -> Certificate:
         except NumericalError:
             continue
         if violation <= VIOLATION:
-            return Certificate(*_unscaled(structure, level, P), None, "riccati")
+            return Certificate(*_unscaled(structure, view, level, P), None, "riccati")
     raise NumericalError(f"no storage matrix was found just above the gain {peak.value:.9g}")
 
 
@@ -112,10 +121,12 @@ def certificate(
     choice("method", method, ("riccati", "sdp"))
     choice("solver", solver, ("scs", "clarabel"))
     scenario = as_scenario(model)
-    with realised(scenario, scenario.point(at)) as loop:
-        peak = find_peak(loop)
-        if peak.value == math.inf:
+    point = scenario.point(at)
+    with viewed(scenario, point) as view:
+        peak = None if view.unseen else find_peak(view.loop)
+        hidden = not np.isnan(hidden_splits(scenario, point[None])[0])
+        if peak is None or peak.value == math.inf or (hidden and peak.value > 0):
             raise InputError(f"{scenario.name}: the gain is unbounded, so nothing certifies it.")
         if method == "sdp" and peak.value > 0:
-            return sdp_certificate(peak.structure, free=False, solver=solver)
-        return riccati_certificate(peak)
+            return sdp_certificate(peak.structure, view, free=False, solver=solver)
+        return riccati_certificate(peak, view)

@@ -48,8 +48,15 @@ class LocalZero:
     def multiplicity(self) -> int:
         return self.nullities[-1]
 
+    @property
+    def partly_shared(self) -> bool:
+        """Whether ``Gp`` vanishes along the chain too, but to a lower order."""
+        return 0 < self.excess < len(self.chain)
 
-def count_chains(series: Series, most: int, *, free: int = 0) -> list[int]:
+
+def count_chains(
+    series: Series, most: int, *, free: int = 0, tolerance: float = RANK_TOLERANCE
+) -> list[int]:
     """The null space's dimension for each length of chain, while it grows and the terms last.
 
     ``free`` dimensions for each step of length are not counted.
@@ -59,7 +66,7 @@ def count_chains(series: Series, most: int, *, free: int = 0) -> list[int]:
     while len(nullities) < len(series.terms) - 1:
         known = nullities[-1] if nullities else 0
         values = smallest_first(series.toeplitz(len(nullities) + 1))
-        found = int((values <= RANK_TOLERANCE).sum()) - free * (len(nullities) + 1)
+        found = int((values <= tolerance).sum()) - free * (len(nullities) + 1)
         room = min(room, most - known, found - known)
         if room <= 0:
             break
@@ -67,7 +74,9 @@ def count_chains(series: Series, most: int, *, free: int = 0) -> list[int]:
     return nullities
 
 
-def chains_at(loop: Matrices, point: complex, most: int) -> tuple[Series, Series, list[int]]:
+def chains_at(
+    loop: Matrices, point: complex, most: int, tolerance: float = RANK_TOLERANCE
+) -> tuple[Series, Series, list[int]]:
     """The series of both outputs and of the residual, long enough for the nullities returned."""
     count = 3
     while True:
@@ -75,7 +84,7 @@ def chains_at(loop: Matrices, point: complex, most: int) -> tuple[Series, Series
         if not np.isfinite(both.noise).all():  # The point is a pole.
             return both, both, []
         residual = both.rows(slice(len(loop.Cr))).equilibrated()
-        nullities = count_chains(residual, most)
+        nullities = count_chains(residual, most, tolerance=tolerance)
         if len(nullities) < count - 1:
             return both.equilibrated(), residual, nullities
         count *= 2
@@ -104,18 +113,22 @@ def _mismatch(both: Series, split: int, length: int, orders: int, nullity: int) 
     return float(smallest_first(stacked)[nullity - 1])
 
 
-def zero_at(loop: Matrices, point: complex, most: int, *, movable: bool) -> LocalZero | None:
+def zero_at(
+    loop: Matrices, point: complex, most: int, *, movable: bool, tolerance: float | None = None
+) -> LocalZero | None:
     """The zero of ``Gr`` at a point, of multiplicity up to ``most``, or None if there is none.
 
     A ``movable`` point is an estimate, and is polished. ``Gr`` must have full normal column rank.
+    ``tolerance`` replaces the usual ones, both for a zero and for a shared one.
     """
-    both, residual, nullities = chains_at(loop, point, most)
+    rank_tolerance, shared_tolerance = tolerance or RANK_TOLERANCE, tolerance or SHARED_TOLERANCE
+    both, residual, nullities = chains_at(loop, point, most, rank_tolerance)
     if not np.isfinite(both.noise).all():
         return None
     tries = 4 if movable else 0
     while tries and (found := nullities[-1] if nullities else 0) < most:
         moved = _newton(residual, point, len(nullities) + 1, found + 1)
-        attempt = chains_at(loop, moved, most)
+        attempt = chains_at(loop, moved, most, rank_tolerance)
         if attempt[2][-1:] < nullities[-1:] or not np.isfinite(attempt[0].noise).all():
             break
         point, (both, residual, nullities), tries = moved, attempt, tries - 1
@@ -127,26 +140,28 @@ def zero_at(loop: Matrices, point: complex, most: int, *, movable: bool) -> Loca
         # Both outputs together fix a shared zero better than the residual does alone.
         for guide in (both, residual):
             moved = _newton(guide, point, length, nullities[-1])
-            attempt = chains_at(loop, moved, most)
+            attempt = chains_at(loop, moved, most, rank_tolerance)
             if attempt[2] == nullities:
                 closer = _mismatch(attempt[0], split, length, length, nullities[-1])
-                if guide is residual or closer <= SHARED_TOLERANCE:
+                if guide is residual or closer <= shared_tolerance:
                     point, (both, residual, _), mismatch = moved, attempt, closer
                     break
     closeness = float(smallest_first(residual.terms[0])[0])
     excess, chain = 0, np.empty((0, loop.B.shape[1]))
-    if mismatch > SHARED_TOLERANCE:
-        excess, chain = _worst_chain(both, residual, nullities)
+    if mismatch > shared_tolerance:
+        excess, chain = _worst_chain(both, residual, nullities, shared_tolerance)
     point = plain(complex(point)) if not cmath.isinf(point) else point
     return LocalZero(point, tuple(nullities), excess, chain, closeness, mismatch)
 
 
-def _worst_chain(both: Series, residual: Series, nullities: list[int]) -> tuple[int, Array]:
+def _worst_chain(
+    both: Series, residual: Series, nullities: list[int], tolerance: float
+) -> tuple[int, Array]:
     """The greatest excess, and the shortest chain that has it."""
     split, longest = residual.terms.shape[1], len(nullities)
 
     def unshared(length: int, orders: int) -> bool:
-        return _mismatch(both, split, length, orders, nullities[length - 1]) > SHARED_TOLERANCE
+        return _mismatch(both, split, length, orders, nullities[length - 1]) > tolerance
 
     excess = next(e for e in range(longest, 0, -1) if unshared(longest, longest - e + 1))
     length = next(k for k in range(excess, longest + 1) if unshared(k, k - excess + 1))

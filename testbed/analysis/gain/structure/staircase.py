@@ -26,7 +26,7 @@ PLAINLY = 100
 
 @dataclass(frozen=True, eq=False)
 class _Step:
-    """Input ``column`` becomes the combination ``mix``. Then it may be dropped, or give way to a state.
+    """Input ``column`` becomes the combination ``mix``, and may be dropped or replaced by a state.
 
     ``state`` is that state's place after the reflection ``I − mirror mirrorᵀ``, and ``row`` is its
     row of ``[A, B]``.
@@ -63,8 +63,13 @@ class Staircase:
     lost: Array
     steps: tuple[_Step, ...]
 
+    @classmethod
+    def of_no_steps(cls, loops: Matrices) -> "Staircase":
+        every = np.ones(len(loops.A), bool)
+        return cls(loops, None, every, every, ~every, ())
+
     def lift(self, points: Array, x: Array, a: Array) -> tuple[Array, Array]:
-        """The first loop's states and inputs in the motions that are the columns of ``x`` and ``a``.
+        """The first loop's own states and inputs, for each column of ``x`` and ``a``.
 
         Each column grows at its own entry of ``points``, and comes back with length 1.
         """
@@ -97,13 +102,13 @@ def staircase(loops: Matrices) -> Staircase:
     """Reduce a stack of loops, whose states and channels should be of like size."""
     count, n, m = loops.B.shape
     split = loops.Cr.shape[1]
-    fits, plain, lost = np.ones(count, bool), np.ones(count, bool), np.zeros(count, bool)
     if not m or (_weakest(loops.Dr)[0] > RANK_TOLERANCE).all():
-        return Staircase(loops, None, fits, plain, lost, ())
+        return Staircase.of_no_steps(loops)
+    fits, plain, lost = np.ones(count, bool), np.ones(count, bool), np.zeros(count, bool)
     # S is [[A, B], [Cr, Dr], [Cp, Dp]], with the loop itself and its copies on the first axis.
     S = np.block([[loops.A, loops.B], [loops.Cr, loops.Dr], [loops.Cp, loops.Dp]])
     S, rng = np.repeat(S[None], 1 + COPIES, axis=0), np.random.default_rng(0)
-    sizes = np.abs(S[0, :, n:]).max(axis=2)
+    sizes = np.abs(S[0, :, n:]).max(axis=2, initial=0.0)
     steps, unseen = [], None
     while S.shape[3] > n:
         least, mix = _weakest(S[0, :, n : n + split, n:])
@@ -117,8 +122,8 @@ def staircase(loops: Matrices) -> Staircase:
         new[..., n : n + split] = 0.0
         felt = _flush(new[..., n:], sizes, lost)
         S[..., n + column] = new
-        if _agreed(felt.any(axis=1), fits):
-            plain = (felt > PLAINLY).any(axis=1)
+        if _agreed(felt.max(axis=1, initial=0.0) > 0, fits):
+            plain = felt.max(axis=1) > PLAINLY
             steps.append(_Step(column, mix[0]))
             unseen = column
             break
@@ -156,19 +161,26 @@ def _flush(entries: Array, sizes: Array, lost: Array) -> Array:
     return np.abs(entries[0]) / np.maximum(spread, np.finfo(float).tiny)
 
 
+def without_units(stack: Array) -> tuple[Array, Array]:
+    """Each matrix with its rows and columns scaled to like size, and the columns' factors."""
+    columns = np.ones((len(stack), 1, stack.shape[2]))
+    for _ in range(2):
+        down = np.abs(stack).max(axis=1, keepdims=True)
+        down[down == 0] = 1.0
+        across = np.abs(stack / down).max(axis=2, keepdims=True)
+        stack, columns = stack / down / np.where(across > 0, across, 1.0), columns / down
+    return stack, columns
+
+
 def _weakest(D: Array) -> tuple[Array, Array]:
     """For each matrix: its least singular value with units taken out, and the input that has it."""
     count, p, m = D.shape
-    empty = ~D.any(axis=1)
+    empty = np.count_nonzero(D, axis=1) == 0
     if empty[0].any():
         column = int(empty[0].argmax())
+        # The other loops are asked only whether they have the same empty column.
         return np.where(empty[:, column], 0.0, 1.0), np.tile(np.eye(m)[column], (count, 1))
-    D, columns = np.nan_to_num(D), np.ones((count, 1, m))
-    for _ in range(2):
-        down = np.abs(D).max(axis=1, keepdims=True)
-        down[down == 0] = 1.0
-        across = np.abs(D / down).max(axis=2, keepdims=True)
-        D, columns = D / down / np.where(across > 0, across, 1.0), columns / down
+    D, columns = without_units(np.nan_to_num(D))
     _, values, right = np.linalg.svd(D, full_matrices=p < m)
     # What rounding leaves in the other inputs would tie them to this one.
     direction = right[:, -1] * (np.abs(right[:, -1]) > 1e-15)

@@ -26,6 +26,11 @@ PLAINLY_ON_CIRCLE = 2e-16
 PLAIN_DISTANCE = 1e-9
 # It is plainly unshared if no change in the data's first ten digits would make it shared.
 PLAINLY_UNSHARED = 1e-10
+# Sampling splits a multiple zero at z = 1: one stays there, and the others move a very little.
+# A split that changes the data by more than this can be measured to 1%, and is taken as real.
+MEASURABLE_SPLIT = 2e-14
+# Past this, the zeros that have moved are far enough away to be treated like any others.
+WIDE_SPLIT = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +90,7 @@ class Structure:
 
     def __init__(self, loop: Matrices, *, full_rank: bool = False) -> None:
         """``full_rank`` vouches that ``Gp`` is not zero and ``Gr`` keeps its rank on the circle."""
-        self.scaled = scale(loop)
+        self.given, self.scaled = loop, scale(loop)
         self._full_rank = full_rank
         m = loop.B.shape[1]
         ranks = (m, 1, m, 1.0) if full_rank else normal_ranks(self.scaled.loop)
@@ -114,9 +119,18 @@ class Structure:
         return self._on_circle[0]
 
     @property
+    def split(self) -> LocalZero | None:
+        """A shared zero at ``z = 1`` that has another right beside it, as sampling leaves them.
+
+        The ratio between the two can be anything, so only the first is divided out.
+        """
+        return self._at_one[2]
+
+    @property
     def hints(self) -> Array:
         """The angles of the zeros near the circle, where the ratio may have a narrow peak."""
-        return np.abs(np.angle([candidate.point for candidate in self._candidates]))
+        found = self._candidates + (plausible(self.reduction.loop) if self.split else [])
+        return np.abs(np.angle([candidate.point for candidate in found]))
 
     @property
     def escape(self) -> Blindness | None:
@@ -136,12 +150,12 @@ class Structure:
 
     @cached_property
     def _candidates(self) -> list[Candidate]:
-        return _plausible(self.whole.loop)
+        return plausible(self.whole.loop)
 
     @cached_property
     def _outside(self) -> tuple[Reduction, Blindness | None]:
         reduction, late = self.reduction, None
-        found = _plausible(reduction.loop) if reduction.removed else self._candidates
+        found = plausible(reduction.loop) if reduction.removed else self._candidates
         # Outside the circle a long delay shrinks a channel to nothing, so a shared one goes first.
         delay = zero_at(reduction.loop, math.inf, len(reduction.loop.A), movable=False)
         if delay is not None and delay.excess:
@@ -164,19 +178,42 @@ class Structure:
         return reduction, late
 
     @cached_property
+    def _at_one(self) -> tuple[Reduction, Blindness | None, LocalZero | None]:
+        """What ``z = 1`` alone settles: a reduction, a verdict, and a split zero.
+
+        An integrator's zero is there. It is by far the commonest, and needs no eigenproblem.
+        """
+        whole, n = self.whole, len(self.whole.loop.A)
+        zero = None if self._full_rank else zero_at(whole.loop, 1.0, n, movable=False)
+        if zero is None:
+            return whole, None, None
+        plain = zero.closeness <= PLAINLY_ON_CIRCLE
+        if len(zero.nullities) == 1 and zero.mismatch > PLAINLY_UNSHARED**0.5:
+            return whole, whole.blind(zero, plain), None
+        exact = zero_at(whole.loop, 1.0, n, movable=False, tolerance=MEASURABLE_SPLIT)
+        if not plain or exact is None:
+            return whole, None, None
+        if exact.partly_shared and exact.mismatch <= PLAINLY_UNSHARED**0.5:
+            # Gp's second zero is beside z = 1. So may Gr's be, by less than rounding shows.
+            return whole, whole.blind(exact, decided=False), None
+        # The process keeps one zero at z = 1, and a controller's integrator may add a second.
+        if not exact.excess and len(exact.nullities) <= 2:
+            rest = whole.without(exact)
+            if zero_at(rest.loop, 1.0, n, movable=False, tolerance=WIDE_SPLIT):
+                return rest, None, exact
+        return whole, None, None
+
+    @cached_property
     def _on_circle(self) -> tuple[Reduction, Blindness | None]:
-        reduction = self.whole
-        if self._full_rank:
-            return reduction, None
-        # An integrator's simple zero is by far the commonest cause, and needs no eigenproblem.
-        bias = zero_at(self.whole.loop, 1.0, len(self.whole.loop.A), movable=False)
-        if bias and len(bias.nullities) == 1 and bias.mismatch > PLAINLY_UNSHARED**0.5:
-            return reduction, self.whole.blind(bias, bias.closeness <= PLAINLY_ON_CIRCLE)
+        reduction, blind, split = self._at_one
+        if self._full_rank or blind:
+            return reduction, blind
         poles = np.linalg.eigvals(self.whole.loop.A)
-        found = self._candidates
+        found = plausible(reduction.loop) if split else self._candidates
         while len(reduction.removed) <= len(poles):  # A loop has no more zeros than states.
             loop = reduction.loop
             near = [c for c in found if abs(abs(c.point) - 1) < NEAR_CIRCLE]
+            near = [c for c in near if not split or abs(c.point - 1) >= NEAR_CIRCLE]
             # A zero that hugs a pole is a hidden mode, which no transfer matrix shows.
             located = [
                 zero_at(loop, c.point, c.size, movable=True)
@@ -191,7 +228,7 @@ class Structure:
                     return reduction, blind
             for zero in shared:
                 reduction = reduction.without(zero)
-            found = _plausible(reduction.loop)
+            found = plausible(reduction.loop)
         raise NumericalError("the residual is lost in rounding near the unit circle")
 
     def _judge(
@@ -199,7 +236,8 @@ class Structure:
     ) -> tuple[Blindness | None, list[LocalZero]]:
         """Test the circle's point beside each zero. Returns a verdict, or a zero to remove."""
         n = len(loop.A)
-        points = [zero.point for zero in unshared] + [c.point for c in near] + [1.0, -1.0]
+        points = [zero.point for zero in unshared] + [c.point for c in near]
+        points += [-1.0] if self.split else [1.0, -1.0]
         verdicts: list[Blindness] = []
         seen: list[complex] = []
         for point in points:
@@ -225,7 +263,7 @@ def _severity(blind: Blindness) -> tuple[bool, int]:
     return blind.decided, blind.zero.excess if blind.zero else 0
 
 
-def _plausible(loop: Matrices) -> list[Candidate]:
+def plausible(loop: Matrices, beyond: float = 0.95) -> list[Candidate]:
     """The candidates near the circle or outside it that may be true zeros."""
-    found = candidates(scale(loop).decoupled(), beyond=0.95) if loop.Cr.any() else []
+    found = candidates(scale(loop).decoupled(), beyond=beyond) if loop.Cr.any() else []
     return [candidate for candidate in found if candidate.miss < SPURIOUS]

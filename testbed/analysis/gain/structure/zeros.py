@@ -24,7 +24,7 @@ from testbed.analysis.gain.structure.series import (
 )
 from testbed.analysis.gain.structure.verdict import SPURIOUS
 from testbed.errors import InputError
-from testbed.model.arrays import Array, frozen
+from testbed.model.arrays import Array, frozen, spectral_radius
 from testbed.model.assembly import closed_loop
 from testbed.model.loop import Matrices
 from testbed.model.scenario import as_scenario
@@ -57,12 +57,19 @@ class Zero:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ZeroStructure(Summary):
-    """The finite invariant zeros, largest first, and the rank at every other point."""
+    """The finite invariant zeros, least stable first, and the rank at every other point.
+
+    They are values of ``z``, or of ``s`` if the loop is ``continuous``. ``signals`` names the rows
+    of the output.
+    """
 
     zeros: tuple[Zero, ...]
     normal_rank: int
     channels: tuple[str, ...]
+    signals: tuple[str, ...]
+    continuous: bool
     _loop: Matrices = field(repr=False)
+    _rate: float = field(repr=False)
 
     @property
     def nullity(self) -> int:
@@ -71,12 +78,13 @@ class ZeroStructure(Summary):
 
     def null_space(self, z: complex) -> Array:
         """An orthonormal basis of those directions at a ``z`` that is no pole or zero."""
-        return null_space(self._loop, z, self.nullity)
+        return null_space(self._loop, z / self._rate, self.nullity)
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("normal rank", f"{self.normal_rank} on {len(self.channels)} channel(s)")]
         for zero in self.zeros:
-            size = f"modulus {abs(zero.value):.10g}, multiplicity {zero.multiplicity}"
+            size = "" if self.continuous else f"modulus {abs(zero.value):.10g}, "
+            size += f"multiplicity {zero.multiplicity}"
             rows.append(("zero", f"{plain(zero.value):.10g} ({size})"))
         return rows if self.zeros else [*rows, ("zeros", "none")]
 
@@ -86,7 +94,7 @@ def null_space(loop: Matrices, z: complex, nullity: int) -> Array:
     scaled = scale(loop)
     series = expand(scaled.loop, z, 1).rows(slice(len(loop.Cr))).equilibrated()
     if not np.isfinite(series.terms).all():
-        raise InputError(f"z = {z} is a pole. Ask for the null space at another point.")
+        raise InputError("That point is a pole. Ask for the null space at another one.")
     basis = null_vectors(series.terms[0], nullity)
     return np.linalg.qr((scaled.channels * series.columns)[:, None] * basis)[0]
 
@@ -107,7 +115,11 @@ def zeros(
     [((2+0j), 1)]
     """
     choice("output", output, ("residual", "performance"))
-    loop = closed_loop(model, at=at).matrices
+    scenario = as_scenario(model)
+    loop, rate = closed_loop(scenario, at=at).matrices, 1.0
+    if scenario.is_continuous:  # In this unit of time the poles are as large as discrete ones.
+        rate = float(np.ldexp(1.0, np.frexp(spectral_radius(loop.A))[1] + 1))
+        loop = loop._replace(A=loop.A / rate, B=loop.B / rate)
     C, D = (loop.Cr, loop.Dr) if output == "residual" else (loop.Cp, loop.Dp)
     loop = Matrices(loop.A, loop.B, C[:0], D[:0], C, D)
     scaled = scale(loop)
@@ -121,13 +133,17 @@ def zeros(
         vectors = [candidate.vector[None]]
         if rank < m or candidate.size > 1 or candidate.miss > RANK_TOLERANCE:
             vectors = _chains(full, candidate, m - rank)
+        vectors = [v / rate ** np.arange(len(v))[:, None] for v in vectors]
         lifted = [(v[:, :n] * scaled.states, v[:, n:] * scaled.channels) for v in vectors]
         for conjugate in (False, True) if z.imag else (False,):
             chains = tuple(_normalised(*chain, conjugate) for chain in lifted)
             if chains:
-                found.append(Zero(z.conjugate() if conjugate else z, chains))
-    found.sort(key=lambda zero: -abs(zero.value))
-    return ZeroStructure(tuple(found), rank, tuple(as_scenario(model).channels), loop)
+                found.append(Zero(rate * (z.conjugate() if conjugate else z), chains))
+    found.sort(key=lambda zero: -zero.value.real if scenario.is_continuous else -abs(zero.value))
+    signals = scenario.residual_names if output == "residual" else scenario.output_names
+    return ZeroStructure(
+        tuple(found), rank, scenario.channels, signals, scenario.is_continuous, loop, rate
+    )
 
 
 def _normalised(states: Array, inputs: Array, conjugate: bool) -> Chain:
