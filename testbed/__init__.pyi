@@ -1,4 +1,6 @@
 from .analysis.defence.allocation import allocate as allocate
+from .analysis.defence.hardening.choice import harden as harden
+from .analysis.defence.hardening.result import Hardening as Hardening
 from .analysis.defence.result import Allocation as Allocation
 from .analysis.gain.compute import Gain as Gain
 from .analysis.gain.compute import gain as gain
@@ -15,6 +17,7 @@ from .errors import NumericalError as NumericalError
 from .errors import UnstableLoopError as UnstableLoopError
 from .files.results.datasets import read_result as read_result
 from .files.results.datasets import write_result as write_result
+from .files.results.traces import read_trace as read_trace
 from .files.scenarios.loading import load as load
 from .files.scenarios.loading import save as save
 from .files.tables.draws import read_draws as read_draws

@@ -258,4 +258,5 @@ testbed.risk = work
 main()
 """
     stopped = outside("-c", program, "risk", "paper")
-    assert (stopped.returncode, stopped.stderr) == (130, "interrupted.\n")
+    said = [line for line in stopped.stderr.splitlines() if not line.startswith("working")]
+    assert (stopped.returncode, said) == (130, ["interrupted."])

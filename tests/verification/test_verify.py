@@ -96,7 +96,9 @@ def test_a_claim_is_not_said_to_be_reached_by_an_attack_that_falls_short():
 INFINITE = [*range(950), *[math.inf] * 50]
 
 
-@pytest.mark.parametrize("population", [range(1000), [1] * 880 + [2] * 30 + [3] * 90, INFINITE])
+@pytest.mark.parametrize(
+    "population", [range(1000), [0] * 500 + [1] * 380 + [2] * 30 + [3] * 90, INFINITE]
+)
 def test_the_coverage_check_copes_with_ties_and_infinities(population):
     assert all(check.passed for check in verification.check_coverage(population, samples=102))
 

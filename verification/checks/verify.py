@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 import testbed
-from testbed.analysis.risk import Bound, checked_settings
+from testbed.analysis.risk import Bound, Sampling
 from testbed.files.results import provenance
 from testbed.options import At, Model, Progress, silent, with_open_channels
 from testbed.threads import threads_for
@@ -34,7 +34,7 @@ def verify(
     baseline: str | Path | None = None,
     at: At = None,
     beta: float = 0.1,
-    accuracy: float = 0.05,
+    accuracy: float | None = None,
     confidence: float = 0.9,
     samples: int | None = None,
     bound: Bound | None = None,
@@ -55,9 +55,9 @@ def verify(
         ``bound`` is by default the paper's, or the exact one for a large loop.
     """
     scenario = with_open_channels(model, "verify")
-    needed = checked_settings(
-        beta, accuracy, confidence, samples, bound or "hoeffding", seed, "rest", None
-    )
+    options: dict[str, Any] = {"beta": beta, "accuracy": accuracy, "confidence": confidence}
+    sampling = Sampling(**options, samples=samples, bound=bound or "hoeffding", seed=seed)
+    needed, accuracy = sampling.settings(), sampling.asked_accuracy()
     if claimed_gain is not None and not (isinstance(claimed_gain, Real) and claimed_gain >= 0):
         raise testbed.InputError(f"claimed_gain is {claimed_gain!r}. It must be 0 or more, or inf.")
     saved = None if baseline is None else read_baseline(baseline)
@@ -67,8 +67,7 @@ def verify(
         if bound is None:
             is_quick = needed.samples * study.sample_cost <= CERTIFICATE_SECONDS
             bound = "hoeffding" if is_quick else "exact"
-        options: dict[str, Any] = {"beta": beta, "accuracy": accuracy, "confidence": confidence}
-        options |= {"samples": samples, "bound": bound}
+        options |= {"accuracy": accuracy, "samples": samples, "bound": bound}
         if scenario.parameters:
             risk = testbed.risk(scenario, seed=seed, progress=progress, **options)
         checks = tuple(_checks(study, risk, accuracy, claimed_gain))

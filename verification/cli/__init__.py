@@ -1,7 +1,5 @@
 """The command `oog`. It parses, calls the library, and shows. Heavy imports wait until needed."""
 
-import io
-import sys
 from typing import Annotated
 
 import typer
@@ -11,6 +9,7 @@ from verification.cli import (
     attack,
     dataset,
     gain,
+    harden,
     regression,
     reproduce,
     risk,
@@ -18,11 +17,12 @@ from verification.cli import (
     simulate,
     verify,
 )
+from verification.cli.streams import session
 from verification.cli.terminal import reporting
 
 app = typer.Typer(
     help="Predict the harm of stealthy attacks on a control loop, and check it by simulation.",
-    epilog="Exit status: 0 done, 1 a check failed, 2 bad input, 3 numerical failure.",
+    epilog="Exit status: 0 done, 1 a check failed, 2 bad input, 3 numerical failure, 4 a fault of oog.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -34,6 +34,7 @@ for command in (
     gain.gain,
     risk.risk,
     allocate.allocate,
+    harden.harden,
     attack.attack,
     simulate.simulate,
     dataset.dataset,
@@ -63,7 +64,5 @@ def _options(
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # A legacy code page has no β.
-    app(prog_name="oog")
+    with session():
+        app(prog_name="oog")

@@ -39,7 +39,10 @@ Terminal = Annotated[
 ]
 Energy = Annotated[float | None, option("Limit the attack's own energy too.")]
 Beta = Annotated[float, option("The share of plants that may exceed the VaR.")]
-Accuracy = Annotated[float, option("How far the VaR's level may be from 1 − β.")]
+Accuracy = Annotated[
+    float | None,
+    option("How far the VaR's level may be from 1 − β. By default 0.05, or β/2 if that is less."),
+]
 Confidence = Annotated[float, option("The chance that the accuracy and the intervals hold.")]
 Samples = Annotated[int | None, option("Use this many samples.")]
 Bound = Annotated[

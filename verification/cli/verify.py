@@ -30,7 +30,7 @@ def verify(
         Path | None, option("Compare with this verification.nc.", metavar="FILE")
     ] = None,
     beta: o.Beta = 0.1,
-    accuracy: o.Accuracy = 0.05,
+    accuracy: o.Accuracy = None,
     confidence: o.Confidence = 0.9,
     bound: o.Bound = None,
     samples: o.Samples = None,

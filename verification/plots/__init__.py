@@ -1,6 +1,7 @@
 """Figures. Each function takes a result and returns a Matplotlib figure, and shows nothing."""
 
 from verification.plots._defence import allocation, protection
+from verification.plots._hardening import hardening
 from verification.plots._harm import attack, gain, growth, impacts
 from verification.plots._style import save
 from verification.plots._uncertainty import coverage, parameters, risk, var_curve
@@ -11,6 +12,7 @@ __all__ = [
     "coverage",
     "gain",
     "growth",
+    "hardening",
     "impacts",
     "parameters",
     "protection",

@@ -1,5 +1,6 @@
 """Figures of one loop and its attacks."""
 
+import json
 import math
 from typing import Any
 
@@ -12,10 +13,12 @@ from testbed.errors import InputError
 from verification.plots._style import (
     BLUE,
     GREY,
+    MOST_LABELS,
     ORANGE,
     RED,
     Size,
     dataset,
+    frequency_axis,
     literal,
     panel,
     panels,
@@ -26,16 +29,22 @@ from verification.plots._style import (
     with_unit,
 )
 
-MOST_LABELS = 6
 # A longer signal is drawn as its envelope, which is all that the eye could see of it.
 MOST_POINTS = 4000
+
+
+def _times(run: xr.Dataset) -> np.ndarray:
+    """In the user's unit. A discrete run counts its time in steps."""
+    return run["time"].values * (1 if run.attrs.get("continuous") else run.attrs["sample_time"])
 
 
 def _signals(axes: Axes, run: xr.Dataset, name: str, label: str) -> None:
     """A unit that all the signals share goes on the axis, and any other in the legend."""
     signals, known = run[name], units(run)
-    values, time = signals.values, run["time"].values * run.attrs.get("sample_time", 1)
-    labels = signals[signals.dims[1]].values
+    values, time = signals.values, _times(run)
+    labels = signals[signals.dims[1]].values.tolist()
+    if name == "y_p" and "output_names" in run.attrs:
+        labels = json.loads(run.attrs["output_names"])
     largest = np.sort(np.argsort(-np.abs(values).max(axis=0), kind="stable")[:MOST_LABELS])
     found = {known.get(labels[column]) for column in largest}
     shared = found.pop() if len(found) == 1 else None
@@ -67,7 +76,7 @@ def attack(result: Any, *, size: Size = None, title: bool = True) -> Figure:
     _signals(middle, run, "y_p", "output")
     harm, energy = (run[f"running_{name}_energy"].values for name in ("performance", "residual"))
     threshold, stride = run.attrs["threshold"], max(1, len(energy) // MOST_POINTS)
-    time = run["time"].values * run.attrs.get("sample_time", 1)
+    time = _times(run)
     bottom.plot(time[::stride], energy[::stride], label="energy so far")
     bottom.axhline(threshold, color=RED, linestyle="--", label="threshold")
     alarms = np.flatnonzero(energy > threshold)
@@ -86,20 +95,11 @@ def attack(result: Any, *, size: Size = None, title: bool = True) -> Figure:
     return figure
 
 
-def _frequency_axis(data: xr.Dataset) -> tuple[float, str]:
-    """The factor from a dataset's frequencies to the user's unit, and that unit."""
-    unit = f"rad/{data.attrs.get('time_unit', 's')}"
-    if data.attrs.get("continuous"):
-        return 1.0, unit
-    step = data.attrs.get("sample_time")
-    return (1 / step, unit) if step else (1.0, "rad/sample")
-
-
 @styled
 def gain(result: Any, *, ax: Axes | None = None, size: Size = None, title: bool = True) -> Figure:
     """The ratio against frequency. Takes ``testbed.sweep`` or a ``Verification``."""
     data = dataset(result, "ratio", "a sweep or a verification")
-    factor, unit = _frequency_axis(data)
+    factor, unit = frequency_axis(data)
     frequency, peak = data["frequency"].values * factor, data.attrs["peak_frequency"] * factor
     ratio, value = data["ratio"].values, data.attrs["gain"]
     figure, axes = panel(ax, size)

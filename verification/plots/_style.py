@@ -30,6 +30,8 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
     "#56B4E9",
 )
 GREY = "#555555"
+# As many lines as there are colours.
+MOST_LABELS = 6
 FORMATS = ("png", "svg", "pdf")
 STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=[BLUE, ORANGE, GREEN, RED, PURPLE, SKY])
@@ -113,6 +115,15 @@ def units(data: xr.Dataset) -> dict[str, str]:
     return json.loads(data.attrs.get("units", "{}"))
 
 
+def frequency_axis(data: xr.Dataset) -> tuple[float, str]:
+    """The factor from a dataset's frequencies to the user's unit, and that unit."""
+    unit = f"rad/{data.attrs.get('time_unit', 's')}"
+    if data.attrs.get("continuous"):
+        return 1.0, unit
+    step = data.attrs.get("sample_time")
+    return (1 / step, unit) if step else (1.0, "rad/sample")
+
+
 def literal(text: object) -> str:
     """A user's name as a label: no mathematics is parsed in it, and no legend drops it."""
     shown = printable(str(text)).replace("$", r"\$")
@@ -151,7 +162,7 @@ def render(figure: Figure, form: str) -> bytes:
     with mpl.rc_context(STYLE), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph .* missing")
         figure.savefig(buffer, format=form)
-    missing = {}
+    missing: dict[str, None] = {}
     for warning in caught:
         if glyph := re.match(r"Glyph (\d+) .*missing", str(warning.message)):
             missing[chr(int(glyph[1]))] = None

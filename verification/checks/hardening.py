@@ -1,0 +1,95 @@
+"""The limit on any detector, against an attack that moves the residual as noise does."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+import testbed
+from attacks.noise_like import FRACTION, noise_like_signals
+from testbed.analysis.defence import Limit
+from testbed.model.arrays import Array
+from testbed.simulation.simulator import Simulator
+from verification.checks.result import Check
+
+NO_FILTER = "no filter beats the limit"
+RANDOM_FILTERS, TAPS = 12, 6
+# Steps × runs × states of the attack: a few seconds, and a few hundred megabytes.
+WORK = 2e7
+# The attack's harm may exceed the limit by this share, as the limit itself has an error.
+TOLERANCE = 2e-3
+
+
+@dataclass(frozen=True)
+class Heard:
+    """What a detector's residual holds under the attack and under noise, as simulated."""
+
+    harm: float
+    attack: Array
+    noise: Array
+
+    @classmethod
+    def by(cls, scenario: testbed.Scenario, point: Array, signals: Array) -> "Heard":
+        simulator = Simulator(scenario, point[None])
+        split, sensors = (simulator.widths[name] for name in simulator.noisy)
+        pulses = np.eye(split + sensors)[:, None]
+        process = pulses[..., :split] * scenario.noise.process
+        measurement = pulses[..., split:] * scenario.noise.measurement
+        quiet = np.zeros((len(pulses), 1, signals.shape[2]))
+        attacked = simulator.run(signals, keep=True)
+        noisy = simulator.run(quiet, noise=(process, measurement), keep=True)
+        return cls(float(attacked.performance.sum()), attacked.signals["y_r"], noisy.signals["y_r"])
+
+    @property
+    def noise_energy(self) -> float:
+        """The mean at each step, which is the energy of the responses to pulses of each noise."""
+        return float((self.noise**2).sum())
+
+    def gain(self, noise_energy: float) -> float:
+        """The attack's harm per unit of residual energy, with the noise scaled to this energy."""
+        return self.harm / float((self.attack**2).sum()) * self.noise_energy / noise_energy
+
+    def through(self, taps: Array, lags: Array) -> "Heard":
+        def filtered(runs: Array) -> Array:
+            result = np.zeros((len(runs), runs.shape[1] + lags.max(), taps.shape[2]))
+            for lag, tap in zip(lags, taps, strict=True):
+                result[:, lag : lag + runs.shape[1]] += runs @ tap
+            return result
+
+        return Heard(self.harm, filtered(self.attack), filtered(self.noise))
+
+
+def witness_limit(
+    scenario: testbed.Scenario,
+    point: Array,
+    limit: Limit,
+    rng: np.random.Generator,
+    hardened: testbed.Scenario | None = None,
+) -> Check:
+    """Simulate the attack against the scenario's detector, random filters, and a hardened one."""
+    impact, states = limit.gain * scenario.threshold, (hardened or scenario).states
+    signals = noise_like_signals(limit, int(WORK / len(scenario.channels) / (states + 10)))
+    if signals is None:
+        return Check(NO_FILTER, None, impact, detail="The attack would be too long to simulate.")
+    own = Heard.by(scenario, point, signals)
+    width, rivals = own.attack.shape[2], []
+    for _ in range(RANDOM_FILTERS):
+        taps = rng.standard_normal((TAPS, width, rng.integers(1, width + 1)))
+        rivals.append(own.through(taps, rng.integers(3 * TAPS, size=TAPS)).gain(own.noise_energy))
+    gains = {"this detector": own.gain(own.noise_energy)}
+    passed, equal_noise = True, ""
+    if hardened is not None:
+        new = Heard.by(hardened, point, signals)
+        gains = {"the old detector": own.gain(own.noise_energy)}
+        gains["the new one"] = new.gain(own.noise_energy)
+        passed = math.isclose(new.noise_energy, own.noise_energy, rel_tol=1e-4)
+        equal_noise = (
+            f" The noise energy is {own.noise_energy:.6g} before and {new.noise_energy:.6g} after."
+        )
+    gains[f"the best of {RANDOM_FILTERS} random filters"] = min(rivals)
+    # No filter may do better than the limit, and the harm itself shows that it is no higher.
+    passed &= min(gains.values()) >= FRACTION * limit.gain
+    passed &= own.harm / own.noise_energy <= (1 + TOLERANCE) * limit.gain
+    parts = [f"{gain * scenario.threshold:.5g} against {name}" for name, gain in gains.items()]
+    detail = f"At equal noise, one simulated attack does harm {', '.join(parts)}.{equal_noise}"
+    return Check(NO_FILTER, passed, impact, min(gains.values()) * scenario.threshold, detail)
