@@ -40,8 +40,8 @@ VERIFY = {
         Simulator.settling.func, "math.log(DECAY)", "-0.1", "A1 A2", ["state returns to rest"],
     ),
     "a square root too many": (
-        compute._describe, "return Gain(",
-        "peak = replace(peak, value=peak.value**0.5); return Gain(",
+        compute._describe, "return replace(",
+        "peak = replace(peak, value=peak.value**0.5); return replace(",
         "A1 A2",
         ["SDP agrees with level sets", ATTACK, "no random attack does better"],
     ),

@@ -22,7 +22,8 @@ from verification.cli.terminal import reporting
 
 app = typer.Typer(
     help="Predict the harm of stealthy attacks on a control loop, and check it by simulation.",
-    epilog="Exit status: 0 done, 1 a check failed, 2 bad input, 3 numerical failure, 4 a fault of oog.",
+    epilog="Exit status: 0 done, 1 a check failed, 2 bad input, 3 numerical failure, "
+    "4 a fault in oog itself.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
