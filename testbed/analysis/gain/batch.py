@@ -1,6 +1,7 @@
 """The gains of a stack of loops, each with its own outcome."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -9,6 +10,7 @@ import numpy as np
 from testbed.analysis.gain.free import freed
 from testbed.analysis.gain.level_set import quick_peaks
 from testbed.analysis.gain.peak import Peak, careful
+from testbed.analysis.gain.plain.settle import plain_gains
 from testbed.analysis.gain.structure.verdict import Structure
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array
@@ -35,13 +37,20 @@ class Gains:
 
 
 def gains(loops: Matrices, *, free: bool = False) -> Gains:
-    """Search all the loops at once, then give each doubtful one its own careful treatment."""
+    """Search all the loops at once, then the doubtful ones at once, then the rest one by one."""
     quick = quick_peaks(loops)
     stable = quick.radius < 1
     value = np.where(stable, quick.value, math.inf)
     frequency = np.where(stable, quick.frequency, math.nan)
     outcome = np.where(stable, Outcome.BOUNDED, Outcome.UNSTABLE).astype(np.int8)
-    for index in np.flatnonzero(stable & (free | ~quick.trusted)):
+    left = stable & ~quick.trusted
+    if left.any():
+        value[left] = math.nan
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            value[left], frequency[left] = plain_gains(loops.pick(left))
+        outcome[left & (value == math.inf)] = Outcome.UNBOUNDED
+    # The free gain is built on the whole structure, unless the paper's gain already settles it.
+    for index in np.flatnonzero(np.isnan(value) | (free & (value > 0) & (value < math.inf))):
         loop = loops.pick(int(index))
         try:
             if quick.trusted[index]:

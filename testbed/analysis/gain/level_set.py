@@ -10,7 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from testbed.analysis.gain.hamiltonian import hamiltonian, symplectic_pencil
+from testbed.analysis.gain.hamiltonian import (
+    extended_pencil,
+    hamiltonian,
+    shifted_spectra,
+    symplectic_pencil,
+)
 from testbed.analysis.gain.kernels.climbing import (
     CEILING,
     LEAST_HEALTH,
@@ -28,11 +33,14 @@ from testbed.model.loop import Matrices
 
 # The level lies this far above the peak, which bounds the relative error of the method.
 TOLERANCE = 2e-10
-# The quick search stands only where cancellation leaves 1e-5 of each response (health is its
-# square). Then Gr has full rank all round the circle, and ten digits of the ratio are good.
+# The quick search stands only if 1e-5 of each response survives cancellation ("health" is that
+# share squared). Then Gr has full rank all round the circle, and ten digits of the ratio are good.
 HEALTHY = 1e-10
-# If a Hessenberg form's rounding could move the peak by more than this, the sweep goes dense.
+# The sweep works on a Hessenberg form. Its peak stands if rounding could move it by this at most.
 HESSENBERG_ERROR = 3e-9
+# That bound is often a thousand times the true error. So up to this one, the peak is found again on
+# the matrices as given, and stands if it agrees. Otherwise the whole sweep is done on those.
+POLISHED_ERROR = 1e-6
 # The Hamiltonian's norm grows as the inverse of this margin, and its eigenvalues' errors with it.
 HAMILTONIAN_MARGIN = 1e-7
 # The quick search skips eigenvalues this far from the circle, where nothing has nearly cancelled.
@@ -42,8 +50,12 @@ FAR_FROM_CIRCLE = 0.1
 SQUARED_MARGIN = 1e-6
 # Past this order that route waits on memory, and LAPACK's blocked one is the quicker.
 SQUARED_ORDER = 1400
-# QZ takes ten times as long as the Hamiltonian, so larger loops use it only when they must.
-QZ_STATES = 150
+# The shifted pencil's entries may be this large, times the least damping of a pole. Its rounding is
+# then a millionth of the width of the sharpest resonance.
+SHIFTED_SIZE = 5e9
+# QZ is the most accurate, and the slowest by far. A single loop up to the first size always gets
+# it. Past the second, a loop gets it only if neither other way can be relied on.
+QZ_STATES, SLOW_QZ_STATES = 40, 150
 # The quick search refines only local maxima above this share of the best. Crossings find the rest.
 CONTENDER = 0.7
 # Convergence is quadratic, so more rounds than this mean that rounding is being chased.
@@ -61,8 +73,14 @@ class Peaks:
     trusted: Array
 
 
+def _transposed(*stacks: Array) -> list[Array]:
+    return [np.array(M.mT, order="C") for M in stacks]
+
+
 class _Search:
     """The state of the search on a stack of scaled loops."""
+
+    always_qz = False
 
     def __init__(self, loops: Matrices, *, careful: bool, dense: bool = False) -> None:
         self.loops, self.careful, self.dense = loops, careful, dense
@@ -70,8 +88,7 @@ class _Search:
         A, B, reduced = (np.array(M, order="C") for M in (loops.A, loops.B, C))
         to_hessenberg(A, B, reduced)
         self.poles = eigenvalues(A, is_hessenberg=True)
-        system = (loops.A, loops.B, C, D) if dense else (A, B, reduced, D)
-        self.system = [np.array(M.mT, order="C") for M in system]
+        self.system = _transposed(*((loops.A, loops.B, C) if dense else (A, B, reduced)), D)
         self.best, self.where = np.zeros(len(A)), np.zeros(len(A)) - 1
         self.health, self.ends = np.tile([1.0, 1.0, 0.0], (len(A), 1)), np.zeros((len(A), 2, 2))
 
@@ -80,12 +97,17 @@ class _Search:
         return self.health[:, :CEILING].min(axis=1) > HEALTHY
 
     @property
+    def error(self) -> Array:
+        """How far rounding could have moved the peak, whatever it has done to lower values."""
+        excess = self.health[:, CEILING] / self.best - 1
+        return excess + ROUNDING / np.sqrt(self.health[:, PEAK_HEALTH])
+
+    @property
     def accurate(self) -> Array:
-        """Whether rounding has left the peak alone, whatever it has done to lower values."""
-        error = self.health[:, CEILING] / self.best - 1
-        return error + ROUNDING / np.sqrt(self.health[:, PEAK_HEALTH]) <= HESSENBERG_ERROR
+        return self.error <= HESSENBERG_ERROR
 
     def climb(self, active: Array, frequencies: Array) -> None:
+        frequencies = np.ascontiguousarray(frequencies)  # Another layout would be compiled anew.
         climb(
             *self.system,
             self.loops.Cr.shape[1],
@@ -99,36 +121,73 @@ class _Search:
             self.ends,
         )
 
-    def start(self, active: Array, hints: Array) -> None:
-        """Sweep a coarse grid, the poles' angles, the flanks of their resonances, and the hints."""
-        poles = self.poles[active]
-        angle, width = np.abs(np.angle(poles)), 1 - np.abs(poles)
-        flank = np.where(width < 0.02, np.where(poles.imag < 0, -width, width), 0.0)
+    def start(self, active: Array, zeros: Array | None = None) -> None:
+        """Sweep a coarse grid, the angles of the poles and zeros, and the flanks of sharp ones."""
+        roots = self.poles[active] if zeros is None else np.hstack([self.poles[active], zeros])
+        angle, width = np.abs(np.angle(roots)), np.abs(1 - np.abs(roots))
+        flank = np.where(width < 0.02, np.where(roots.imag < 0, -width, width), 0.0)
         flank = np.abs(angle + flank)
-        fixed = np.concatenate([GRID, hints])
-        grid = np.broadcast_to(fixed, (len(active), len(fixed)))
+        grid = np.broadcast_to(GRID, (len(active), len(GRID)))
         self.climb(active, np.hstack([grid, angle, np.minimum(flank, 2 * np.pi - flank)]))
 
     def crossings(self, active: Array, level: Array) -> tuple[Array, Array]:
         """Frequencies that include every crossing of the level, and whether they are reliable."""
+        loops = self.loops if len(active) == len(self.best) else self.loops.pick(active)
+        if self.careful:
+            angles, reliable = self._careful_angles(loops, active, level), np.ones(len(level), bool)
+        else:
+            points, reliable = self._hamiltonian_points(loops, active, level)
+            far = np.abs(np.log(np.abs(points))) > FAR_FROM_CIRCLE
+            angles = np.abs(np.angle(points))
+            angles[far & (self.health[active, LEAST_HEALTH, None] > HEALTHY**0.5)] = 0.0
+        ends = np.broadcast_to([0, np.pi], (len(active), 2))
+        angles = np.sort(np.hstack([ends, np.nan_to_num(angles)]), axis=1)
+        return np.hstack([angles, (angles[:, 1:] + angles[:, :-1]) / 2]), reliable
+
+    def _hamiltonian_points(
+        self, loops: Matrices, active: Array, level: Array
+    ) -> tuple[Array, Array]:
+        """The Hamiltonian's eigenvalues as points z, and whether they are reliable."""
         ratio, health = self.ends[active, :, 0], self.ends[active, :, 1]
         distance = np.abs(self.poles[active, None, :] - [[1], [-1]]).min(axis=2, initial=1.0)
         margin = (1 - ratio / level[:, None]) * health * distance
         sign = np.where(margin[:, 1] >= margin[:, 0], 1.0, -1.0)
-        loops = self.loops if len(active) == len(self.best) else self.loops.pick(active)
         s = self._spectra(hamiltonian(loops, level, sign), active)
         reliable = (margin.max(axis=1) > HAMILTONIAN_MARGIN) & np.isfinite(s).all(axis=1)
-        angles = np.abs(np.angle(sign[:, None] * (1 + s) * (1 - s).conj()))
-        if not self.careful:
-            far = np.abs(np.log(np.abs((1 + s) / (1 - s)))) > FAR_FROM_CIRCLE
-            angles[far & (self.health[active, LEAST_HEALTH, None] > HEALTHY**0.5)] = 0.0
-        elif loops.A.shape[1] and (loops.A.shape[1] <= QZ_STATES or not reliable[0]):
-            pencil = symplectic_pencil(loops.pick(0), level[0])
+        return sign[:, None] * (1 + s) / (1 - s), reliable
+
+    def _careful_angles(self, loops: Matrices, active: Array, level: Array) -> Array:
+        """From the shifted pencil where that is accurate, and else from the Hamiltonian and QZ."""
+        order = 2 * loops.A.shape[1]
+        points = np.full((len(active), 2 * order), np.nan, complex)
+        if not self.always_qz:
+            damping = 1 - np.abs(self.poles[active]).max(axis=1, initial=0.99)
+            pencils = extended_pencil(loops, level)
+            points[:, :order] = shifted_spectra(*pencils, SHIFTED_SIZE * damping, costate=True)
+        left = np.flatnonzero(np.isnan(points[:, :order]).any(axis=1))
+        if left.size:
+            points[left, :order], reliable = self._hamiltonian_points(
+                loops.pick(left), active[left], level[left]
+            )
+            left = left[~reliable] if order > 2 * SLOW_QZ_STATES else left
+        for index in left.tolist():
+            pencil = symplectic_pencil(loops.pick(index), level[index])
             top, bottom = scipy.linalg.eigvals(*pencil, homogeneous_eigvals=True)
-            angles = np.hstack([angles, np.abs(np.angle(top * bottom.conj()))[None]])
-        ends = np.broadcast_to([0, np.pi], (len(active), 2))
-        angles = np.sort(np.hstack([ends, np.nan_to_num(angles)]), axis=1)
-        return np.hstack([angles, (angles[:, 1:] + angles[:, :-1]) / 2]), reliable | self.careful
+            points[index, order:] = top * bottom.conj()
+        return np.abs(np.angle(points))
+
+    def polish(self, active: Array, zeros: Array) -> Array:
+        """Refine each peak again on the matrices as given. Returns where it barely moved."""
+        best, where = self.best[active], self.where[active, None]
+        roots = np.hstack([self.poles[active], zeros])
+        roots = roots.real + 1j * np.abs(roots.imag)
+        reach = np.abs(roots - np.exp(1j * where)).min(axis=1, initial=1.0, keepdims=True)
+        error = self.error[active]
+        self.best[active], self.dense = 0.0, True
+        self.system = _transposed(self.loops.A, self.loops.B, *outputs(self.loops))
+        self.climb(active, np.clip(where + reach * [-0.01, 0, 0.01], 0, np.pi))
+        moved = np.abs(self.best[active] / best - 1)
+        return (error <= POLISHED_ERROR) & (moved <= HESSENBERG_ERROR)
 
     def _spectra(self, stack: Array, active: Array) -> Array:
         """From the square where its larger errors are still far under the narrowest peak."""
@@ -137,7 +196,7 @@ class _Search:
         damping = 1 - np.abs(self.poles[active]).max(axis=1)
         narrowest = np.minimum(damping, np.sqrt(self.health[active, LEAST_HEALTH]))
         spectra = []
-        for H, width in zip(map(levelled, stack), narrowest, strict=True):
+        for H, width in zip(levelled(stack), narrowest, strict=True):
             coarse = SQUARED_MARGIN * np.linalg.norm(H) < width
             spectra.append(paired_eigenvalues(H) if coarse else eigenvalues(H[None])[0])
         return np.array(spectra)
@@ -171,25 +230,42 @@ def quick_peaks(loops: Matrices) -> Peaks:
         # No loop is called unstable on the word of the scaled form alone.
         doubted = np.flatnonzero(~(radius < 1))
         radius[doubted] = np.fmin(radius[doubted], spectral_radius(loops.A[doubted]))
-        search.start(active, np.empty(0))
+        search.start(active)
         trusted = search.confirm(active) & search.healthy & search.accurate
         return Peaks(search.best * scaled.gain_unit, search.where, radius, trusted)
 
 
-def careful_peak(loop: Matrices, hints: Array) -> tuple[float, float]:
-    """The peak and its frequency, for a stable loop whose Gr has full rank on the circle.
+def careful_peaks(loops: Matrices, zeros: Array, *, always_qz: bool = False) -> tuple[Array, Array]:
+    """The peaks and their frequencies, for stable loops whose Gr has full rank on the circle.
 
-    ``hints`` are frequencies worth a look, such as the angles of the zeros.
+    The angles of each loop's ``zeros`` get a close look. A peak that did not settle is NaN.
     """
-    scaled = scale_stack(loop.pick(None))
-    only = np.zeros(1, np.int64)
+    scaled = scale_stack(loops)
+    value, frequency = np.full(len(zeros), np.nan), np.zeros(len(zeros))
+    left = np.arange(len(zeros))
     with np.errstate(all="ignore"):
         for dense in (False, True):
-            search = _Search(scaled.decoupled(), careful=True, dense=dense)
-            search.start(only, hints)
-            done = (dense or search.accurate[0]) and search.confirm(only)[0]
-            if done and search.accurate[0]:
+            search = _Search(scaled.decoupled().pick(left), careful=True, dense=dense)
+            search.always_qz = always_qz
+            every = np.arange(len(left))
+            search.start(every, zeros[left])
+            done = search.confirm(every[dense | (search.error <= POLISHED_ERROR)])
+            if dense:
+                done |= search.best == np.inf
+            else:
+                rough = done & ~search.accurate
+                done[rough] = search.polish(every[rough], zeros[left[rough]])
+            value[left[done]], frequency[left[done]] = search.best[done], search.where[done]
+            if not (left := left[~done]).size:
                 break
-    if not done and search.best[0] < np.inf:
+    return value * scaled.gain_unit, frequency
+
+
+def careful_peak(loop: Matrices, hints: Array) -> tuple[float, float]:
+    """The same for one loop. ``hints`` are frequencies worth a look."""
+    (value,), (frequency,) = careful_peaks(
+        loop.pick(None), np.exp(1j * hints)[None], always_qz=len(loop.A) <= QZ_STATES
+    )
+    if np.isnan(value):
         raise NumericalError("the level-set iteration did not settle on a peak")
-    return float(search.best[0] * scaled.gain_unit[0]), float(search.where[0])
+    return float(value), float(frequency)

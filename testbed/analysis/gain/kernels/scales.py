@@ -13,6 +13,9 @@ CANCELLATION_FLOOR = 1e-4
 # Once the squared eigenvalues of a power of A sum to less than this, the response has died away.
 FADED = 0.3
 MOST_OCTAVES = 30
+# If a step multiplies a state's energy by this much, the response has only now arrived there. What
+# came before was rounding dust, such as a designed gain has where its zeros should be.
+ARRIVAL = 1e16
 
 
 @inner
@@ -42,7 +45,8 @@ def _spread(A: Array, start: Array, energy: Array, linked: Array, work: Array) -
     for j in range(count):
         for i in range(n):
             energy[j, i] = start[j, i] * start[j, i]
-        for _ in range(steps + 2):
+        last = steps + 1
+        for step in range(n + 3):
             for i in range(n):
                 total = squares = 0.0
                 for k in range(n):
@@ -54,7 +58,11 @@ def _spread(A: Array, start: Array, energy: Array, linked: Array, work: Array) -
                 )  # fmt: skip
             for i in range(n):
                 start[j, i] = work[i]
+                if work[i] * work[i] > ARRIVAL * energy[j, i] > 0:
+                    last = max(last, step + 2)
                 energy[j, i] += work[i] * work[i]
+            if step == last:
+                break
 
 
 @kernel(work=lambda A, *_: 10 * A.size)

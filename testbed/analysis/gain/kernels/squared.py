@@ -40,11 +40,15 @@ def _arnoldi(square: Array, starts: Array, hessenberg: Array) -> None:
 
 
 def levelled(H: Array) -> Array:
-    """A similar Hamiltonian matrix whose off-diagonal blocks have equal norms."""
-    n = len(H) // 2
-    above, below = np.linalg.norm(H[:n, n:]), np.linalg.norm(H[n:, :n])
-    factor = math.sqrt(below / above) if above > 0 < below else 1.0
-    return np.block([[H[:n, :n], H[:n, n:] * factor], [H[n:, :n] / factor, H[n:, n:]]])
+    """A similar matrix, or stack of them, whose off-diagonal blocks have equal norms."""
+    n, H = H.shape[-1] // 2, H.copy()
+    blocks = H[..., :n, n:], H[..., n:, :n]
+    above, below = (np.sqrt(np.einsum("...ij,...ij", M, M))[..., None, None] for M in blocks)
+    both = (above > 0) & (below > 0)
+    factor = np.sqrt(np.where(both, below, 1.0) / np.where(both, above, 1.0))
+    H[..., :n, n:] *= factor
+    H[..., n:, :n] /= factor
+    return H
 
 
 def paired_eigenvalues(H: Array) -> Array:
