@@ -96,7 +96,7 @@ def write_result(result: Any, path: str | os.PathLike[str]) -> None:
 def write_chunks(
     chunks: Iterable[xr.Dataset], path: str | os.PathLike[str], dim: str = "run"
 ) -> None:
-    """Write datasets that follow one another along ``dim`` as one, with the last's attributes.
+    """Write datasets that follow one another along ``dim`` as one, with the first's attributes.
 
     ``.nc`` and ``.csv`` take constant memory. ``.npz`` and ``.mat`` gather every chunk first.
     """
@@ -204,7 +204,7 @@ def _gather(
         key = _unused(rename(str(name)), arrays)
         arrays[key] = values.astype(str) if values.dtype.kind in "OT" else values
         axes[key] = variable.dims
-    for name, value in [*chunks[-1].attrs.items(), ("dimensions", json.dumps(axes))]:
+    for name, value in [*chunks[0].attrs.items(), ("dimensions", json.dumps(axes))]:
         arrays[_unused(rename(name), arrays)] = np.asarray(value)
     return arrays
 

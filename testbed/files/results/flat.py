@@ -30,7 +30,7 @@ def sidecar(path: Path) -> Path:
 
 
 def write_csv(first: xr.Dataset, rest: Iterator[xr.Dataset], dim: str | None, path: Path) -> str:
-    """Write the table, and return the text of its sidecar, with the last chunk's attributes."""
+    """Write the table, and return the text of its sidecar."""
     import pandas as pd
 
     if {"budget", "candidate"} <= first.coords.keys() and {
@@ -52,7 +52,7 @@ def write_csv(first: xr.Dataset, rest: Iterator[xr.Dataset], dim: str | None, pa
                 block = {i: _cells(v.flat[start : start + step]) for i, v in enumerate(views)}
                 pd.DataFrame(block).to_csv(file, header=False, index=False, lineterminator="\n")
             offset += shape[0]
-    notes = dict(chunk.attrs) | {OTHER_COLUMNS: [name for name in columns if name not in attack]}
+    notes = dict(first.attrs) | {OTHER_COLUMNS: [name for name in columns if name not in attack]}
     if apart := {
         str(name): {"dims": variable.dims, "values": variable.to_numpy()}
         for name, variable in first.variables.items()

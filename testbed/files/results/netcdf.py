@@ -56,7 +56,7 @@ def opened(path: Path) -> Iterator[xr.Dataset]:
 def write_netcdf(
     first: xr.Dataset, rest: Iterator[xr.Dataset], dim: str | None, path: Path
 ) -> None:
-    """Write ``first``, then append each of ``rest`` along ``dim``. The last's attributes stand."""
+    """Write ``first``, then append each of ``rest`` along ``dim``."""
     import h5netcdf
     from xarray.backends import H5NetCDFStore
 
@@ -70,15 +70,10 @@ def write_netcdf(
             store = H5NetCDFStore(file, mode="w")
             first.dump_to_store(store, encoding=encoding, unlimited_dims=[dim] if dim else None)
         disk.check()
-        chunk = first
         for chunk in rest:
             with uninterrupted():
                 _append(file, chunk, dim, growing)
             disk.check()
-        with uninterrupted():
-            for name, value in chunk.attrs.items():
-                if not np.array_equal(value, first.attrs.get(name, ())):
-                    file.attrs[name] = value
     disk.check()
 
 

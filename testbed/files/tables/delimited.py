@@ -41,11 +41,12 @@ def _join_quoted(lines: list[str]) -> None:
 
 def _delimiter(sample: list[str]) -> str:
     """Judged by the last line of the sample, as titles stand first."""
-    line = re.sub(r'"[^"]*"', "x", sample[-1] if sample else "")
-    line = re.sub(r",\s+|\s+,(?![0-9])", ",", line)
-    for delimiter in ";\t|,":
-        if delimiter in line.strip():
-            return delimiter
+    texts = [re.sub(r'"[^"]*"', "x", text) for text in ["", "", *sample][-2:]]
+    before, line = (re.sub(r",\s+|\s+,(?![0-9])", ",", text) for text in texts)
+    found = [delimiter for delimiter in ";\t|," if delimiter in line.strip()]
+    if found:  # A remark on the last line may hold one that divides nothing.
+        is_stray = len(sample) > 2 and found[0] not in before and found[-1] in before
+        return found[-1] if is_stray else found[0]
     is_one_cell = len(line.split()) < 2
     if is_one_cell and line.endswith("\t"):
         return "\t"

@@ -1,6 +1,7 @@
 """The edges of a network, from a table with a row for each."""
 
 import re
+import unicodedata
 from collections import Counter
 from pathlib import Path
 
@@ -64,7 +65,7 @@ def read_edges(path: Path, part: str = "") -> list[list[str | float]]:
 
 
 def _node(table: Table, line: int, cells: list[str], index: int) -> str:
-    cell = cells[index]
+    cell = unicodedata.normalize("NFC", cells[index])  # Or one name could be two nodes.
     if not cell:
         raise InputError(f"{table.place(line, index)} is empty. Give each edge both of its nodes.")
     if table.is_sheet and is_timestamp(cell):

@@ -30,9 +30,11 @@ def read_matrix(path: Path, part: str, fits: Fits) -> Array:
         del columns[0]
     table = _without_summary_rows(table, columns, fits)
     columns = _without_total_column(table, columns, header, fits)
+    if _is_named(table, columns[-1]):
+        columns.insert(0, columns.pop())
     while len(columns) > 1 and _is_row_numbers(table, columns, header, fits):
         del columns[0]
-    values = real_array(table.numbers(columns), "the matrix")
+    values = real_array(table.numbers(sorted(columns)), "the matrix")
     return values.reshape(-1) if 1 in values.shape else values
 
 
@@ -99,10 +101,21 @@ def _without_total_column(
     return columns[:-1]
 
 
+def _is_named(table: Table, column: int) -> bool:
+    """Whether a column is headed as row numbers are. A row of units may stand under the header."""
+    last = table.columns()[-1]
+    headers = [
+        cells
+        for cells in table.headings()
+        if len(cells) > last and not any(cells[last + 1 :]) and cells[last]
+    ]
+    return any(names_the_rows(table, column, cells[column]) for cells in headers)
+
+
 def _is_row_numbers(table: Table, columns: list[int], header: dict[int, str], fits: Fits) -> bool:
     """Whether the first of ``columns`` numbers the rows. 0, 1 is also a common column of data."""
     name, height = header.get(columns[0], ""), _height(table)
-    is_named = names_the_rows(table, columns[0], name)
+    is_named = _is_named(table, columns[0])
     if not is_named and not counts_the_rows(table, columns[0]):
         return False
     with_it, without = (_fits_either_way(fits, height, len(columns) - k) for k in (0, 1))

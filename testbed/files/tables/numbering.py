@@ -6,7 +6,7 @@ from testbed.files.tables.cells import as_number, is_number
 from testbed.files.tables.table import Table
 
 _ROW_NUMBERS = re.compile(
-    r"(?:(?:row|line|state|sample|draw|batch|node|output|sensor|residual|equation|zeile|zustand)s?"
+    r"(?:(?:row|state|sample|draw|batch|equation|zeile|zustand)s?"
     r"|index|idx|id|no|nr|num|number|#|n°|level_0|unnamed: [0-9.]+)"
     r"(?:[ _]?(?:id|no|nr|number|index|#))?\.?",
     re.IGNORECASE,

@@ -149,16 +149,23 @@ def _settle_numbered_header(table: Table, fits: Callable[[Table], bool]) -> Tabl
     if fitting == [headed]:
         table.note(f"{place} is read as a header that numbers the columns, as pandas writes one.")
         return headed
-    # pandas writes a column with a point in every number or in none. A sheet keeps no such trace.
-    columns = zip(*rows, strict=False)
-    is_mixed = any(len({bool(set(cell) & set(".,eE")) for cell in cells}) > 1 for cells in columns)
-    if len(fitting) < 2 or (is_mixed and not table.is_sheet):
+    if len(fitting) < 2 or not _looks_like_pandas(table, rows):
         return table
     remedy = "add a header that names the columns" if table.is_sheet else "write its 0 as 0.0"
     raise AmbiguousTableError(
         f"{place} could be data, or a header that numbers the columns, as pandas writes one. "
         f"If it is data, {remedy}. If it is not, remove it."
     )
+
+
+def _looks_like_pandas(table: Table, rows: list[list[str]]) -> bool:
+    """It writes no title, and a column with a point in every number or in none."""
+    columns = zip(*rows, strict=False)
+    points = [{bool(set(cell) & set(".,eE")) for cell in cells} for cells in columns]
+    if all(column == {True} for column in points):
+        return True
+    # A sheet holds 1.0 as 1, and so keeps no trace of the points.
+    return not table.headings() and (table.is_sheet or all(len(column) == 1 for column in points))
 
 
 def _counts(cells: list[str], first: int) -> bool:

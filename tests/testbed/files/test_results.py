@@ -158,14 +158,6 @@ def attributes(path):
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
-def test_the_last_chunk_gives_the_attributes(tmp_path, suffix):
-    parts = [runs().isel(run=[i]).assign_attrs(rate=i / 4, note="é" * (i + 1)) for i in range(3)]
-    write_chunks(parts, tmp_path / f"r{suffix}")
-    found = attributes(tmp_path / f"r{suffix}")
-    assert (found["rate"], found["note"], found["gain"] in (np.inf, "inf")) == (0.5, "ééé", True)
-
-
-@pytest.mark.parametrize("suffix", SUFFIXES)
 def test_names_units_and_time_survive(tmp_path, suffix):
     scenario = loads(
         'time_unit = "µs"\nsample_time = 0.25\n[process]\nA = 0.5\nB = 1\nC = 1\n'

@@ -71,6 +71,7 @@ def test_a_doubtful_summary_is_refused(table_file, text, words):
         ("case,k\nlow,1\naverage,2\nhigh,3", [1, 2, 3]),
         ("by,k\nAnna,1\nBo,5\nCy,2\nMax,3", [1, 5, 2, 3]),
         ("grade,k\nstd,1\nfine,5\nstd,2\nfine,4\nstd,7", [1, 5, 2, 4, 7]),
+        ("k,remark\n1,\n2,\n4,ok; late", [1, 2, 4]),
         ("k,remark\n1,\n2,\n4,\n5,total loss of flow", [1, 2, 4, 5]),
     ],
 )
@@ -157,6 +158,8 @@ def test_the_length_of_a_step(table_file, name, step):
     [
         "state,u1,u2\n1,3,0.5\n2,4,2",
         "Index,pump,valve\n7,3,0.5\n9,4,2",
+        "state,u1,u2\n-,N,Nm\n1,3,0.5\n2,4,2",
+        "u1,u2,row\n3,0.5,1\n4,2,2",
         ",1,2\n1,3,0.5\n2,4,2",
         "index,0,1\n0,3,0.5\n1,4,2",
         "0,1\n3,0.5\n4,2",
@@ -176,6 +179,7 @@ def test_what_stands_around_a_matrix_is_left_out(table_file, text):
         ("B", "1,0.5\n2,0.25", [[1, 0.5], [2, 0.25]]),
         ("B", "u1,u2\n1,0.5\n2,0.25", [[1, 0.5], [2, 0.25]]),
         ("B", "force,torque\n0,0.5\n1,0.25", [[0, 0.5], [1, 0.25]]),
+        ("B", "sensor,actuator\n0,1\n1,0", [[0, 1], [1, 0]]),
         ("B", ",u1,u2\nx1,1,0.5\ntotal,2,0.25", [[1, 0.5], [2, 0.25]]),
         ("Cp", "state,rate\n1,0.5\n2,0.25", [[1, 0.5], [2, 0.25]]),
         ("Cp", "0.0,1.0\n1.0,0.5\n2.0,0.5", [[0, 1], [1, 0.5], [2, 0.5]]),
