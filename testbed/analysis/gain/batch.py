@@ -10,7 +10,7 @@ import numpy as np
 from testbed.analysis.gain.free import freed
 from testbed.analysis.gain.level_set import quick_peaks
 from testbed.analysis.gain.peak import Peak, careful
-from testbed.analysis.gain.plain.settle import plain_gains
+from testbed.analysis.gain.plain.settle import Reduced, plain_gains
 from testbed.analysis.gain.structure.verdict import Structure
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array
@@ -29,11 +29,16 @@ class Outcome(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """For each loop: its gain, the frequency that shows it (or NaN), and its ``Outcome``."""
+    """For each loop: its gain, the frequency that shows it (or NaN), and its ``Outcome``.
+
+    A finite gain above 0 was found in a loop whose ``Gr`` keeps its rank on the circle. That is the
+    given loop, unless ``reduced`` has another.
+    """
 
     value: Array
     frequency: Array
     outcome: Array
+    reduced: tuple[Reduced, ...] = ()
 
 
 def gains(loops: Matrices, *, free: bool = False) -> Gains:
@@ -44,10 +49,12 @@ def gains(loops: Matrices, *, free: bool = False) -> Gains:
     frequency = np.where(stable, quick.frequency, math.nan)
     outcome = np.where(stable, Outcome.BOUNDED, Outcome.UNSTABLE).astype(np.int8)
     left = stable & ~quick.trusted
+    reduced: list[Reduced] = []
     if left.any():
         value[left] = math.nan
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            value[left], frequency[left] = plain_gains(loops.pick(left))
+            value[left], frequency[left], *parts = plain_gains(loops.pick(left))
+            reduced += [(np.flatnonzero(left)[rows], core, unit) for rows, core, unit in parts]
         outcome[left & (value == math.inf)] = Outcome.UNBOUNDED
     # The free gain is built on the whole structure, unless the paper's gain already settles it.
     for index in np.flatnonzero(np.isnan(value) | (free & (value > 0) & (value < math.inf))):
@@ -65,4 +72,7 @@ def gains(loops: Matrices, *, free: bool = False) -> Gains:
         frequency[index] = math.nan if peak.frequency is None else peak.frequency
         if peak.blindness is not None:
             outcome[index] = Outcome.UNBOUNDED if peak.blindness.decided else Outcome.UNDECIDED
-    return Gains(value, frequency, outcome)
+        elif peak.value and not free:
+            core, unit = peak.structure.reduction.loop, peak.structure.scaled.gain_unit
+            reduced.append((index[None], core.pick(None), np.array([unit])))
+    return Gains(value, frequency, outcome, tuple(reduced))

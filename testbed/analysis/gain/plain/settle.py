@@ -14,9 +14,16 @@ from testbed.analysis.gain.structure.verdict import NEAR_CIRCLE
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
 
+#: Some places in a stack, those loops without their shared null space and their shared zeros near
+#: the circle, and for each the factor from that loop's gain to the given one's.
+Reduced = tuple[Array, Matrices, Array]
 
-def plain_gains(loops: Matrices) -> tuple[Array, Array]:
-    """Each gain and its frequency. An infinite gain is decided, and NaN marks a loop left over."""
+
+def plain_gains(loops: Matrices) -> tuple[Array, Array, *tuple[Reduced, ...]]:
+    """Each gain and its frequency. An infinite gain is decided, and NaN marks a loop left over.
+
+    After them come the groups of reduced loops in which the finite gains were found.
+    """
     count, _, m = loops.B.shape
     value, frequency = np.full((2, count), math.nan)
     if not (m and loops.Cr.shape[1] and loops.Cp.shape[1]):
@@ -26,13 +33,17 @@ def plain_gains(loops: Matrices) -> tuple[Array, Array]:
     value[harm == 0] = 0.0
     value[(harm > 0) & (both > residual) & (residual >= 0)] = math.inf
     shared = (harm > 0) & (both == residual) & (residual > 0)
+    reduced = []
     for rank in np.unique(residual[shared]):
         these = shared & (residual == rank)
         # Any generic choice of as many inputs as the rank spans the same outputs.
         stack = _Stack(scaled.loop.pick(these).through(mixing(m, rank)))
         stack.settle(changed=rank < m)
         value[these], frequency[these] = stack.value * scaled.gain_unit[these], stack.frequency
-    return value, frequency
+        if (found := np.isfinite(stack.value)).any():
+            rows = np.flatnonzero(these)[found]
+            reduced.append((rows, stack.loops.pick(found), scaled.gain_unit[rows]))
+    return value, frequency, *reduced
 
 
 def _ranks(loops: Matrices) -> Array:
