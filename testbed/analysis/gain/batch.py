@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
@@ -38,7 +38,7 @@ class Gains:
     value: Array
     frequency: Array
     outcome: Array
-    reduced: tuple[Reduced, ...] = ()
+    reduced: tuple[Reduced, ...] = field(default=(), kw_only=True)
 
 
 def gains(loops: Matrices, *, free: bool = False) -> Gains:
@@ -75,4 +75,4 @@ def gains(loops: Matrices, *, free: bool = False) -> Gains:
         elif peak.value and not free:
             core, unit = peak.structure.reduction.loop, peak.structure.scaled.gain_unit
             reduced.append((index[None], core.pick(None), np.array([unit])))
-    return Gains(value, frequency, outcome, tuple(reduced))
+    return Gains(value, frequency, outcome, reduced=tuple(reduced))
