@@ -15,6 +15,11 @@ def frozen(values: Array) -> Array:
     return copy
 
 
+def without_rounding(total: Array, size: Array) -> Array:
+    """A sum, with zero wherever it is only the rounding error of terms of the given ``size``."""
+    return np.where(np.abs(total) < 8 * np.finfo(float).eps * size, 0, total)
+
+
 def spectral_radius(A: Array) -> Array:
     """The largest eigenvalue modulus of a matrix, or of each in a stack."""
     return np.abs(np.linalg.eigvals(A)).max(axis=-1, initial=0.0)

@@ -4,6 +4,7 @@ Any entry may be an expression in the parameters, and any matrix may be
 ``{"nominal": matrix, "terms": {expression: matrix}}``. An omitted matrix is zero.
 """
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar, Literal, TypeAlias
 
@@ -12,10 +13,10 @@ import numpy as np
 from testbed.errors import InputError
 from testbed.model.checks import check_choice, checked_names, positive, shown, suggestion
 from testbed.model.immutable import set_fields
-from testbed.model.matrix import MatrixLike, as_matrix, stack_rows
+from testbed.model.matrix import Matrix, MatrixLike, as_matrix, pick_rows
 from testbed.model.shapes import Layout, fit
 from testbed.model.signals import signal_names
-from testbed.model.systems import system_fields
+from testbed.model.systems import is_system, system_fields
 
 Time: TypeAlias = Literal["discrete", "continuous"]
 Alarm: TypeAlias = Literal["total", "each"]
@@ -31,8 +32,11 @@ class Process:
     ----------
     A, B, C, D, CJ, DJ
         ``CJ`` defaults to ``C``. ``DJ`` defaults to zero, whatever ``D`` is.
+    transfer
+        In place of the matrices: a row for each sensor, of expressions in ``s`` (or in ``z``, in
+        discrete time) and the parameters. ``exp(-d*s)`` is a dead time.
     time
-        A continuous process is discretised by zero-order hold, one realisation at a time.
+        In a loop that has a sample time, a continuous process is sampled by zero-order hold.
     actuators, sensors
         Names for the columns of ``B`` and the rows of ``C``; by default ``A1…`` and ``S1…``.
     outputs
@@ -54,13 +58,14 @@ class Process:
         "DJ": ("performance output", "actuator"),
     }
 
-    A: MatrixLike
-    B: MatrixLike
-    C: MatrixLike
+    A: MatrixLike = None
+    B: MatrixLike = None
+    C: MatrixLike = None
     D: MatrixLike = None
     CJ: MatrixLike = None
     DJ: MatrixLike = None
     _: KW_ONLY
+    transfer: MatrixLike = None
     time: Time = "discrete"
     actuators: Any = None
     sensors: Any = None
@@ -72,21 +77,22 @@ class Process:
 
     def __post_init__(self) -> None:
         check_choice(self.time, TIME_BASES, "process.time")
-        for key, axis in (("B", "column for each actuator"), ("C", "row for each sensor")):
-            if getattr(self, key) is None and self.D is None:
-                raise InputError(f"process.{key} is missing. Give it, with a {axis}.")
         given = {key: getattr(self, key) for key in ("CJ", "DJ", "outputs")}
         set_fields(self, harm_keys=tuple(key for key in given if given[key] is not None))
-        if self.CJ is None:
-            plant = {key: self.LAYOUT[key] for key in "ABCD"}
-            set_fields(self, **fit("process.", plant, vars(self)))
-            set_fields(self, CJ=self.C)
-        set_fields(self, **fit("process.", self.LAYOUT, vars(self)))
-        sensors, actuators = self.D.shape
+        if not isinstance(self.hidden_states, bool):
+            raise InputError("process.hidden_states must be true or false.")
+        if self.transfer is None:
+            self._fit_matrices()
+            (sensors, actuators), sources = self.D.shape, ["B", "C"]
+        else:
+            _read_transfer(self, "process.")
+            layout = {"transfer": ("sensor", "actuator")}
+            set_fields(self, **fit("process.", layout, vars(self)), hidden_states=True)
+            (sensors, actuators), sources = self.transfer.shape, ["transfer"] * 2
         set_fields(
             self,
-            actuators=signal_names(self.actuators, "actuator", actuators, "process", "B"),
-            sensors=signal_names(self.sensors, "sensor", sensors, "process", "C"),
+            actuators=signal_names(self.actuators, "actuator", actuators, "process", sources[0]),
+            sensors=signal_names(self.sensors, "sensor", sensors, "process", sources[1]),
         )
         if shared := [name for name in self.actuators if name in self.sensors]:
             raise InputError(
@@ -102,37 +108,55 @@ class Process:
         else:
             self._pick_outputs()
 
+    def _fit_matrices(self) -> None:
+        for key, axis in (("B", "column for each actuator"), ("C", "row for each sensor")):
+            if getattr(self, key) is None and self.D is None:
+                raise InputError(f"process.{key} is missing. Give it, with a {axis}.")
+        if self.CJ is None:
+            plant = {key: self.LAYOUT[key] for key in "ABCD"}
+            set_fields(self, **fit("process.", plant, vars(self)))
+            set_fields(self, CJ=self.C)
+        set_fields(self, **fit("process.", self.LAYOUT, vars(self)))
+
     def _pick_outputs(self) -> None:
-        """Write ``CJ`` and ``DJ`` for outputs that are named after sensors and actuators."""
         if "DJ" in self.harm_keys:
             raise InputError(
                 "process.DJ needs process.CJ beside it, as process.outputs alone picks whole "
                 "signals. Give CJ too, or remove DJ."
             )
-        names = checked_names(self.outputs, "process.outputs")
-        if not names:
+        set_fields(self, outputs=checked_names(self.outputs, "process.outputs"))
+        if not self.outputs:
             raise InputError("process.outputs is empty. Name the signals whose energy is the harm.")
-        states, actuators = self.B.shape
-        no_state, identity = np.zeros((1, states)), np.eye(actuators)
-        rows = {name: ((self.C, row), (self.D, row)) for row, name in enumerate(self.sensors)}
-        rows |= {name: ((no_state, 0), (identity, row)) for row, name in enumerate(self.actuators)}
-        for name in names:
-            if name not in rows:
+        signals = self.sensors + self.actuators
+        for name in self.outputs:
+            if name not in signals:
                 raise InputError(
                     f"process.outputs: there is no sensor or actuator {shown(name)}. "
-                    + suggestion(name, rows)
+                    + suggestion(name, signals)
                 )
-        set_fields(
-            self,
-            outputs=names,
-            CJ=stack_rows([rows[name][0] for name in names], states),
-            DJ=stack_rows([rows[name][1] for name in names], actuators),
-        )
+        if self.transfer is None:
+            set_fields(self, **self.picked_outputs(self.C, self.D))
+
+    def picked_outputs(self, C: Matrix, D: Matrix) -> dict[str, Matrix]:
+        """``CJ`` and ``DJ`` for outputs that are named after sensors and actuators."""
+        row = {name: index for index, name in enumerate(self.sensors + self.actuators)}
+        rows, actuators = [row[name] for name in self.outputs], len(self.actuators)
+        return {
+            "CJ": pick_rows(C, np.zeros((actuators, C.shape[-1])), rows),
+            "DJ": pick_rows(D, np.eye(actuators), rows),
+        }
 
     @classmethod
-    def from_system(cls, system: Any, *, CJ: MatrixLike = None, DJ: MatrixLike = None) -> "Process":
-        """A python-control or SciPy system as a process, with its ``dt`` and signal names."""
-        return cls(**system_fields(system), CJ=CJ, DJ=DJ)
+    def from_system(
+        cls, system: Any, *, CJ: MatrixLike = None, DJ: MatrixLike = None, outputs: Any = None
+    ) -> "Process":
+        """A python-control or SciPy system as a process, with its ``dt`` and signal names.
+
+        A transfer function gets well-scaled states that are hidden from the designs. With ``CJ``,
+        it keeps the states that its own library gives it, to which ``CJ`` must refer.
+        """
+        fields = system_fields(system, keep_states=CJ is not None)
+        return cls(**fields, CJ=CJ, DJ=DJ, outputs=outputs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +164,8 @@ class Controller:
     """``z+ = A z + B ỹ``, ``u = C z + D ỹ``, with no implied minus sign.
 
     With ``time="continuous"``, ``z+`` is the derivative. A loop that has a sample time samples such
-    a controller by Tustin's rule.
+    a controller by Tustin's rule. In place of the matrices, ``transfer`` may give a row for each
+    actuator, as for a ``Process``.
     """
 
     LAYOUT: ClassVar[Layout] = {
@@ -155,9 +180,12 @@ class Controller:
     C: MatrixLike = None
     D: MatrixLike = None
     _: KW_ONLY
+    transfer: MatrixLike = None
     time: Time = "discrete"
 
     def __post_init__(self) -> None:
+        if self.transfer is not None:
+            _read_transfer(self, "controller.")
         _read_matrices(self, "controller.")
 
 
@@ -220,3 +248,18 @@ def _read_matrices(block: Controller | Detector, prefix: str) -> None:
     for key in block.LAYOUT:
         if (value := getattr(block, key)) is not None:
             set_fields(block, **{key: as_matrix(value, prefix + key)})
+
+
+def _read_transfer(block: Process | Controller, prefix: str) -> None:
+    for key in block.LAYOUT:
+        if getattr(block, key) is not None:
+            remedy = "Pick the harmed signals with process.outputs" if "J" in key else "Remove one"
+            raise InputError(
+                f"{prefix}transfer stands in place of the matrices, but {prefix}{key} is given "
+                f"too. {remedy}."
+            )
+    if isinstance(block.transfer, Mapping) or is_system(block.transfer):
+        raise InputError(f'{prefix}transfer must be rows of expressions, as in [["1/(s + 1)"]].')
+    set_fields(block, transfer=as_matrix(block.transfer, prefix + "transfer"))
+    if 0 in block.transfer.shape:
+        raise InputError(f"{prefix}transfer is empty. Give it rows of expressions.")

@@ -186,11 +186,13 @@ def _optimal_gain(plant: _Plant, design: LQG | Kalman, block: str, problem: _Pro
     if (gain := stabilising_gain(A - B @ offset, B, Q, R, is_continuous)) is not None:
         return gain + offset
     if (mode := uncoupled_mode(A, B, is_continuous)) is not None:
+        shared = " If entries of a transfer matrix share this pole, give it to full precision."
         raise InputError(
             f"{block}.design: the process cannot be {problem.failure}. Its mode at "
             f"{'s' if is_continuous else 'z'} = {mode if mode.imag else mode.real:.6g} does not "
             f"decay, and no {problem.input} is coupled to it. Add one that is, remove the mode "
             "from the model, or, for a sampled process, try another sample_time."
+            + (shared if plant.hidden_states else "")
         )
     raise InputError(
         f"{block}.design found no stabilising gain. Give {block}.{first} weight on every mode "

@@ -33,7 +33,7 @@ _GRAMMAR = "Use numbers, parameters, + - * / ** ^, brackets, pi, and sqrt, exp, 
 _TOO_DEEP = f"is nested more than {MAX_EXPRESSION_DEPTH} operations deep. Simplify it."
 
 #: A number, a parameter's name, or a function followed by its operands.
-_Node: TypeAlias = float | str | tuple[Any, ...]
+Node: TypeAlias = float | str | tuple[Any, ...]
 
 
 class Expression:
@@ -45,6 +45,8 @@ class Expression:
         The expression as it was written.
     names
         The parameters that it uses.
+    tree
+        Its operations.
 
     Examples
     --------
@@ -57,7 +59,7 @@ class Expression:
         try:
             source, leaves = _tokenise(text)
             used: set[str] = set()
-            self._tree = _convert(_parse(source), leaves, used, depth=0)
+            self.tree = _convert(_parse(source), leaves, used, depth=0)
         except InputError as error:
             raise InputError(f"{shown(text)} {error}") from None
         self.names = frozenset(used)
@@ -65,7 +67,7 @@ class Expression:
     def __call__(self, parameters: Mapping[str, Array]) -> Array:
         """The value for each sample. Overflow and domain errors give ``inf`` and ``nan``."""
         with np.errstate(all="ignore"):
-            return np.asarray(_evaluate(self._tree, parameters))
+            return np.asarray(evaluate(self.tree, parameters))
 
     def check_names(self, parameters: Collection[str]) -> None:
         """Refuse a name that is none of the parameters."""
@@ -116,7 +118,7 @@ def _parse(source: str) -> ast.expr:
         raise InputError(f"is not a complete expression. {_GRAMMAR}") from None
 
 
-def _convert(node: ast.expr, leaves: dict[str, float | str], used: set[str], depth: int) -> _Node:
+def _convert(node: ast.expr, leaves: dict[str, float | str], used: set[str], depth: int) -> Node:
     """Keep the arithmetic of a syntax tree, and refuse all else."""
     if depth > MAX_EXPRESSION_DEPTH:
         raise InputError(_TOO_DEEP)
@@ -148,7 +150,8 @@ def _convert(node: ast.expr, leaves: dict[str, float | str], used: set[str], dep
     return (function, *[_convert(operand, leaves, used, depth + 1) for operand in operands])
 
 
-def _evaluate(node: _Node, parameters: Mapping[str, Array]) -> Array | float:
+def evaluate(node: Node, parameters: Mapping[str, Array]) -> Array | float:
+    """The value of an expression's tree, or of a part of it."""
     if isinstance(node, tuple):
-        return node[0](*[_evaluate(operand, parameters) for operand in node[1:]])
+        return node[0](*[evaluate(operand, parameters) for operand in node[1:]])
     return parameters[node] if isinstance(node, str) else node

@@ -27,3 +27,12 @@ MAX_EXPRESSION_LENGTH = 4_000
 
 #: Operations applied one after another in an expression; well inside Python's recursion limit.
 MAX_EXPRESSION_DEPTH = 150
+
+#: Poles of one transfer function. Past this, a block is better given by its matrices.
+MAX_TRANSFER_ORDER = 200
+
+#: Steps of one dead time. Each is a state of the process, and of every block designed for it.
+MAX_DELAY_STEPS = 1_000
+
+#: Different dead times in one transfer function.
+MAX_DEAD_TIMES = 50

@@ -1,13 +1,13 @@
 """Matrices as users write them: of numbers, of expressions, or as a sum of terms."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array
+from testbed.model.arrays import Array, frozen
 from testbed.model.checks import check_keys, entry_name, located, number, real_array, shown
 from testbed.model.expressions import Expression
 from testbed.model.limits import MAX_STATES
@@ -94,25 +94,20 @@ def as_matrix(value: MatrixLike, key: str) -> Matrix:
     return _from_entries(value, key)
 
 
-def stack_rows(rows: Sequence[tuple[Matrix, int]], columns: int) -> Matrix:
-    """A matrix made of single rows of others, each given as the matrix and the row's index."""
-    constant = np.zeros((len(rows), columns))
-    entries = []
-    terms: dict[Expression, Array] = {}
-    for place, (matrix, row) in enumerate(rows):
-        source = matrix if isinstance(matrix, UncertainMatrix) else UncertainMatrix(matrix)
-        constant[place] = source.constant[row]
-        entries += [
-            (place * columns + index % columns, expression)
-            for index, expression in source.entries
-            if index // columns == row
-        ]
-        for factor, term in source.terms:
-            terms.setdefault(factor, np.zeros_like(constant))[place] += term[row]
-    constant.flags.writeable = False
-    if not (entries or terms):
-        return constant
-    return UncertainMatrix(constant, tuple(entries), tuple(terms.items()))
+def pick_rows(top: Matrix, bottom: Array, rows: list[int]) -> Matrix:
+    """Some rows of one matrix above another. The upper one may be a stack, or uncertain."""
+    if isinstance(top, np.ndarray):
+        below = np.broadcast_to(bottom, (*top.shape[:-2], *bottom.shape))
+        return frozen(np.concatenate([top, below], axis=-2)[..., rows, :])
+    width, place = top.shape[1], {row: index for index, row in enumerate(rows)}
+    entries = tuple(
+        (place[index // width] * width + index % width, expression)
+        for index, expression in top.entries
+        if index // width in place
+    )
+    terms = tuple((factor, np.vstack([term, 0 * bottom])[rows]) for factor, term in top.terms)
+    constant = frozen(np.vstack([top.constant, bottom])[rows])
+    return UncertainMatrix(constant, entries, terms) if entries or terms else constant
 
 
 def as_constant(value: MatrixLike, key: str) -> Array:

@@ -34,6 +34,12 @@ class Distribution(ABC):
     def quantile(self, levels: Array) -> Array:
         """The value below which lies each given share, in [0, 1), of the draws."""
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The least and the greatest value that can be drawn."""
+        low, high = self.quantile(np.array([0, np.nextafter(1, 0)]))
+        return float(low), float(high)
+
     def _set_nominal(self, default: float, low: float, high: float) -> None:
         nominal = float(default) if self.nominal is None else number(self.nominal, "nominal")
         if not low <= nominal <= high:
@@ -174,6 +180,10 @@ class Empirical(Distribution):
         group, chosen = uuid.uuid4().hex, nominal or {}
         check_keys(chosen, list(table), "nominal.")
         return {name: cls(table[name], group=group, nominal=chosen.get(name)) for name in table}  # type: ignore[arg-type]
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return float(self.draws.min()), float(self.draws.max())
 
     def quantile(self, levels: Array) -> Array:
         """The draw that lies each given share of the way down the table, which is not sorted."""

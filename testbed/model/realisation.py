@@ -64,6 +64,11 @@ def call_process(function: Callable[..., Any], point: Mapping[str, float]) -> Pr
         process = as_process(function(**point), "the process function's result")
     except InputError as error:
         raise InputError(f"{error} This was{_at(point)}.") from None
+    if process.transfer is not None:
+        raise InputError(
+            "the process function returned a transfer matrix. Give that Process itself, with the "
+            "parameters' names in its expressions."
+        )
     if any(isinstance(getattr(process, key), UncertainMatrix) for key in Process.LAYOUT):
         raise InputError("the process function returned expressions. Compute the numbers in it.")
     return process
@@ -97,6 +102,9 @@ class Realiser:
         The same for the controller and the detector, by their letters in ``Blocks``.
     function, nominal
         The user's function that gives the process, if any, and its nominal result.
+    transfers
+        Each uncertain transfer matrix, by its letter in ``Blocks``. ``matrices`` has its nominal
+        value.
     """
 
     matrices: Mapping[str, Matrix]
@@ -106,6 +114,9 @@ class Realiser:
     function: Callable[..., Any] | None = None
     nominal: Process | None = None
     tustin: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    transfers: Mapping[str, Callable[[Array], list[Array]]] = dataclasses.field(
+        default_factory=dict
+    )
 
     def __post_init__(self) -> None:
         for field, matrix in self.matrices.items():
@@ -125,6 +136,10 @@ class Realiser:
                 remedy = "Change the expression, or narrow the parameters' range."
                 self._check_finite(matrix, self.keys[field], values, remedy)
             result[field] = matrix
+        for letter, transfer in self.transfers.items():
+            result |= dict(zip((key + letter for key in "ABCD"), transfer(values), strict=True))
+        if self.nominal is not None and "" in self.transfers:
+            result |= self.nominal.picked_outputs(result["C"], result["D"])  # type: ignore[arg-type]
         if self.function is not None:
             result.update(self._call_function(self.function, values))
         if self.hold is not None:

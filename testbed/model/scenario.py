@@ -130,7 +130,7 @@ class Scenario:
             controller, own_period = as_controller(controller, plant)
             period = agreed_sample_time(sample_time, plant, controller, detector, own_period)
             realiser = wire(
-                plant, controller, detector, function=function, nominal=nominal, sample_time=period
+                plant, controller, detector, function=function, parameters=laws, sample_time=period
             )
             set_fields(self, process=function or plant, controller=controller, detector=detector)
             set_fields(self, parameters=laws, sample_time=period, is_closed_loop=False)
@@ -306,7 +306,17 @@ class Scenario:
     @property
     def noise_on_actuators(self) -> bool:
         """Whether process noise is added to the actuators, as for a transfer function."""
-        return (self._realiser.nominal or self.process).hidden_states
+        return self._plant.hidden_states
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the process is continuous, and sampled by a hold."""
+        return self._plant.time == "continuous" and not self.is_continuous
+
+    @property
+    def _plant(self) -> Process:
+        """The process, or what its function gives at the nominal values."""
+        return self._realiser.nominal or self.process
 
     @property
     def alarm(self) -> Alarm:

@@ -5,6 +5,7 @@ import math
 from testbed.errors import InputError
 from testbed.model.blocks import Controller, Detector, Process
 from testbed.model.checks import positive
+from testbed.model.matrix import UncertainMatrix
 
 #: Two sample times that agree this closely are one number, typed or computed differently.
 SAMPLE_TIME_TOLERANCE = 1e-9
@@ -56,5 +57,8 @@ def _differ(period: float, other: float | None) -> bool:
 
 
 def _is_dynamic(block: Controller | Detector) -> bool:
+    if isinstance(block, Controller) and isinstance(block.transfer, UncertainMatrix):
+        variable = "s" if block.time == "continuous" else "z"
+        return any(variable in expression.names for _, expression in block.transfer.entries)
     on_states = [getattr(block, key) for key, axes in block.LAYOUT.items() if "state" in axes]
     return any(matrix is not None and 0 not in matrix.shape for matrix in on_states)

@@ -7,16 +7,20 @@ from typing import Any
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array
+from testbed.model.arrays import Array, frozen
 from testbed.model.blocks import ALARMS, TIME_BASES, Controller, Detector, Process, Time
 from testbed.model.checks import check_choice, check_keys, positive, shown, suggestion
 from testbed.model.design import LQG, Kalman
 from testbed.model.immutable import already_checked
 from testbed.model.loop import LOOP_LAYOUT, LOOP_SETTINGS, fit_loop
+from testbed.model.matrix import Matrix
+from testbed.model.parameters import Distribution
 from testbed.model.realisation import BLOCK_KEYS, Realiser
 from testbed.model.shapes import Size, fit, zeros
 from testbed.model.signals import default_names, signal_names
+from testbed.model.state_space import Sampling
 from testbed.model.systems import is_system, system_fields
+from testbed.model.transfer import TransferBlock
 
 #: The matrix of a closed loop that stands for each matrix of the process.
 LOOP_AS_PROCESS = {"A": "A", "B": "B", "C": "Cr", "D": "Dr", "CJ": "Cp", "DJ": "Dp"}
@@ -68,7 +72,7 @@ def wire(
     detector: Detector | Kalman,
     *,
     function: Callable[..., Any] | None,
-    nominal: Mapping[str, float],
+    parameters: Mapping[str, Distribution],
     sample_time: float,
 ) -> Realiser:
     """The realiser of three blocks, with their sizes checked and their designs carried out."""
@@ -76,26 +80,45 @@ def wire(
         raise InputError(f"controller is {shown(controller)}. Give a Controller(...) or LQG().")
     if not isinstance(detector, Detector | Kalman):
         raise InputError(f"detector is {shown(detector)}. Give a Detector(...) or Kalman().")
-    matrices = {key: getattr(process, key) for key in Process.LAYOUT}
+    matrices: dict[str, Matrix] = {key: getattr(process, key) for key in Process.LAYOUT}
+    transfers, tustin, sources = {}, {}, ["process.B", "process.C"]
     hold = sample_time if process.time == "continuous" and sample_time else None
-    alone = Realiser(dict(matrices), BLOCK_KEYS, tuple(nominal), hold)
-    point = np.array([list(nominal.values())])
+
+    def add_transfer(letter: str, key: str, matrix: Matrix, time: Time) -> None:
+        period = sample_time if time == "continuous" else 0.0
+        sampling = Sampling(time == "continuous", period, is_held=key == "process")
+        block = TransferBlock(matrix, key, sampling, parameters)
+        matrices.update(zip((k + letter for k in "ABCD"), map(frozen, block.nominal), strict=True))
+        if block.is_uncertain:
+            transfers[letter] = block
+
+    if process.transfer is not None:
+        add_transfer("", "process", process.transfer, process.time)
+        matrices |= process.picked_outputs(matrices["C"], matrices["D"])
+        hold, sources = None, ["process.transfer"] * 2
+    alone = Realiser(dict(matrices), BLOCK_KEYS, tuple(parameters), hold, nominal=process)
+    point = np.array([[law.nominal for law in parameters.values()]])
     sizes = {
-        "actuator": Size(process.B.shape[1], "process.B"),
-        "sensor": Size(process.C.shape[0], "process.C"),
+        "actuator": Size(len(process.actuators), sources[0]),
+        "sensor": Size(len(process.sensors), sources[1]),
     }
     time: Time = "discrete" if sample_time else "continuous"
-    tustin = {}
-    for prefix, suffix, block in (("controller.", "c", controller), ("detector.", "e", detector)):
+    for prefix, letter, block in (("controller.", "c", controller), ("detector.", "e", detector)):
         if isinstance(block, LQG | Kalman):
             plant = alone(point)
             A, B, C, D = (plant[k][0] if plant[k].ndim == 3 else plant[k] for k in "ABCD")
             block = block.design(A, B, C, D, time=time, hidden_states=process.hidden_states)
+        if isinstance(block, Controller) and block.transfer is not None:
+            fitted = fit(prefix, {"transfer": ("actuator", "sensor")}, vars(block), sizes)
+            add_transfer(letter, "controller", fitted["transfer"], block.time)
+            continue
         fitted = fit(prefix, block.LAYOUT, vars(block), sizes)
-        matrices |= {key + suffix: matrix for key, matrix in fitted.items()}
+        matrices |= {key + letter: matrix for key, matrix in fitted.items()}
         if fitted["A"].shape[0] and block.time != time:
-            tustin[suffix] = sample_time
-    realiser = replace(alone, matrices=matrices, function=function, nominal=process, tustin=tustin)
+            tustin[letter] = sample_time
+    realiser = replace(
+        alone, matrices=matrices, function=function, tustin=tustin, transfers=transfers
+    )
     realiser(point)
     return realiser
 

@@ -17,11 +17,12 @@ from testbed.model.signals import default_names
 from testbed.model.wiring import LOOP_AS_PROCESS
 
 
-def scenario_document(scenario: Scenario) -> dict[str, Any]:
+def scenario_document(scenario: Scenario, *, as_released: bool = False) -> dict[str, Any]:
     """Plain tables, lists and numbers that describe a scenario whose process is no function.
 
     Checkpoints are matched by this text, so a key added to the format is written only where it
-    does not have its default.
+    does not have its default. With ``as_released``, ``CJ`` and ``DJ`` are always written, as they
+    were in the text of the first checkpoints.
     """
     document: dict[str, Any] = {"format": FORMAT}
     if not scenario.is_continuous:
@@ -42,13 +43,13 @@ def scenario_document(scenario: Scenario) -> dict[str, Any]:
         loop |= _names("actuator", process.actuators) | _names("output", process.outputs)
         document["closed_loop"] = loop | _alarm(scenario)
     else:
-        document["process"] = _process(process)
+        document["process"] = _process(process, as_released)
         for key, (explicit, design_name, design) in DESIGNS.items():
             block = getattr(scenario, key)
             document[key] = (
                 {"design": design_name, **dict(_matrices(block, weight_names(design)))}
                 if isinstance(block, design)
-                else dict(_matrices(block, explicit.LAYOUT))
+                else dict(_matrices(block, [*explicit.LAYOUT, "transfer"]))
                 | _unless_default(block, time="discrete")
             )
         document["detector"] |= _alarm(scenario)
@@ -64,15 +65,17 @@ def scenario_document(scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def _process(process: Process) -> dict[str, Any]:
+def _process(process: Process, as_released: bool) -> dict[str, Any]:
+    harm = [key for key in ("CJ", "DJ") if as_released or key in process.harm_keys]
     table = {
         "time": process.time,
         "actuators": list(process.actuators),
         "sensors": list(process.sensors),
-        **dict(_matrices(process, Process.LAYOUT)),
-        **_unless_default(process, hidden_states=False),
+        **dict(_matrices(process, ["transfer", "A", "B", "C", "D", *harm])),
     }
-    return table | (_names("output", process.outputs) if "outputs" in process.harm_keys else {})
+    if "outputs" in process.harm_keys:
+        table["outputs"] = list(process.outputs)
+    return table | _unless_default(process, hidden_states=process.transfer is not None)
 
 
 def _network(network: Network) -> dict[str, Any]:
@@ -102,7 +105,7 @@ def _unless_default(owner: object, **defaults: object) -> dict[str, Any]:
 
 
 def _matrices(block: object, keys: Iterable[str]) -> list[tuple[str, Any]]:
-    given = [(key, getattr(block, key)) for key in keys]
+    given = [(key, getattr(block, key, None)) for key in keys]
     return [(key, _matrix(matrix)) for key, matrix in given if matrix is not None]
 
 

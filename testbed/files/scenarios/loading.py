@@ -57,13 +57,16 @@ def loads(text: str, *, name: str = "scenario") -> Scenario:
         return build_scenario(parse_document(text), name, References(None))
 
 
-def scenario_text(scenario: Scenario | ClosedLoop) -> str | None:
+def scenario_text(scenario: Scenario | ClosedLoop, *, as_released: bool = True) -> str | None:
     """Self-contained JSON for :func:`loads`, or ``None`` if the process is a function.
 
-    It leaves out the scenario's name, so equal scenarios give equal text.
+    It leaves out the scenario's name, so equal scenarios give equal text. Checkpoints are matched
+    by the text ``as_released``, which stays the same from one version to the next.
     """
     scenario = as_scenario(scenario)
-    return None if callable(scenario.process) else json.dumps(scenario_document(scenario))
+    if callable(scenario.process):
+        return None
+    return json.dumps(scenario_document(scenario, as_released=as_released))
 
 
 def save(scenario: Scenario | ClosedLoop, path: str | os.PathLike[str]) -> None:

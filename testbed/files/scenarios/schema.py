@@ -43,7 +43,7 @@ _BLOCKS = ("process", "controller", "detector")
 _SETTINGS = ("format", "sample_time", "time_unit")
 _TABLES = ("parameters", *_BLOCKS, "closed_loop", "network", "attack", "noise", "units", "limits")
 _KEYS = (*_SETTINGS, *_TABLES, *_TEXTS)
-_PROCESS_SETTINGS = ("time", "actuators", "sensors", "outputs", "hidden_states")
+_PROCESS_SETTINGS = ("transfer", "time", "actuators", "sensors", "outputs", "hidden_states")
 _ALARM_SETTINGS = ("threshold", "alarm", "residuals", "watched")
 
 
@@ -117,8 +117,7 @@ def _loop(document: dict[str, Any], references: References, options: dict[str, A
             "or [network]."
         )
     table = _table(document, "process", (*Process.LAYOUT, *_PROCESS_SETTINGS))
-    table = dict.fromkeys("ABC") | references.resolve(table, Process.LAYOUT, "process", {})
-    process = Process(**table)
+    process = Process(**references.resolve(table, Process.LAYOUT, "process", {}))
     if "detector" not in document:
         raise InputError('[detector] is missing. Give its matrices, or design = "kalman" in it.')
     controller, detector = (_block(document, key, process, references) for key in DESIGNS)
@@ -153,7 +152,7 @@ def _table(
 def _block(document: dict[str, Any], key: str, process: Process, references: References) -> Any:
     explicit, design_name, design = DESIGNS[key]
     weights, shared = weight_names(design), _ALARM_SETTINGS if key == "detector" else ()
-    own = [*explicit.LAYOUT, "time"]
+    own = [*explicit.LAYOUT, "time", *(["transfer"] if key == "controller" else [])]
     table = dict(_table(document, key, [*own, *shared, "design", *weights]))
     table.pop("watched", None)
     chosen = table.pop("design", None)
