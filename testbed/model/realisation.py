@@ -194,7 +194,8 @@ class Realiser:
     def _sample_by_tustin(
         self, matrices: Mapping[str, Array], letter: str, sample_time: float, values: Array
     ) -> dict[str, Array]:
-        A, C, sampled = matrices["A" + letter], matrices["C" + letter], {}
+        A, C = matrices["A" + letter], matrices["C" + letter]
+        sampled: dict[str, Array] = {}
         for B, D in [("Bc", "Dc")] if letter == "c" else [("Be", "De"), ("Ke", "Ee")]:
             parts = tustin(A, matrices[B], C, matrices[D], sample_time)
             sampled |= dict(zip(("A" + letter, B, "C" + letter, D), parts, strict=True))

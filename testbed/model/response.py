@@ -1,5 +1,7 @@
 """Checking a state-space form against the frequency response of what it was made from."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from testbed.errors import InputError
@@ -10,8 +12,9 @@ from testbed.model.arrays import Array
 RESPONSE_TOLERANCE = 1e-5
 
 
-def response(A: Array, B: Array, C: Array, D: Array, points: Array) -> Array:
+def response(system: Sequence[Array], points: Array) -> Array:
     """``C (p I − A)⁻¹ B + D`` at each point, shaped (point, output, input)."""
+    A, B, C, D = system
     return np.array([C @ np.linalg.solve(point * np.eye(len(A)) - A, B) + D for point in points])
 
 

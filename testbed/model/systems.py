@@ -98,7 +98,7 @@ def _realised(system: Any, is_continuous: bool, keep_states: bool) -> list[Array
         )
 
     wanted = np.array([[product(top) / product(bottom) for top, bottom in row] for row in rows])
-    check_response(response(*matrices, points), wanted.transpose(2, 0, 1))
+    check_response(response(matrices, points), wanted.transpose(2, 0, 1))
     return matrices
 
 

@@ -206,7 +206,7 @@ class TransferBlock:
         for factor in term.denominators:
             refuse(factor[:, -1] == 0, "lost pole")
         for factor in (term.gain[:, None], *term.numerators, *term.denominators):
-            refuse(~np.isfinite(factor).all(axis=1), "not finite")
+            refuse(np.asarray(~np.isfinite(factor).all(axis=1)), "not finite")
 
     def _check_nominal(self) -> None:
         """Compare each entry's cascades with its expression, evaluated as it was written."""
@@ -222,7 +222,7 @@ class TransferBlock:
                 exponents = points if is_continuous else np.log(points)
                 found = np.zeros_like(points)
                 for term, system in zip(terms, systems, strict=True):
-                    found += response(*system[:4], points)[:, 0, 0] * np.exp(
+                    found += response(system[:4], points)[:, 0, 0] * np.exp(
                         -term.delay[0] * exponents
                     )
                 check_response(found, expression(nominal | {self._variable: points}))

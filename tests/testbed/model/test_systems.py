@@ -68,7 +68,7 @@ def test_an_unstable_matrix_with_a_common_denominator_can_be_stabilised(dt):
         source = source.sample(dt) if dt else source
         scenario = Scenario(control.tf(source), LQG(), Kalman())
         process, points = scenario.process, np.array([0.3j, 2j])
-        found = response(process.A, process.B, process.C, process.D, points)
+        found = response([process.A, process.B, process.C, process.D], points)
         np.testing.assert_allclose(found, source(points).transpose(2, 0, 1), rtol=1e-9)
 
 

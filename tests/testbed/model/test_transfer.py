@@ -101,7 +101,7 @@ def test_random_transfer_matrices_match_python_control(kind, long):
         if kind in ("zoh", "tustin"):
             systems = [[control.ss(g, dt=0).sample(0.5, kind) for g in row] for row in systems]
         wanted = np.array([[g(points) for g in row] for row in systems]).transpose(2, 0, 1)
-        np.testing.assert_allclose(response(*found, points), wanted, rtol=1e-7)
+        np.testing.assert_allclose(response(found, points), wanted, rtol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,7 @@ def test_random_transfer_matrices_match_python_control(kind, long):
 def test_any_rational_expression_is_realised_with_the_states_it_needs(text, states):
     found = matrices(scenario(text))
     wanted = eval(text.replace("^", "**"), {"s": POINTS})
-    np.testing.assert_allclose(response(*found, POINTS)[:, 0, 0], wanted, rtol=1e-11)
+    np.testing.assert_allclose(response(found, POINTS)[:, 0, 0], wanted, rtol=1e-11)
     assert len(found[0]) == states
 
 
