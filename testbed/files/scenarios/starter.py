@@ -37,14 +37,15 @@ sample_time = {sample_time!r}  # Seconds.{sample_note}
 
 # What is uncertain. Add any number of parameters, and use them in any entry, as in "1.5 * gain".
 # The distributions are uniform, truncated-normal, triangular, discrete and empirical.
-[parameters.gain]  # The actuators' gain, within ±20%.
+[parameters.gain]  # The sensors' gain: they read up to 20% too high or too low.
 distribution = "uniform"
 range = [0.8, 1.2]
 nominal = 1.0
 
 # {equation},  y = C x + D u.  The harm is the energy of y_p = CJ x + DJ u.
-# CJ defaults to C, and any other omitted matrix is zero.
-# To name the channels, add actuators = ["pump", ...] and sensors = ["level", ...].
+# Here it is what the sensors would read with a gain of 1. An omitted matrix is zero.
+# To name the signals, add actuators = ["pump", ...], sensors = [...] and outputs = [...].
+# For a transfer function, write transfer = [["2*exp(-3*s)/(5*s + 1)"]] in place of the matrices.
 [process]
 time = "{time}"
 {matrices}
@@ -89,7 +90,7 @@ def template(
     sample_time: float | None = None,
     continuous: bool | None = None,
 ) -> str:
-    """The text of a scenario that runs as it is, with designed blocks and an uncertain gain.
+    """The text of a scenario that runs as it is, with designed blocks and an uncertain sensor.
 
     Parameters
     ----------
@@ -219,8 +220,10 @@ def _write(plant: _Plant, sample_time: float | None, continuous: bool) -> str:
     process, lines = plant.process, []
     for key, entry in plant.entries.items():
         line = format_toml({key: entry})
-        if key in "BD":
-            line = f"{key}.terms.gain{line[1:-1]}  # gain × this matrix\n"
+        # An error in the actuators or in A alone would leave the impact as it is: with y_p = y, an
+        # attack on the actuators is judged by the same filter of y whatever the plant.
+        if key in "CD":
+            line = f"{key}.terms.gain{line[1:-1]}  # gain × this matrix\n{key}J{line[1:]}"
         if key == "C" and not isinstance(entry, str) and isinstance(plant.entries["A"], str):
             line = "# The file has no C, so every state is taken to be measured.\n" + line
         lines.append(line)

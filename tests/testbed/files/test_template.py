@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.io
 
+import testbed
 from testbed.errors import InputError
 from testbed.files.scenarios.loading import load
 from testbed.files.scenarios.starter import template
@@ -21,8 +22,10 @@ def start(folder, variables, **options):
 
 
 @pytest.mark.parametrize("continuous", [None, False])
-def test_the_example_runs(tmp_path, continuous):
-    assert start(tmp_path, {}, continuous=continuous).channels == ("A1",)
+def test_the_examples_uncertainty_changes_the_impact(tmp_path, continuous):
+    scenario = start(tmp_path, {}, continuous=continuous)
+    low, high = (testbed.gain(scenario, at={"gain": gain}).value for gain in (0.8, 1.2))
+    assert low / high == pytest.approx(2.25)
 
 
 @pytest.mark.parametrize(
@@ -34,9 +37,9 @@ def test_the_example_runs(tmp_path, continuous):
         ({"ABCD": np.block([[A, B], [C, 3]]), "nx": 2}, 3),
     ],
 )
-def test_the_gain_scales_the_users_plant(tmp_path, variables, D):
+def test_the_gain_scales_the_users_sensors(tmp_path, variables, D):
     blocks = start(tmp_path, variables, continuous=False).realise(np.array([[1.2]]))
-    for found, expected in zip(blocks, (A, 1.2 * B, C, 1.2 * D), strict=False):
+    for found, expected in zip(blocks, (A, B, 1.2 * C, 1.2 * D, C, D), strict=False):
         np.testing.assert_allclose(found[0], expected)
 
 
