@@ -68,7 +68,7 @@ def _by_candidate(allocation: xr.Dataset) -> xr.Dataset:
     The curve over the budgets also goes whole into the sidecar.
     """
     curve, table = allocation.drop_dims("candidate"), allocation.drop_dims("budget")
-    enough = np.searchsorted(curve["budget"], table["cost"] * (1 - 1e-9))
+    enough = np.searchsorted(curve["budget"].values, table["cost"].values * (1 - 1e-9))
     best = curve.isel(budget=np.minimum(enough, curve.sizes["budget"] - 1))
     columns = {
         name: ("candidate", best[name].values)

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import string
 import warnings
 from array import array
 from collections.abc import Collection, Iterator, Sequence
@@ -27,6 +28,7 @@ ONE_COLUMN = "\n"
 UNNAMED = ("", "Unnamed: 0")
 
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//)[#%\s]*")
+_STARTS = frozenset("-+." + string.digits + string.ascii_letters)
 _BLANK = re.compile(r'[\s,;|]*|(?:\s*""\s*[,;\t])+\s*""\s*')
 
 
@@ -101,9 +103,7 @@ class Table:
         """Whether there are too many rows, which is told without splitting any."""
         if len(self.lines) - self.start <= limit:
             return False
-        # A line that starts with a digit is a row, and that is far quicker to see.
-        lines = islice(self.lines, self.start, None)
-        rows = (line for line in lines if line and (line[0].isdigit() or _has_cells(line)))
+        rows = filter(_has_cells, filter(None, islice(self.lines, self.start, None)))
         return next(islice(rows, limit, None), None) is not None
 
     def sample(self) -> list[list[str]]:
@@ -121,9 +121,7 @@ class Table:
 
     def gaps(self) -> list[int]:
         """The lines between rows of data that have cells, all of them empty."""
-        last = next(
-            i for i in reversed(range(len(self.lines))) if not _BLANK.fullmatch(self.lines[i])
-        )
+        last = self.last_rows(1)[0][0]
         inside = enumerate(self.lines[self.start : last], self.start + 1)
         return [number for number, line in inside if line.strip() and _BLANK.fullmatch(line)]
 
@@ -210,4 +208,6 @@ def content(lines: list[str], start: int = 0) -> Iterator[tuple[int, str]]:
 
 
 def _has_cells(line: str) -> bool:
+    if line.lstrip(' \t,;|"')[:1] in _STARTS:
+        return True  # Most lines, told at a fraction of the patterns' cost.
     return not (_BLANK.fullmatch(line) or _COMMENT.match(line))
