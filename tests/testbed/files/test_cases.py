@@ -65,3 +65,14 @@ def test_the_nominal_column_has_its_gain():
     assert swept_gain(scenario, scenario.point()[None], angles).item() == pytest.approx(
         28.4645, rel=1e-4
     )
+
+
+def test_the_ten_nodes_have_the_published_value_of_their_game():
+    A, B, Cp, _, Cr, _ = (
+        M[0]
+        for M in assemble(
+            load("ten-nodes").with_channels([2]).with_residuals([6]), np.empty((1, 0))
+        )
+    )
+    response = np.linalg.solve(1j * np.geomspace(0.1, 100, 2000)[:, None, None] * np.eye(10) - A, B)
+    assert np.max(np.abs((Cp @ response) / (Cr @ response)) ** 2) == pytest.approx(1.4669, abs=1e-4)
