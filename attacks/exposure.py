@@ -11,11 +11,13 @@ from attacks.result import Attack
 from testbed.analysis.risk import clopper_pearson
 from testbed.errors import InputError
 from testbed.files.results import provenance
+from testbed.model.arrays import Array
 from testbed.model.limits import MAX_SAMPLES
-from testbed.model.scenario import as_scenario
+from testbed.model.scenario import Scenario, as_scenario
 from testbed.model.stability import instability
 from testbed.options import Model, Progress, silent, whole
-from testbed.simulation.conditions import attack_signal
+from testbed.simulation.clock import moment
+from testbed.simulation.conditions import attack_signal, attack_step
 from testbed.simulation.simulate import outcomes
 from testbed.simulation.simulator import Simulator
 from testbed.summary import Summary
@@ -30,9 +32,10 @@ class Exposure(Summary):
     Attributes
     ----------
     detection_probability, interval
-        The share of plants that raise the alarm, and its 95% Clopper–Pearson interval.
+        The share of plants that raise an alarm, and its 95% Clopper–Pearson interval.
     time_to_alarm
-        The median step of the alarm where there is one, or NaN.
+        The median time of the first alarm where there is one, or NaN. It is a step, or a time if
+        the loop is continuous.
     harm_before_alarm
         The mean of ``‖y_p‖²`` before the alarm, or in all where there is none.
     data
@@ -45,14 +48,14 @@ class Exposure(Summary):
     harm_before_alarm: float
     unstable: int
     data: xr.Dataset
+    _scenario: Scenario
 
     def _rows(self) -> list[tuple[str, str]]:
         low, high = self.interval
-        never = math.isnan(self.time_to_alarm)
         return [
             ("sampled plants", f"{self.data.sizes['sample']} ({self.unstable} unstable)"),
             ("detected", f"{self.detection_probability:.1%} ({low:.1%} to {high:.1%})"),
-            ("median alarm", "none" if never else f"step {self.time_to_alarm:g}"),
+            ("median alarm", moment(self._scenario, self.time_to_alarm)),
             ("mean harm before it", f"{self.harm_before_alarm:.6g}"),
         ]
 
@@ -64,11 +67,12 @@ def across_plants(
     samples: int = 600,
     seed: int = 0,
     tail: bool | None = None,
+    step: float | None = None,
     progress: Progress = silent,
 ) -> Exposure:
     """Run one signal, without noise, on plants drawn from the scenario's uncertainty.
 
-    ``tail`` is as in :func:`testbed.simulate`. By default it is an ``Attack``'s own, or else True.
+    ``tail`` and ``step`` are as in :func:`testbed.simulate`. By default they are an ``Attack``'s own.
 
     Examples
     --------
@@ -85,9 +89,25 @@ def across_plants(
         raise InputError("Give one signal, shaped (time, channel).")
     rng = np.random.default_rng(whole("seed", seed, 0))
     values = scenario.draw(whole("samples", samples, 1, MAX_SAMPLES), rng)
+    step = attack_step(scenario, attack, step)
+    return exposure(scenario, values, signal, tail=tail, step=step, seed=seed, progress=progress)
+
+
+def exposure(
+    scenario: Scenario,
+    values: Array,
+    signal: Array,
+    *,
+    tail: bool,
+    step: float | None,
+    seed: int,
+    progress: Progress,
+) -> Exposure:
+    """Run a checked signal on the plant at each row of ``values``."""
+    samples = len(values)
     size, parts = max(1, min(256, 10**6 // (scenario.states + 1) ** 2)), []
     for start in range(0, samples, size):
-        simulator = Simulator(scenario, values[start : start + size])
+        simulator = Simulator(scenario, values[start : start + size], step)
         runs = simulator.run(signal, tail=tail)
         parts.append({**outcomes(runs, scenario.threshold), "stable": simulator.radius < 1})
         progress("plants", start + simulator.count, samples)
@@ -109,4 +129,5 @@ def across_plants(
         harm_before_alarm=float(found["harm_before_alarm"][stable].mean()),
         unstable=int((~stable).sum()),
         data=data,
+        _scenario=scenario,
     )
