@@ -5,6 +5,7 @@ worst sinusoid is a cut. The best mixture of the sinusoids found so far is a bou
 prices are the next weights. For attacks that end, the two bounds meet.
 """
 
+import cmath
 import math
 from dataclasses import dataclass
 from typing import Protocol
@@ -13,7 +14,7 @@ import numpy as np
 
 from testbed.analysis.gain.batch import Gains, Outcome
 from testbed.analysis.gain.mixing import best_mixture, best_spectra
-from testbed.analysis.gain.response import best_direction
+from testbed.analysis.gain.response import best_direction, unit
 from testbed.model.arrays import Array
 
 # The relative gap between the two bounds at which the search stops.
@@ -25,6 +26,8 @@ PATIENCE = 8
 MAX_CUTS = 100
 # Further frequencies to try beside a new peak, as shares of its distance from the mixture's own.
 FLANKS = np.array([0, -0.75, -0.5, -0.25, 0.25, 0.5, 0.75])
+# A shared zero this near a sinusoid shapes its band, and needs a smoother taper.
+NEARBY_ZERO = 0.3
 
 
 class Problems(Protocol):
@@ -38,6 +41,18 @@ class Problems(Protocol):
 
     def respond(self, active: Array, frequencies: Array) -> tuple[Array, Array]:
         """The harm's and the rows' responses, shaped (problem, frequency, row, channel)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sinusoid:
+    """``exp(i frequency k)`` through ``taps``, shaped (delay, channel), doing a ``share`` of the
+    harm. ``zeros`` counts the shared zeros near it.
+    """
+
+    frequency: float
+    taps: Array
+    share: float
+    zeros: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +81,19 @@ class Bracket(Gains):
             directions=np.zeros((count, limits, channels), complex),
             shares=np.zeros((count, limits)),
         )
+
+    def mixture(self, index: int, taps: Array, zeros: tuple[complex, ...]) -> list[Sinusoid]:
+        """One problem's sinusoids, the largest share first.
+
+        Its input reaches the channels through ``taps``, which take out these shared ``zeros``.
+        """
+        shares, found = self.shares[index], []
+        for place in np.argsort(-shares)[: np.count_nonzero(shares)]:
+            frequency = float(self.frequencies[index, place])
+            direction = unit(self.directions[index, place, : taps.shape[2]])
+            near = sum(abs(cmath.exp(1j * frequency) - zero) < NEARBY_ZERO for zero in zeros)
+            found.append(Sinusoid(frequency, taps @ direction, float(shares[place]), near))
+        return found
 
 
 class _Pool:

@@ -3,7 +3,6 @@
 The limits are numbered: first the alarm, or each residual's own alarm, and then the energy.
 """
 
-import cmath
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -11,29 +10,15 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from testbed.analysis.gain.batch import Gains, gains
-from testbed.analysis.gain.cuts import TOLERANCE, Bracket, solve
+from testbed.analysis.gain.cuts import TOLERANCE, Bracket, Sinusoid, solve
 from testbed.analysis.gain.level_set import quick_peaks
-from testbed.analysis.gain.response import respond, unit
+from testbed.analysis.gain.response import respond
 from testbed.analysis.gain.structure.verdict import Reduction, Structure
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
 
 ENERGY_TOLERANCE = TOLERANCE
-# A shared zero this near a sinusoid shapes its band, and needs a smoother taper.
-NEARBY_ZERO = 0.3
-
-
-@dataclass(frozen=True, eq=False)
-class Sinusoid:
-    """``exp(i frequency k)`` through ``taps``, shaped (delay, channel), doing a ``share`` of the
-    harm. ``zeros`` counts the shared zeros near it.
-    """
-
-    frequency: float
-    taps: Array
-    share: float
-    zeros: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,17 +36,9 @@ class Limited(Bracket):
 
     def sinusoids(self, index: int = 0) -> list[Sinusoid]:
         """The mixture that does the harm ``lower`` to one loop, with the largest share first."""
-        reduction, found = self.reductions.get(index), []
-        for place in np.argsort(-self.shares[index])[: np.count_nonzero(self.shares[index])]:
-            frequency = float(self.frequencies[index, place])
-            direction = unit(self.directions[index, place])
-            taps, zeros = direction[None], 0
-            if reduction is not None:
-                z = cmath.exp(1j * frequency)
-                taps = reduction.taps @ direction[: reduction.taps.shape[2]]
-                zeros = sum(abs(z - zero) < NEARBY_ZERO for zero in reduction.removed)
-            found.append(Sinusoid(frequency, taps, float(self.shares[index, place]), zeros))
-        return found
+        if (reduction := self.reductions.get(index)) is not None:
+            return self.mixture(index, reduction.taps, reduction.removed)
+        return self.mixture(index, np.eye(self.directions.shape[2])[None], ())
 
 
 def stacked(
