@@ -72,7 +72,7 @@ def across_plants(
 ) -> Exposure:
     """Run one signal, without noise, on plants drawn from the scenario's uncertainty.
 
-    ``tail`` and ``step`` are as in :func:`testbed.simulate`. By default they are an ``Attack``'s own.
+    ``tail`` and ``step`` are as in :func:`testbed.simulate`. An ``Attack`` brings its own.
 
     Examples
     --------

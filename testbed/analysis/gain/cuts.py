@@ -14,7 +14,7 @@ import numpy as np
 
 from testbed.analysis.gain.batch import Gains, Outcome
 from testbed.analysis.gain.mixing import best_mixture, best_spectra
-from testbed.analysis.gain.response import best_direction, unit
+from testbed.analysis.gain.response import best_direction, unit, whitening
 from testbed.model.arrays import Array
 
 # The relative gap between the two bounds at which the search stops.
@@ -38,6 +38,9 @@ class Problems(Protocol):
 
     def peaks(self, active: Array, weights: Array) -> Gains:
         """The gain from the rows, each multiplied by the root of its limit's weight."""
+
+    def hints(self, active: Array) -> Array:
+        """Further frequencies worth a cut after the last peaks, shaped (problem, frequency)."""
 
     def respond(self, active: Array, frequencies: Array) -> tuple[Array, Array]:
         """The harm's and the rows' responses, shaped (problem, frequency, row, channel)."""
@@ -233,6 +236,7 @@ def _cut(
     # single directions would take hundreds of gains, so all directions are searched at once.
     every = not single and member.shape[1] > 2
     frequencies = pool.around(at) if single or every else at[:, None]
+    frequencies = np.hstack([frequencies, problems.hints(active)])
     Gp, Gy = problems.respond(active, frequencies)
     if single:
         directions = np.ones((*frequencies.shape, 1))
@@ -243,9 +247,3 @@ def _cut(
         return pool.mix()
     prices = pool.add_every_direction(frequencies, Gp, Gy)
     return pool.mix()[0], prices
-
-
-def whitening(G: Array) -> Array:
-    """``W`` for which ``G W`` has orthonormal columns."""
-    order = np.argsort(-np.abs(G).max(axis=-1), axis=-1)
-    return np.linalg.inv(np.linalg.qr(np.take_along_axis(G, order[..., None], axis=-2), mode="r"))

@@ -10,15 +10,14 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from testbed.analysis.gain.batch import Gains, gains
-from testbed.analysis.gain.cuts import TOLERANCE, Bracket, Sinusoid, solve
+from testbed.analysis.gain.cuts import NEARBY_ZERO as NEARBY_ZERO
+from testbed.analysis.gain.cuts import Bracket, Sinusoid, solve
 from testbed.analysis.gain.level_set import quick_peaks
 from testbed.analysis.gain.response import respond
 from testbed.analysis.gain.structure.verdict import Reduction, Structure
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
-
-ENERGY_TOLERANCE = TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +28,6 @@ class Limited(Bracket):
 
     reductions: Mapping[int, Reduction]
     spending: Array
-
-    @property
-    def weight(self) -> Array:
-        return self.weights
 
     def sinusoids(self, index: int = 0) -> list[Sinusoid]:
         """The mixture that does the harm ``lower`` to one loop, with the largest share first."""
@@ -92,6 +87,9 @@ class _Loops:
 
     def peaks(self, active: Array, weights: Array) -> Gains:
         return gains(stacked(self.loops.pick(active), weights @ self.member.T, 1.0))
+
+    def hints(self, active: Array) -> Array:
+        return np.empty((len(active), 0))
 
     def respond(self, active: Array, frequencies: Array) -> tuple[Array, Array]:
         return respond(self.loops.pick(active[:, None]), frequencies)
