@@ -5,7 +5,7 @@ The limits are numbered: first the alarm, or each residual's own alarm, and then
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -154,9 +154,9 @@ def _from_equal_weights(loops: Matrices, member: Array, start: Array) -> Limited
     for (_, channels), group in groups.items():
         stack = Matrices(*map(np.stack, zip(*(cores[index] for index in group), strict=True)))
         part = solve(_Loops(stack, member), start[group], channels)
-        for field in fields(Bracket):
-            array = getattr(part, field.name)
-            getattr(found, field.name)[(group, *map(slice, array.shape[1:]))] = array
+        for name, array in vars(part).items():
+            if isinstance(array, np.ndarray):
+                getattr(found, name)[(group, *map(slice, array.shape[1:]))] = array
     found.value[:] *= units
     found.lower[:] *= units
     return Limited(**vars(found), reductions=reductions, spending=start)

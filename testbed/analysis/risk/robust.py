@@ -135,7 +135,7 @@ def _rows(plants: Plants, members: list[int], angles: Array) -> Array:
 def _resolve(
     spectrum: Spectrum, plants: Plants, members: list[int], base: int, weights: Array
 ) -> None:
-    """Resolve the weighted residual, a few plants at a time, as a sum of resolved terms is resolved.
+    """Resolve the weighted residual a few plants at a time, which resolves their sum too.
 
     The first ``base`` members are in every group, to give it full rank.
     """
