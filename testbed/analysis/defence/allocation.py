@@ -1,19 +1,19 @@
 """The paper's security measure allocation problem."""
 
-import math
 import time
 from typing import Any, Literal
 
 import numpy as np
 
 from testbed.analysis.defence.advice import advise
-from testbed.analysis.defence.problem import Metric, Problem
+from testbed.analysis.defence.budgets import checked_seconds
+from testbed.analysis.defence.protection import Problem, ProtectionBounds
 from testbed.analysis.defence.result import Allocation
-from testbed.analysis.defence.search import BranchAndBound, Exhaustive
+from testbed.analysis.defence.search import BranchAndBound, Exhaustive, Search
+from testbed.analysis.defence.selection import Metric
 from testbed.analysis.risk import Sampling, check_some_stable
-from testbed.errors import InputError
 from testbed.model.scenario import as_scenario
-from testbed.options import Model, between, choice
+from testbed.options import Model
 from testbed.signatures import options_of
 from testbed.threads import one_thread
 
@@ -52,11 +52,7 @@ def allocate(
     scenario, sampling = as_scenario(model), Sampling(**options)
     settings = sampling.settings()
     beta, seed = settings.beta, settings.seed
-    choice("metric", metric, ("var", "cvar", "nominal"))
-    choice("method", method, ("auto", "exhaustive"))
-    if between("budget", budget, -math.inf) < 0:
-        raise InputError(f"budget is {budget!r}. It cannot be negative.")
-    seconds = math.inf if time_limit is None else between("time_limit", time_limit)
+    seconds = checked_seconds(budget, metric, method, time_limit)
     with sampling.running(scenario) as runner, one_thread:
         draws = scenario.draw(settings.samples, np.random.default_rng(seed))
         sampled = Problem(scenario, draws, "cvar" if metric == "cvar" else "var", beta, runner)
@@ -64,5 +60,7 @@ def allocate(
         problem, other = (nominal, sampled) if metric == "nominal" else (sampled, nominal)
         deadline = time.monotonic() + seconds
         check_some_stable(scenario, problem.evaluate(frozenset()))
-        search = (BranchAndBound if method == "auto" else Exhaustive)(problem, deadline)
-        return advise(search, other, settings, float(budget))
+        search: Search = Exhaustive(problem, deadline)
+        if method == "auto":
+            search = BranchAndBound(problem, ProtectionBounds(problem), deadline)
+        return advise(search, problem, other, settings, float(budget))

@@ -4,14 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from testbed.analysis.defence.problem import Metric
+from testbed.analysis.defence.selection import METRIC_NAMES, Metric
 from testbed.analysis.risk import Risk
 from testbed.summary import Summary, channel_list, figure
 
 if TYPE_CHECKING:
     import xarray as xr
-
-METRIC_NAMES = {"var": "VaR", "cvar": "CVaR", "nominal": "nominal impact"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from testbed.analysis.risk import statistics
 from testbed.analysis.risk.runner import Runner, running
@@ -75,7 +76,7 @@ class Sampling:
             beta, accuracy, confidence, samples, bound, seed, self.terminal, self.energy, (*notes,)
         )
 
-    def running(self, scenario: Scenario) -> AbstractContextManager[Runner]:
+    def running(self, scenario: Scenario, **work: Any) -> AbstractContextManager[Runner]:
         """A runner with these workers and this checkpoint, for as long as the block lasts."""
         return running(
             scenario,
@@ -87,6 +88,7 @@ class Sampling:
             executor=self.executor,
             checkpoint=self.checkpoint,
             progress=self.progress,
+            **work,
         )
 
     def _empty_certificate(self, samples: int, accuracy: float) -> str:

@@ -34,12 +34,17 @@ DIVERGING = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Worst:
-    """The worst plant that was found, and how many plants could not be judged on the way."""
+    """The worst plant that was found, and how many plants could not be judged on the way.
+
+    It ``is_proven`` the worst if every plant was tried. It is not ``is_reached`` if the impact only
+    grows without limit toward ``point``, and cannot be computed there.
+    """
 
     impact: float
     point: Array
     outcome: Outcome
     is_proven: bool = False
+    is_reached: bool = True
     skipped: int = 0
 
 
@@ -181,5 +186,5 @@ class _Search:
                 self._diverges(np.where(near, ends, point))
 
     def _diverges(self, point: Array) -> None:
-        self.worst = Worst(math.inf, point, Outcome.UNBOUNDED)
+        self.worst = Worst(math.inf, point, Outcome.UNBOUNDED, is_reached=False)
         raise _Infinite

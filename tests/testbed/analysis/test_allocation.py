@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.analysis.defence import advice, allocation, search
+from testbed.analysis.defence import advice, allocation, budgets, search
 from tests.support.models import moving_zero, network, opened
 
 
@@ -130,7 +130,7 @@ def test_a_time_limit_gives_the_best_so_far_and_a_lower_bound(method, monkeypatc
     best = testbed.allocate(scenario, **options).risk
     ticks = itertools.count()
     clock = SimpleNamespace(monotonic=lambda: next(ticks))
-    for module in (advice, allocation, search):
+    for module in (advice, allocation, budgets, search):
         monkeypatch.setattr(module, "time", clock)
     result = testbed.allocate(scenario, method=method, time_limit=5, **options)
     assert not result.optimal
