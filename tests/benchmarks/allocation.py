@@ -11,6 +11,13 @@ from tests.support.models import network
 TIMED_SETS = 8
 
 
+def ring(nodes):
+    """Equal nodes in a ring, under a limit on the attack's energy alone. Many sets nearly tie."""
+    same = np.eye(nodes)
+    A = 0.5 * same + 0.2 * (np.roll(same, 1, axis=0) + np.roll(same, -1, axis=0))
+    return testbed.ClosedLoop(A, same, same, 0, 0 * same, same)
+
+
 def run():
     scenario, rng = network(18), np.random.default_rng(0)
     testbed.allocate(network(3), samples=10)
@@ -27,3 +34,8 @@ def run():
     result = testbed.allocate(large, budget=5, bound="exact")
     label = f"allocate 5 on {large.name}: optimal {result.optimal}, {result.evaluated} sets"
     at_most(label, time.perf_counter() - start, "s", 120)
+
+    start = time.perf_counter()
+    result = testbed.allocate(ring(30), budget=5, metric="nominal", time_limit=120)
+    label = f"allocate 5 on a ring of 30: {result.risk:.2f}, optimal {result.optimal}"
+    at_most(label, time.perf_counter() - start, "s", 30)

@@ -44,8 +44,6 @@ def allocate(
         document[key] = result.data[columns].to_dataframe().reset_index().to_dict("records")
     show(result, {**document, "seed": options["seed"]}, json)
     if out:
-        testbed.write_result(
-            result.data.drop_dims("budget") if out.suffix.lower() == ".csv" else result.data, out
-        )
+        testbed.write_result(result, out)
     if plot:
         verification.plots.save(verification.plots.allocation(result), plot)

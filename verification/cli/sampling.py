@@ -1,19 +1,12 @@
 """The flags of every command that samples plants. Their names are the library's."""
 
-from typing import Annotated
-
 from verification.cli import options as o
-
-Accuracy = Annotated[
-    float | None,
-    o.option("How far the VaR's level may be from 1 − β. By default 0.05, or β/2 if that is less."),
-]
 
 
 def sampling_flags(
     *,
     beta: o.Beta = 0.1,
-    accuracy: Accuracy = None,
+    accuracy: o.Accuracy = None,
     confidence: o.Confidence = 0.9,
     bound: o.Bound = "hoeffding",
     samples: o.Samples = None,

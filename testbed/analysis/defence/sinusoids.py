@@ -55,7 +55,7 @@ class Sinusoids:
         poles = np.linalg.eigvals(assemble(scenario, values[:1]).A[0])
         speeds = np.abs(poles if scenario.is_continuous else 1 - poles)
         moving = speeds[speeds > 1e-9 * speeds.max(initial=0.0)]
-        self.slowest, self.fastest = (moving.min(), moving.max()) if moving.size else (1.0, 1.0)
+        self.slowest, self.fastest = (float(f(moving)) if moving.size else 1.0 for f in (min, max))
         self.lowest, self.highest = 0.0, math.pi
         if scenario.is_continuous:
             self.lowest = self.slowest / BEYOND if len(moving) < len(speeds) else 0.0

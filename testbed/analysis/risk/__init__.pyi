@@ -1,6 +1,5 @@
 from . import statistics as statistics
 from .estimate import check_some_stable as check_some_stable
-from .estimate import checked_settings as checked_settings
 from .estimate import risk as risk
 from .notes import listed as listed
 from .result import Risk as Risk

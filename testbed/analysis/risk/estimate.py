@@ -9,7 +9,7 @@ from testbed.analysis.gain import Outcome
 from testbed.analysis.risk import statistics
 from testbed.analysis.risk.result import Risk, summarise
 from testbed.analysis.risk.runner import evaluate
-from testbed.analysis.risk.sampling import Sampling, Settings
+from testbed.analysis.risk.sampling import Sampling
 from testbed.analysis.risk.worst import worst_plant
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array
@@ -17,11 +17,6 @@ from testbed.model.scenario import Scenario, as_scenario
 from testbed.model.stability import instability
 from testbed.options import Model
 from testbed.signatures import options_of
-
-
-def checked_settings(*values: Any) -> Settings:
-    names = ("beta", "accuracy", "confidence", "samples", "bound", "seed", "terminal", "energy")
-    return Sampling(**dict(zip(names, values, strict=True))).settings()
 
 
 def check_some_stable(scenario: Scenario, records: Array) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from testbed.analysis.gain import Outcome, Structure, escape_note, realised
+from testbed.analysis.gain import Outcome, Structure, escape_note, viewed
 from testbed.analysis.risk import statistics
 from testbed.summary import figure
 
@@ -93,8 +93,8 @@ def _escape_notes(risk: "Risk") -> list[str]:
     extremes = finite[np.concatenate([values.argmin(axis=0), values.argmax(axis=0)])]
     found = set()
     for point in np.unique(risk._values[[*spaced, *extremes[:ESCAPE_SAMPLES]]], axis=0):
-        with realised(scenario, point) as loop:
-            note = escape_note(Structure(loop), scenario.channels)
+        with viewed(scenario, point) as view:
+            note = escape_note(Structure(view.loop), scenario.channels, view)
         if note is not None:
             where = listed(dict(zip(scenario.parameters, point, strict=True)))
             found.add(note + (f" (At {where}.)" if where else ""))

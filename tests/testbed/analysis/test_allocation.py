@@ -7,6 +7,9 @@ import pytest
 
 import testbed
 from testbed.analysis.defence import advice, allocation, budgets, search
+from testbed.analysis.defence.protection import Problem, ProtectionBounds
+from testbed.analysis.risk import Runner, statistics
+from tests.benchmarks.allocation import ring
 from tests.support.models import moving_zero, network, opened
 
 
@@ -118,6 +121,79 @@ def test_the_least_budget_that_bounds_the_risk():
     assert "No set within the budget" in result.notes[0]
 
 
+def tanks():
+    """The first tank may have no leak. An offset on its sensor is then invisible."""
+    A, identity = [["-leak", 0], [0, -0.01]], np.eye(2)
+    return testbed.Scenario(
+        testbed.Process(A, identity, identity, time="continuous"),
+        testbed.LQG(),
+        testbed.Kalman(),
+        parameters={"leak": testbed.Uniform(0, 2)},
+        sensors=["S1", "S2"],
+        sample_time=0.2,
+    )
+
+
+def test_the_cvar_protects_against_a_plant_that_no_sample_hits():
+    scenario, misled = tanks(), 0
+    for seed in range(6):
+        result = testbed.allocate(scenario, metric="cvar", bound="exact", seed=seed)
+        assert result.protected == ("S1",)
+        assert any("leak = 0" in note for note in result.notes)
+        sampled = testbed.risk(scenario.with_channels([], ["S1"]), bound="exact", seed=seed)
+        misled += (
+            statistics.conditional_value_at_risk(sampled.data.impact.values, 0.1) < result.risk
+        )
+    assert misled
+
+
+def test_an_unstable_corner_ends_the_search_for_a_cvar_at_once():
+    m = 12
+    loop = {"A": "p", "B": [[0] * m], "Cp": [[0]] * m, "Cr": [[0]] * m}
+    loop |= {"Dp": np.eye(m), "Dr": np.eye(m)}
+    scenario = testbed.Scenario.from_loop(loop, parameters={"p": testbed.Uniform(0, 1.0001)})
+    result = testbed.allocate(scenario, budget=4, metric="cvar", samples=30)
+    assert (result.risk, result.optimal, result.least_budget) == (math.inf, True, None)
+    assert "unstable unattacked" in result.notes[0]
+    assert result.evaluated < 10
+
+
+def test_a_symmetric_ring_is_solved_without_trying_its_sets():
+    steps = [0]
+    result = testbed.allocate(
+        ring(16), budget=4, metric="nominal", progress=lambda _, done, __: steps.append(done)
+    )
+    assert (result.protected, result.optimal) == (("A1", "A5", "A9", "A13"), True)
+    assert max(steps) < math.comb(16, 4) / 2
+
+
+def graph(seed, nodes, **options):
+    """A connected network with an uncertain edge. Every second one has no leak."""
+    rng = np.random.default_rng(seed)
+    pairs = {(int(rng.integers(node)), node) for node in range(1, nodes)}
+    pairs |= {tuple(sorted(rng.choice(nodes, 2, False).tolist())) for _ in range(nodes // 3)}
+    edges = [[*pair, round(rng.uniform(0.5, 2), 2)] for pair in sorted(pairs)]
+    edges[0][2] = "w"
+    options = {"leak": 0.3 * (seed % 2), "parameters": {"w": testbed.Uniform(0.5, 2)}, **options}
+    return testbed.Scenario.from_network(edges, targets=[nodes - 1], **options)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_bounds_hold_in_continuous_time_and_with_a_threshold_each(seed):
+    scenario = graph(seed, 5, alarm="total" if seed % 4 == 3 else "each")
+    values = scenario.draw(3, np.random.default_rng(0))
+    problem = Problem(scenario, values, "var", 0.5, Runner(energy=2.0 if seed > 3 else None))
+    bounds, closeness = ProtectionBounds(problem), []
+    for chosen in problem.affordable(2):
+        bounds.learn(chosen, is_best=True)
+        for item in problem.everything - chosen:
+            risk = problem.risk(chosen | {item})
+            own = bounds.lower(chosen | {item}, problem.everything - chosen - {item}, 0, False)[0]
+            assert max(own, bounds.next_risks(chosen)[item]) <= risk * (1 + 1e-8)
+            closeness += [own / risk] if 0 < risk < math.inf else []
+    assert max(closeness) > 0.9
+
+
 def test_no_budget_mends_unstable_plants():
     result = testbed.allocate(moving_zero(testbed.Uniform(2, 7, nominal=2)), samples=30)
     assert (result.risk, result.least_budget) == (math.inf, None)
@@ -132,7 +208,7 @@ def test_a_time_limit_gives_the_best_so_far_and_a_lower_bound(method, monkeypatc
     clock = SimpleNamespace(monotonic=lambda: next(ticks))
     for module in (advice, allocation, budgets, search):
         monkeypatch.setattr(module, "time", clock)
-    result = testbed.allocate(scenario, method=method, time_limit=5, **options)
+    result = testbed.allocate(scenario, method=method, time_limit=2, **options)
     assert not result.optimal
     assert len(result.protected) == 3
     assert result.lower_bound <= best <= result.risk

@@ -6,6 +6,7 @@ import pytest
 import testbed
 from testbed import Discrete, Empirical, Triangular, TruncatedNormal, Uniform
 from tests.support.models import moving_zero
+from tests.testbed.analysis.test_allocation import tanks
 
 UNIT = Uniform(0, 1)
 
@@ -27,14 +28,10 @@ def pair(radius, angle=1.0):
     return [1, f"-2 * ({radius}) * cos({angle})", f"({radius}) * ({radius})"]
 
 
-def tanks(**options):
-    """Two tanks, of which the first may have no leak. An offset on its sensor is then invisible."""
-    A, identity = [["-leak", 0], [0, -0.01]], np.eye(2)
-    process = testbed.Process(A, identity, identity, time="continuous")
-    return testbed.Scenario(
-        process, testbed.LQG(), testbed.Kalman(), parameters={"leak": Uniform(0, 2)},
-        sensors=["S1", "S2"], sample_time=0.2, **options,
-    )  # fmt: skip
+def lagged(constant, slope):
+    """A continuous loop with ``Gr / Gp = (constant + slope s) / (1 + s)``."""
+    loop = {"A": [[0, 1], [-2, -3]], "B": [[0], [1]], "Cp": [[1, 1]], "Cr": [[constant, slope]]}
+    return testbed.Scenario.from_loop({**loop, "time": "continuous"}, parameters={"p": UNIT})
 
 
 ONE = [1, 0, 0]
@@ -73,6 +70,8 @@ UNBOUNDED = {
         taps(ONE, [1, "-p * k", 0], p=UNIT, k=Discrete([0.5, 0.9, 1.1])), lambda p, k: p * k - 1,
     ),
     "an end of the range": (tanks(), lambda leak: leak),
+    "continuous time": (lagged("p - 0.4", 1), lambda p: p - 0.4),
+    "a zero passes through s = ∞": (lagged(1, "p - 0.4"), lambda p: p - 0.4),
     "an end with no model": (taps(["1 / p", 0, 0], ONE, p=UNIT), lambda p: p),
     "an end that is harmless itself": (taps(["p", 0, 0], ["p * p", 0, 0], p=UNIT), lambda p: p),
 }  # fmt: skip
