@@ -2,40 +2,54 @@
 
 import cmath
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from attacks.covert import covert_signal
-from attacks.optimal import optimal_signal
-from attacks.waveforms import Tone, chain_tone, through
+from attacks.tapers import Band
+from attacks.waveforms import Tone, chain_tone, filtered, through
 from testbed.analysis.gain import (
     ACCURACY,
+    NEARBY_ZERO,
     ROUTINE_STATES,
-    Limited,
     LocalZero,
     Peak,
-    respond,
+    Sinusoid,
+    best_of_length,
+    find_peak,
+    freed,
+    limited,
     solve_sdp,
+    stacked,
     unit,
 )
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
+from testbed.simulation.simulator import Simulator
 
-# A shared zero this near the peak shapes the attack's band, and needs a smoother taper.
-NEARBY_ZERO = 0.3
+# The lightest tones of a mixture are left out while they cost less than this share of the loss.
+NEGLIGIBLE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """``build(horizon)`` is a signal of any size.
+    """A family of signals of any size, one for each horizon.
 
-    ``estimate(aim)`` is the horizon at which theory says that it loses only the share ``aim`` of a
-    finite gain, or reaches the ratio ``aim`` of an infinite one. Along a zero on the unit circle,
-    the ratio grows as the horizon to the power ``rate``.
+    Attributes
+    ----------
+    estimate
+        The horizon at which theory says that ``harm / residual`` comes within a given share of a
+        finite ``ratio``, or reaches a given value if that is infinite.
+    rate
+        Along a zero on the unit circle, ``harm / residual`` grows as the horizon to this power.
+    ratio, error
+        What ``harm / residual`` tends to, if known, and that number's relative error.
+    frequency
+        Of the main sinusoid, in rad for each step.
     """
 
     kind: str
@@ -44,31 +58,50 @@ class Design:
     estimate: Callable[[float], float] = lambda aim: 8
     tail: bool = True
     rate: int | None = None
+    ratio: float | None = None
+    error: float = 0.0
+    frequency: float | None = None
+
+    def through(self, taps: Array, lag: int) -> "Design":
+        """The same family through a matrix filter that holds its effect back by ``lag`` steps."""
+        build = partial(through, taps, lag, self.build)
+        return replace(self, build=build, estimate=lambda aim: self.estimate(aim) + lag)
 
 
-def _horizon_for(loop: Matrices, frequency: float, direction: Array, loss: float) -> float:
-    """The half sine's band is ``π / N`` wide, so find where the ratio has lost that share."""
+def design_for(
+    loop: Matrices,
+    simulator: Simulator,
+    *,
+    alarms: int,
+    free: bool,
+    energy: float | None,
+    loss: float,
+    dual: bool,
+    attack: tuple[Array, Array] | None = None,
+    taps: Array | None = None,
+) -> Design:
+    """The witness of a discrete loop under all its limits, but for a share ``loss`` of the harm.
 
-    def ratio(offset: float) -> float:
-        Gp, Gr = respond(loop, frequency + np.array([-offset, offset]))
-        return float(np.linalg.norm(Gp @ direction) / np.linalg.norm(Gr @ direction)) ** 2
+    If the loop's input is not the attack itself, ``taps`` turn it into the attack, whose energy is
+    that of ``attack = (C, D)``.
+    """
+    threshold = simulator.scenario.threshold
+    if energy is not None or alarms > 1:
+        found = limited(loop, threshold, energy, alarms=alarms, attack=attack)
+        if 0 < (impact := float(found.value[0])) < math.inf:
+            weighted = stacked(loop.pick(None), found.weights, threshold, energy, attack).pick(0)
+            design = mixture(found.sinusoids(), simulator, loss, weighted, level=impact, taps=taps)
+            limits = ["each residual's threshold"] * (alarms > 1)
+            limits += ["the limit on its energy"] * (energy is not None)
+            source, error = "within " + " and ".join(limits), abs(impact / found.lower[0] - 1)
+            return replace(design, source=source, ratio=impact / threshold, error=float(error))
+    peak = find_peak(loop)
+    return witness(loop, freed(peak) if free else peak, dual=dual)
 
-    least, low, high = ratio(0) * (1 - loss), 1e-14, 0.1
-    while high > 1.03 * low:
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if ratio(middle) >= least else (low, middle)
-    return math.pi / low
 
-
-def _horizon_along(loop: Matrices, tone: Tone, rate: int, aim: float) -> float:
-    """Narrow the band round a zero until the ratio at its edge is large enough."""
-    for offset in 0.1 * 0.25 ** np.arange(22):
-        frequency = cmath.phase(tone.z) + offset
-        direction = np.exp(-1j * frequency * np.arange(len(tone.taps))) @ tone.taps
-        harm, alarm = (np.linalg.norm(G @ direction) ** 2 for G in respond(loop, frequency))
-        if harm >= aim * alarm:
-            return max(16, math.pi / offset * (aim * alarm / harm) ** (1 / rate))
-    return math.inf
+def _odds(share: float) -> float:
+    """The ``Band``'s loss for a ratio that misses its limit by this share."""
+    return share / (1 - share)
 
 
 def sinusoid(peak: Peak, *, dual: bool) -> Design:
@@ -88,25 +121,36 @@ def sinusoid(peak: Peak, *, dual: bool) -> Design:
     assert direction is not None
     z = cmath.exp(1j * frequency)
     power = 1 + sum(abs(z - zero) < NEARBY_ZERO for zero in reduction.removed)
-    tone = Tone(z, reduction.taps @ unit(direction), power)
-    estimate = partial(_horizon_for, reduction.loop, frequency, direction)
-    return Design("dual", source, tone.tapered, estimate)
+    direction = unit(direction)
+    tone = Tone(z, reduction.taps @ direction, power)
+    band = Band(tone, reduction.loop, direction[None], reduction.removed)
+    return Design("dual", source, band.build, lambda aim: band.horizon(_odds(aim)))
 
 
-def best_of_length(loop: Matrices, gain: float, *, tail: bool) -> Design:
-    build = partial(optimal_signal, loop, tail=tail, gain=gain)
+def optimal(loop: Matrices, gain: float, *, tail: bool) -> Design:
+    """The best attack of each length."""
+
+    def build(horizon: int) -> Array:
+        return best_of_length(loop, horizon, tail=tail, gain=gain).signal
+
     return Design("optimal", "from the Riccati recursion", build, tail=tail)
 
 
 def witness(loop: Matrices, peak: Peak, *, dual: bool) -> Design:
     """The design for a gain, or for a free gain."""
+    error = peak.error if peak.blindness is None or peak.blindness.decided else math.inf
+    design = _witness(loop, peak, dual=dual)
+    return replace(design, ratio=peak.value, error=error, frequency=peak.frequency)
+
+
+def _witness(loop: Matrices, peak: Peak, *, dual: bool) -> Design:
     if peak.value == 0:
         m = loop.B.shape[1]
         return Design("dual", "as no attack does harm", lambda horizon: np.zeros((horizon, m)))
     if peak.blindness is None:
         if peak.frequency is not None:
             return sinusoid(peak, dual=dual)
-        return best_of_length(loop, peak.value, tail=False)
+        return optimal(loop, peak.value, tail=False)
     zero = peak.blindness.zero
     if zero is None:
         return Design("null", "in the residual's null space", partial(covert_signal, loop))
@@ -114,12 +158,7 @@ def witness(loop: Matrices, peak: Peak, *, dual: bool) -> Design:
         raise NumericalError("the zeros are too close to decide, so no attack can be built on them")
     within = peak.blindness.within
     design = _along_zero(within.loop, zero, on_circle=peak.frequency is not None)
-    lag = sum(map(cmath.isinf, within.removed))
-    return replace(
-        design,
-        build=partial(through, within.taps, lag, design.build),
-        estimate=lambda aim: design.estimate(aim) + lag,
-    )
+    return design.through(within.taps, sum(map(cmath.isinf, within.removed)))
 
 
 def _along_zero(loop: Matrices, zero: LocalZero, *, on_circle: bool) -> Design:
@@ -141,32 +180,44 @@ def _along_zero(loop: Matrices, zero: LocalZero, *, on_circle: bool) -> Design:
         return Design("zero", "growing along an unstable zero", tone.growing, estimate, tail=False)
     # One power more than the chain's length keeps the taper's two ends out of the residual too.
     tone, rate = replace(tone, power=tone.power + 1), 2 * zero.excess
-    along = partial(_horizon_along, loop, tone, rate)
-    return Design("zero", "along a zero on the unit circle", tone.tapered, along, rate=rate)
+    band, source = Band(tone, loop, tone.taps, level=math.inf), "along a zero on the unit circle"
+    return Design("zero", source, band.build, lambda aim: band.horizon(1 / aim), rate=rate)
 
 
-def two_sinusoids(loop: Matrices, limited: Limited, loss: float) -> Design:
-    """The sinusoid that meets both limits, or two in turn that together use up both."""
-    frequencies, directions = limited.frequencies[0], limited.directions[0]
-    spending, source = limited.spending[0], "within the limit on its energy"
-    alone = np.nan_to_num(1 / spending.max(axis=1))
-    sides, shares = [int(alone.argmax())], [1.0]
-    if alone.max() < limited.value[0] * (1 - loss / 4) and np.isfinite(spending).all():
-        surplus = np.abs(spending[:, 0] - spending[:, 1])
-        sides, shares = [0, 1], list(surplus[::-1] / surplus.sum())
-    tones = []
-    for side, share in zip(sides, shares, strict=True):
-        direction = unit(directions[side])
-        harm = np.linalg.norm(respond(loop, frequencies[side])[0] @ direction)
-        tones.append((Tone(cmath.exp(1j * frequencies[side]), direction[None]), share, harm))
+def mixture(
+    sinusoids: Sequence[Sinusoid],
+    simulator: Simulator,
+    loss: float,
+    loop: Matrices,
+    *,
+    level: float | None = None,
+    taps: Array | None = None,
+) -> Design:
+    """The sinusoids in turn, each doing its share of the simulator's mean harm.
+
+    Their tapers are chosen on ``loop``, where their ratio is ``level``, so as to lose about the
+    share ``loss``. ``taps`` are as in :func:`design_for`.
+    """
+    ordered = sorted(sinusoids, key=lambda sinusoid: sinusoid.share)
+    light = np.cumsum([sinusoid.share for sinusoid in ordered]) < NEGLIGIBLE * loss
+    kept = ordered[int(light.sum()) :][::-1]
+    tones = [Tone(cmath.exp(1j * s.frequency), s.taps, 1 + s.zeros) for s in kept]
+    bands = [Band(tone, loop, tone.taps, level=level) for tone in tones]
+    needs = np.array([band.horizon(_odds((1 - 2 * NEGLIGIBLE) * loss)) for band in bands])
+    lengths = np.where(needs < math.inf, needs, needs[needs < math.inf].max(initial=32))
 
     def build(horizon: int) -> Array:
+        ends = np.round(horizon * lengths.cumsum() / lengths.sum()).astype(int)
         parts = []
-        for steps, (tone, share, harm) in zip(
-            np.array_split(range(horizon), len(tones)), tones, strict=True
-        ):
-            part = tone.tapered(len(steps))
-            parts.append(part * math.sqrt(share) / (harm * np.linalg.norm(part) or 1.0))
+        for steps, band, one in zip(np.diff(ends, prepend=0).tolist(), bands, kept, strict=True):
+            if steps:
+                part = band.build(steps)
+                played = part if taps is None else filtered(taps, part)
+                harm = simulator.run(played).performance.mean() if len(bands) > 1 else 1.0
+                parts.append(part * math.sqrt(one.share / (harm or 1.0)))
         return np.vstack(parts)
 
-    return Design("dual", source, build, lambda aim: 64)
+    def estimate(aim: float) -> float:
+        return float(lengths.sum())
+
+    return Design("dual", "as a mixture of sinusoids", build, estimate, frequency=kept[0].frequency)

@@ -1,11 +1,12 @@
 """Choose a design's horizon and size by simulation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from attacks.designs import Design
+from attacks.rounding import rounding_share
 from testbed.model.arrays import Array
 from testbed.model.limits import MAX_STEPS
 from testbed.simulation.simulator import Simulator
@@ -18,6 +19,11 @@ BEST_EFFORT = 1_000_000
 SPARE = 1.02
 # A search may stall only this many times past both its estimate and the loop's settling time.
 PATIENCE = 10
+# Making a signal rounds it several times, and the loop's matrices are rounded too. Together they
+# may cost this many times the energy of the roundings that ``rounding_share`` measures.
+ROUNDINGS = 100
+# A family of signals that cannot reach the goal is fitted to this share of what it can reach.
+NEXT_BEST = 0.999
 
 
 def horizon_limit(states: int, work: float = MOST_WORK) -> int:
@@ -26,10 +32,11 @@ def horizon_limit(states: int, work: float = MOST_WORK) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A signal, its harm, and the share of the tighter limit that it spends."""
+    """A signal, its two energies, and the share of the tightest limit that it spends."""
 
     signal: Array
     harm: float
+    residual: float
     spent: float
 
     @property
@@ -42,7 +49,10 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Fitter:
-    """Fits a design to an impact of ``goal``, under the ``bound`` that theory gives."""
+    """Fits a design to an impact of ``goal``, under the ``bound`` that theory gives.
+
+    On a simulator of many plants, the harm is their mean and the residual is their largest.
+    """
 
     design: Design
     simulator: Simulator
@@ -51,22 +61,40 @@ class Fitter:
     energy: float | None
     limit: int
     effort: int = BEST_EFFORT
+    is_step_given: bool = False
 
     @property
     def margin(self) -> float:
         """The share of each limit that is left unused, for another simulator's rounding."""
         return (1 - self.goal / self.bound) / 200 if 0 < self.bound < math.inf else SPARE - 1
 
+    @property
+    def ceiling(self) -> float:
+        """The impact that the design tends to. An attack held over steps stays under the bound."""
+        ratio = self.design.ratio
+        return self.bound if ratio is None else ratio * self.simulator.scenario.threshold
+
     def trial(self, horizon: int) -> Trial:
         signal = self.design.build(horizon)
         runs = self.simulator.run(signal, tail=self.design.tail)
-        spent = runs.residual[0] / self.simulator.scenario.threshold
+        scenario = self.simulator.scenario
+        residual = float(runs.residual.max())
+        spent = residual / scenario.threshold
         if self.energy is not None:
-            spent = max(spent, np.vdot(signal, signal) / self.energy)
-        return Trial(signal, float(runs.performance[0]), float(spent))
+            weight = self.simulator.step if scenario.is_continuous else 1.0
+            spent = max(spent, weight * float(np.vdot(signal, signal)) / self.energy)
+        return Trial(signal, float(runs.performance.mean()), residual, spent)
 
     def suffices(self, trial: Trial) -> bool:
         return trial.impact * (1 - 2 * self.margin) >= self.goal
+
+    def rounding(self, trial: Trial) -> float:
+        """The share of the trial's residual energy that is rounding."""
+        return rounding_share(self.simulator, trial.signal, tail=self.design.tail)
+
+    def is_rounded(self, trial: Trial) -> bool:
+        """Whether rounding is enough to explain what the trial lacks."""
+        return ROUNDINGS * self.rounding(trial) >= 1 - trial.impact / self.goal
 
     def sized(self, trial: Trial, margin: float | None = None) -> Array:
         """The signal scaled to its limit, or to an unbounded attack's goal if that comes first."""
@@ -85,10 +113,12 @@ class Fitter:
 
         That horizon is None if longer attacks stop gaining where theory says that they should.
         """
-        finite = 0 < self.bound < math.inf
-        loss = 0.95 * (1 - self.goal / self.bound) if finite else 0.0
-        ratio = self.goal * SPARE**3 / self.simulator.scenario.threshold
-        estimate = self.design.estimate(loss if finite else ratio)
+        ceiling, finite = self.ceiling, 0 < self.ceiling < math.inf
+        aim = self.goal if self.bound < math.inf else self.goal * SPARE**3
+        if 0 < ceiling <= aim:
+            return replace(self, bound=ceiling, goal=NEXT_BEST * ceiling).search()[0], None
+        loss = (1 - aim / ceiling) * (0.95 if self.bound < math.inf else 1) if finite else 0.0
+        estimate = self.design.estimate(loss if finite else aim / self.simulator.scenario.threshold)
         wanted = estimate if estimate < math.inf else 32
         patience = PATIENCE * max(wanted, self.simulator.settling)
         history: list[tuple[int, float]] = []
@@ -101,13 +131,13 @@ class Fitter:
                 return trial, None
             best = trial if best is None or trial.impact > best.impact else best
             history.append((horizon, trial.impact))
-            if horizon > patience and not self._gaining(history):
+            if not self._gaining(history) and (horizon > patience or self.is_rounded(best)):
                 return best, None
             growth = 2.0
-            if finite:
-                growth = math.sqrt((1 - trial.impact / self.bound) / loss)
+            if finite and trial.impact > 0:
+                growth = math.sqrt(max(0.0, ceiling / trial.impact - 1) * (1 - loss) / loss)
             elif self.design.rate and trial.impact > 0:
-                growth = (self.goal * SPARE**3 / trial.impact) ** (1 / self.design.rate)
+                growth = (aim / trial.impact) ** (1 / self.design.rate)
             wanted = horizon * min(max(growth, 1 + 0.02 * 2 ** len(history)), 8)
         effort = min(self.limit, self.effort)
         if best is None or len(best.signal) < effort:
@@ -121,4 +151,4 @@ class Fitter:
         """Whether the last trial did clearly better than one of half its length or less."""
         horizon, impact = history[-1]
         before = max((found for steps, found in history if 2 * steps <= horizon), default=0.0)
-        return impact > 1.5 * before or self.bound - impact < 0.8 * (self.bound - before)
+        return impact > 1.5 * before or self.ceiling - impact < 0.8 * (self.ceiling - before)

@@ -15,6 +15,8 @@ from testbed.summary import Summary, channel_list, figure
 if TYPE_CHECKING:
     import xarray as xr
 
+Shortfall = Literal["horizon", "precision", "step"]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Attack(Summary):
@@ -34,8 +36,8 @@ class Attack(Summary):
     horizon_needed
         If it does not, the horizon that would, where that is known.
     shortfall
-        If it does not, what stopped it: ``"horizon"`` or ``"precision"``. None if neither explains
-        it, which casts doubt on the prediction.
+        If it does not, what stopped it: ``"horizon"``, ``"precision"``, or a ``"step"`` that was
+        given and is too long. None if nothing explains it, which casts doubt on the prediction.
     """
 
     kind: str
@@ -53,7 +55,7 @@ class Attack(Summary):
     #: The noise, seed and initial state under which it was measured, as options of ``simulate``.
     _conditions: dict[str, Any]
     _: KW_ONLY
-    shortfall: Literal["horizon", "precision"] | None = None
+    shortfall: Shortfall | None = None
     _step: float | None = None
 
     @property

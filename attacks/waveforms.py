@@ -1,12 +1,37 @@
 """Sinusoids and exponentials under an envelope, passed through a short vector filter."""
 
+import cmath
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from testbed.model.arrays import Array
+
+# Past this many products, a convolution goes through the FFT, which is quicker and less exact.
+DIRECT_PRODUCTS = 3e8
+
+
+class Corners(NamedTuple):
+    """Round a taper's corners, by convolving it with a short half sine to a ``power``."""
+
+    power: int
+    steps: int
+
+
+def _half_sine(power: int, steps: int) -> Array:
+    counts = np.arange(1, steps + 1)
+    return np.sin(np.pi / (steps + 1) * np.minimum(counts, counts[::-1])) ** power
+
+
+def _convolve(first: Array, second: Array) -> Array:
+    if len(first) * len(second) <= DIRECT_PRODUCTS:
+        return np.convolve(first, second)
+    length = len(first) + len(second) - 1
+    size = 1 << length.bit_length()
+    return np.fft.irfft(np.fft.rfft(first, size) * np.fft.rfft(second, size))[:length]
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,12 +42,17 @@ class Tone:
     taps: Array
     power: int = 1
 
-    def tapered(self, horizon: int) -> Array:
+    def tapered(self, horizon: int, corners: Corners | None = None) -> Array:
         """Under a half sine to the ``power``. Its band is ``π / horizon`` wide, so the loss at a
         peak falls as ``horizon⁻²``, and a zero of order ``power`` removes it to that order.
         """
         length = max(1, horizon - len(self.taps) + 1)
-        envelope = np.sin(np.pi / (length + 1) * np.arange(1, length + 1)) ** self.power
+        if corners is None:
+            envelope = _half_sine(self.power, length)
+        else:
+            rounding = _half_sine(*corners)
+            inner = _half_sine(self.power, length + 1 - corners.steps)
+            envelope = _convolve(inner, rounding / rounding.sum())
         return self._filtered(envelope)[:horizon]
 
     def growing(self, horizon: int) -> Array:
@@ -33,8 +63,10 @@ class Tone:
 
     def _filtered(self, envelope: Array) -> Array:
         length = len(envelope)
-        # The phase is zero in the middle, so a short signal does not vanish.
-        phase = np.angle(self.z) * (np.arange(length) - length // 2)
+        # The phase is zero in the middle, so a short signal does not vanish. It is counted in 2⁻⁶⁴
+        # of a turn, where whole turns drop out exactly and so add no rounding.
+        turn = np.uint64(round(cmath.phase(self.z) / math.pi * 2**63) % 2**64).view(np.int64)
+        phase = turn * (np.arange(length, dtype=np.int64) - length // 2) * (math.pi / 2**63)
         carrier = np.column_stack([envelope * np.cos(phase), -envelope * np.sin(phase)])
         signal = np.zeros((length + len(self.taps) - 1, self.taps.shape[1]))
         for delay, tap in enumerate(self.taps):
@@ -42,13 +74,17 @@ class Tone:
         return signal
 
 
-def through(taps: Array, lag: int, build: Callable[[int], Array], horizon: int) -> Array:
-    """A signal through a matrix filter that holds its effect back by ``lag`` steps."""
-    inner = build(max(1, horizon - lag))
-    signal = np.zeros((len(inner) + len(taps) - 1, taps.shape[1]))
+def filtered(taps: Array, signal: Array) -> Array:
+    """A signal through a matrix filter, whose ``taps`` are shaped (delay, output, input)."""
+    result = np.zeros((len(signal) + len(taps) - 1, taps.shape[1]))
     for delay, tap in enumerate(taps):
-        signal[delay : delay + len(inner)] += inner @ tap.T
-    return signal[:horizon]
+        result[delay : delay + len(signal)] += signal @ tap.T
+    return result
+
+
+def through(taps: Array, lag: int, build: Callable[[int], Array], horizon: int) -> Array:
+    """A signal of this length, through a filter that holds its effect back by ``lag`` steps."""
+    return filtered(taps, build(max(1, horizon - lag)))[:horizon]
 
 
 def chain_tone(z: complex, chain: Array) -> Tone:

@@ -4,14 +4,18 @@ import math
 from dataclasses import replace
 from typing import Literal
 
-from attacks.designs import best_of_length, two_sinusoids, witness
-from attacks.fitting import Fitter, Trial, horizon_limit
+import numpy as np
+
+from attacks.continuous import held_design, held_loop
+from attacks.designs import Design, design_for
+from attacks.fitting import BEST_EFFORT, Fitter, Trial, horizon_limit
 from attacks.result import Attack
-from testbed.analysis.gain import find_peak, freed, limited, realised
+from attacks.shortfall import explain, size_notes
+from testbed.analysis.gain import alarm_count, best_of_length, gain, hidden_splits, realised
 from testbed.errors import InputError, NumericalError
 from testbed.model.arrays import Array, frozen
 from testbed.model.limits import MAX_STEPS
-from testbed.model.loop import Matrices
+from testbed.model.scenario import Scenario
 from testbed.options import (
     At,
     Model,
@@ -22,7 +26,9 @@ from testbed.options import (
     whole,
     with_open_channels,
 )
+from testbed.simulation.conditions import attack_step
 from testbed.simulation.simulator import Simulator
+from testbed.threads import threads_for
 
 Kind = Literal["auto", "dual", "zero", "null", "optimal"]
 KINDS = ("auto", "dual", "zero", "null", "optimal")
@@ -32,6 +38,13 @@ FRACTION, IMPACT = 0.999, 1e6
 OPTIMAL_MARGIN = 1e-7
 # Harm this far above the prediction is no rounding in the simulator.
 CONTRADICTION = 1e-4
+# The simulator must measure the optimal attack's own ratio this closely.
+OPTIMAL_AGREEMENT = 1e-3
+# A sinusoid that is stopped under this share of a finite impact is set beside the optimal attack
+# of this many steps, or of fewer where steps × states³ would pass this: a few seconds.
+FAR, SHORT, OPTIMAL_WORK = 0.9, 2000, 5_000_000
+# An attack leaves this many times the rounding in its residual unused, for another simulator's.
+ROOM = 5
 
 
 def worst_case(
@@ -44,6 +57,7 @@ def worst_case(
     terminal: Terminal = "rest",
     energy: float | None = None,
     at: At = None,
+    step: float | None = None,
 ) -> Attack:
     """A stealthy attack that all but reaches a finite gain, or reaches ``impact`` if there is none.
 
@@ -57,9 +71,12 @@ def worst_case(
         is infinite, by default 1e6.
     horizon
         The number of steps. By default it is chosen to reach the fraction or the impact. If it
-        cannot, the result's ``reached`` is False, and its notes say what horizon would.
+        cannot, the result's ``reached`` is False, and its ``shortfall`` and notes say why.
     terminal, energy, at
         As in :func:`testbed.gain`.
+    step
+        For a continuous loop, the time for which each row of the attack is held. By default it is
+        chosen to reach the fraction or the impact.
 
     Examples
     --------
@@ -77,36 +94,32 @@ def worst_case(
     if kind == "optimal" and (horizon is None or energy is not None):
         raise InputError("The kind optimal needs a horizon, and takes no limit on the energy.")
     scenario = with_open_channels(model)
-    point = scenario.point(at)
-    with realised(scenario, point) as loop:
-        if energy is not None:
-            found = limited(loop, scenario.threshold, energy)
-            bound = float(found.value[0])
-        if energy is not None and bound > 0:
-            design = two_sinusoids(loop, found, 1 - share)
-        else:
-            peak = find_peak(loop)
-            peak = freed(peak) if terminal == "free" else peak
-            bound = peak.value * scenario.threshold
-            design = witness(loop, peak, dual=kind != "optimal")
-        if kind == ("zero" if bound < math.inf else "dual") or kind == "null" != design.kind:
-            state = "finite" if bound < math.inf else f"unbounded, by the kind {design.kind}"
-            raise InputError(
-                f"{scenario.name}: the gain is {state}, so there is no attack of the kind {kind}. "
-                "The kind auto picks the one that fits."
-            )
-        goal = harm if bound == math.inf else share * bound
-        simulator = Simulator(scenario, point[None])
-        fitter = Fitter(design, simulator, bound, goal, energy, horizon_limit(scenario.states))
+    point, step = scenario.point(at), attack_step(scenario, None, step)
+    found = fitter(
+        scenario,
+        point,
+        fraction=share,
+        impact=harm,
+        terminal=terminal,
+        energy=energy,
+        step=step,
+        dual=kind != "optimal",
+    )
+    bound = found.bound
+    _check_request(found, kind, horizon)
+    with threads_for(scenario.states), np.errstate(all="ignore"):
         if kind == "optimal" and horizon is not None:
-            attack = _optimal(fitter, loop, point, horizon, tail=terminal == "rest")
+            attack = _optimal(found, point, horizon, tail=terminal == "rest")
         else:
-            attack = fitted(fitter, point, horizon)
-        if attack.performance_energy > bound * (1 + CONTRADICTION):
-            raise NumericalError(
-                f"a simulated attack does harm {attack.performance_energy:.7g}, more than the "
-                f"predicted {bound:.7g}, so the loop is beyond double precision"
-            )
+            attack = fitted(found, point, horizon)
+            if attack.shortfall in ("horizon", "precision") and horizon is None and kind == "auto":
+                attack = _next_best(found, attack, tail=terminal == "rest")
+        attack = replace(attack, notes=attack.notes + size_notes(found, attack))
+    if attack.performance_energy > bound * (1 + CONTRADICTION + found.design.error):
+        raise NumericalError(
+            f"{scenario.name}: a simulated attack does harm {attack.performance_energy:.7g}, more "
+            f"than the predicted {bound:.7g}, so the prediction cannot be trusted."
+        )
     if impact is not None and bound < math.inf:
         note = f"The gain is finite, so no stealthy attack does more harm than {bound:.7g}."
         reached = attack.reached and attack.performance_energy >= impact
@@ -117,68 +130,167 @@ def worst_case(
     return attack
 
 
+def _check_request(found: Fitter, kind: str, horizon: int | None) -> None:
+    design, simulator, name = found.design, found.simulator, found.simulator.scenario.name
+    if kind == ("zero" if found.bound < math.inf else "dual") or kind == "null" != design.kind:
+        state = "finite" if found.bound < math.inf else f"unbounded, by the kind {design.kind}"
+        raise InputError(
+            f"{name}: the gain is {state}, so there is no attack of the kind {kind}. "
+            "The kind auto picks the one that fits."
+        )
+    if kind == "optimal" and simulator.alarms > 1:
+        raise InputError(
+            f"{name}: the kind optimal is for one threshold, and here each residual has its own. "
+            'Use the kind auto, set alarm = "total", or keep one residual.'
+        )
+    if horizon == 1 and design.tail and simulator.has_integrators:
+        raise InputError(
+            f"{name}: one step cannot bring an integrator back to rest. Give a longer horizon."
+        )
+
+
+def _optimal(found: Fitter, point: Array, horizon: int, *, tail: bool) -> Attack:
+    simulator, scenario = found.simulator, found.simulator.scenario
+    usual = found.trial(horizon)
+    if found.bound == 0:
+        return measured(found, point, usual)
+    is_silent = usual.impact > 1e18 * scenario.threshold and found.suffices(usual)
+    if found.bound == math.inf and found.design.rate is None and is_silent:
+        note = "At this horizon the residual can be held to rounding, so no attack is the best."
+        return replace(measured(found, point, usual), notes=(note,))
+    source, taps = "from the Riccati recursion", np.eye(len(scenario.channels))[None]
+    with realised(scenario, point) as loop:
+        if scenario.is_continuous:
+            loop, taps, _ = held_loop(simulator, taps[0])
+        lag = (len(taps) - 1) * tail
+        best = best_of_length(loop, horizon - lag, tail=tail, gain=found.bound / scenario.threshold)
+    source += ", with a last step that only brings the loop to rest" * lag
+    design = Design(
+        "optimal", source, lambda _: best.signal, tail=tail, frequency=found.design.frequency
+    )
+    own = replace(found, design=design.through(taps, lag))
+    trial = own.trial(horizon)
+    ratio = trial.impact / scenario.threshold
+    if best.exact and ratio >= best.ratio * (1 - OPTIMAL_AGREEMENT):
+        attack = measured(own, point, trial, OPTIMAL_MARGIN)
+        return replace(attack, reached=attack.stealthy)
+    if usual.impact > trial.impact:
+        own, trial = found, usual
+    note = (
+        "This attack is not the optimal one. The best of this length is so large beside its "
+        "residual that double precision cannot hold it, so this is the best that was found."
+    )
+    attack = measured(own, point, trial)
+    return replace(attack, reached=False, shortfall="precision", notes=(note,))
+
+
+def _next_best(found: Fitter, attack: Attack, *, tail: bool) -> Attack:
+    """An attack that is far from a finite impact, or the optimal short one if that does more."""
+    horizon = min(SHORT, OPTIMAL_WORK // max(1, found.simulator.scenario.states) ** 3)
+    is_plain = found.energy is None and found.simulator.alarms == 1 and horizon >= SHORT // 20
+    if not (is_plain and attack.performance_energy < FAR * found.bound < math.inf):
+        return attack
+    try:
+        other = _optimal(found, attack._point, horizon, tail=tail)
+    except NumericalError:
+        return attack
+    if not (other.stealthy and other.performance_energy > attack.performance_energy):
+        return attack
+    note = (
+        f"This is the best attack of {horizon} steps that was found, and it reaches "
+        f"{other.performance_energy / found.bound:.4%} of the predicted impact. The worst sinusoid "
+        f"does less. {attack.notes[0]}"
+    )
+    shortfall, needed = attack.shortfall, attack.horizon_needed
+    return replace(other, reached=False, notes=(note,), shortfall=shortfall, horizon_needed=needed)
+
+
+def fitter(
+    scenario: Scenario,
+    point: Array,
+    *,
+    fraction: float = FRACTION,
+    impact: float = IMPACT,
+    terminal: Terminal = "rest",
+    energy: float | None = None,
+    step: float | None = None,
+    dual: bool = False,
+    limit: int | None = None,
+    effort: int = BEST_EFFORT,
+) -> Fitter:
+    """The prediction at a point, and its witness's design, ready to be given a length and a size.
+
+    ``dual`` asks for the SDP's dual where it is in reach. ``limit`` is the longest horizon, and
+    ``effort`` the one that is used if the goal needs more.
+    """
+    limit, is_step_given = limit or horizon_limit(scenario.states), step is not None
+    if scenario.is_continuous:
+        at = dict(zip(scenario.parameters, point.tolist(), strict=True))
+        predicted = gain(scenario, terminal=terminal, energy=energy, at=at)
+        bound = predicted.impact
+        goal = impact if bound == math.inf else fraction * bound
+        with threads_for(scenario.states), np.errstate(all="ignore"):
+            design, simulator = held_design(scenario, point, predicted, goal, step)
+        return Fitter(design, simulator, bound, goal, energy, limit, effort, is_step_given)
+    simulator, free = Simulator(scenario, point[None]), terminal == "free"
+    alarms = alarm_count(scenario, terminal)
+    with realised(scenario, point) as loop:
+        design = design_for(
+            loop, simulator, alarms=alarms, free=free, energy=energy, loss=1 - fraction, dual=dual
+        )
+        assert design.ratio is not None
+        bound = design.ratio * scenario.threshold
+        is_finite = 0 < bound < math.inf and energy is None
+        if is_finite and not math.isnan(hidden_splits(scenario, point[None])[0]):
+            # The gain is undecided, and so counts as infinite.
+            bound, design = math.inf, replace(design, kind="zero", error=math.inf)
+    goal = impact if bound == math.inf else fraction * bound
+    return Fitter(design, simulator, bound, goal, energy, limit, effort)
+
+
 def fitted(fitter: Fitter, point: Array, horizon: int | None = None) -> Attack:
     """The attack at this horizon, or at one that reaches the goal."""
     trial, needed = fitter.search() if horizon is None else (fitter.trial(horizon), None)
-    attack = _measured(fitter, point, trial)
+    attack = measured(fitter, point, trial)
     if attack.reached:
         return attack
     if horizon is not None:
-        enough, needed = fitter.search()
-        needed = len(enough.signal) if fitter.suffices(enough) else needed
-    if fitter.bound < math.inf:
-        harm = f"{attack.performance_energy / fitter.bound:.4%} of the predicted impact, not "
-        harm += f"{100 * fitter.goal / fitter.bound:.10g}%"
-    else:
-        harm = f"an impact of {attack.performance_energy:.6g}, not {fitter.goal:.6g}"
-    if needed is None:
-        remedy = "A longer horizon does not help in double precision."
-    elif needed > fitter.limit:
-        remedy = f"That needs a horizon of about {needed:.2g}, past the limit of {fitter.limit:,}."
-    else:
-        remedy = f"A horizon of {needed} would."
-    note = f"A horizon of {attack.horizon} reaches {harm}. {remedy}"
-    return replace(attack, horizon_needed=needed, notes=(note,))
+        trial, needed = fitter.search()
+        needed = len(trial.signal) if fitter.suffices(trial) else needed
+    shortfall, note = explain(fitter, attack, trial, needed)
+    return replace(attack, horizon_needed=needed, shortfall=shortfall, notes=(note,))
 
 
-def _optimal(fitter: Fitter, loop: Matrices, point: Array, horizon: int, *, tail: bool) -> Attack:
-    design = fitter.design
-    if fitter.bound == 0 or (fitter.bound == math.inf and design.rate is None):
-        trial = fitter.trial(horizon)
-        if fitter.bound == 0:
-            return _measured(fitter, point, trial)
-        if trial.impact > 1e18 * fitter.simulator.scenario.threshold and fitter.suffices(trial):
-            note = "At this horizon the residual can be held to rounding, so no attack is the best."
-            return replace(_measured(fitter, point, trial), notes=(note,))
-    gain = fitter.bound / fitter.simulator.scenario.threshold
-    fitter = replace(fitter, design=best_of_length(loop, gain, tail=tail))
-    attack = _measured(fitter, point, fitter.trial(horizon), OPTIMAL_MARGIN)
-    return replace(attack, reached=attack.stealthy)
-
-
-def _measured(fitter: Fitter, point: Array, trial: Trial, margin: float | None = None) -> Attack:
+def measured(fitter: Fitter, point: Array, trial: Trial, margin: float | None = None) -> Attack:
     """Scale the signal and simulate it again, as only a measurement may call it stealthy."""
-    design, scenario = fitter.design, fitter.simulator.scenario
+    design, simulator, scenario = fitter.design, fitter.simulator, fitter.simulator.scenario
+    margin = fitter.margin if margin is None else margin
     signal = fitter.sized(trial, margin)
-    over = 1.0
-    for _ in range(5):  # A residual at rounding level does not scale exactly.
-        signal = signal / over
-        runs = fitter.simulator.run(signal, tail=design.tail)
-        over = float(runs.residual[0]) / scenario.threshold
-        if over <= 1:
-            break
+    runs = simulator.run(signal, tail=design.tail)
+    # A residual near rounding level does not scale exactly, and needs more room.
+    scale = np.vdot(signal, signal) / (np.vdot(trial.signal, trial.signal) or 1.0)
+    if abs(runs.residual.max() - scale * trial.residual) > margin / 100 * scenario.threshold:
+        room = min(0.5, ROOM * fitter.rounding(trial))
+        for _ in range(5):
+            over = float(runs.residual.max()) / scenario.threshold / (1 - room)
+            if over <= 1:
+                break
+            signal = signal / math.sqrt(over * (1 + room / 2 + margin))
+            runs = simulator.run(signal, tail=design.tail)
+    harm, residual = float(runs.performance.mean()), float(runs.residual.max())
     return Attack(
         kind=design.kind,
         source=design.source,
         signal=frozen(signal),
-        performance_energy=float(runs.performance[0]),
-        residual_energy=float(runs.residual[0]),
+        performance_energy=harm,
+        residual_energy=residual,
         tail=design.tail,
         predicted=fitter.bound,
-        reached=bool(over <= 1 and runs.performance[0] >= fitter.goal),
+        reached=residual <= scenario.threshold and harm >= fitter.goal,
         horizon_needed=None,
         notes=(),
         _scenario=scenario,
         _point=point,
         _conditions={},
+        _step=simulator.step,
     )

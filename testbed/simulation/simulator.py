@@ -148,7 +148,8 @@ class Simulator:
             for name in "axuy"
         )
 
-    def _split(self, record: Array) -> dict[str, Array]:
+    def split(self, record: Array) -> dict[str, Array]:
+        """The signals in rows of ``ROW``, by name."""
         return dict(zip(ROW, np.split(record, self._at[1:-1], axis=-1), strict=True))
 
     def _totals(self, count: int) -> Array:
@@ -169,7 +170,7 @@ class Simulator:
     ) -> tuple[Array, Array, Array]:
         """The next state, ``y_p`` and ``y_r`` of an unattacked discrete loop, from ``states``."""
         states, record = self._probe(plants, states, None, None, errors)
-        signals = self._split(record)
+        signals = self.split(record)
         return states, signals["y_p"], signals["y_r"]
 
     @cached_property
@@ -186,11 +187,16 @@ class Simulator:
     @cached_property
     def held(self) -> list[Held]:
         """Each continuous loop in steps."""
-        rows = [self._split(flow.signals.T) for flow in self.flows]
+        rows = [self.split(flow.signals.T) for flow in self.flows]
         return [
             Held(flow, [row["y_p"].T, *np.split(row["y_r"].T, self.alarms)], self.step)
             for flow, row in zip(self.flows, rows, strict=True)
         ]
+
+    @property
+    def has_integrators(self) -> bool:
+        """Whether a continuous loop has a mode at ``s = 0``, which an attack must bring to rest."""
+        return self.scenario.is_continuous and any(f.integrators[0].size for f in self.flows)
 
     def free_motion(self, plant: int) -> tuple[Array, Array, Array]:
         """The matrices of an unattacked step, less any integrators of a continuous loop."""
@@ -278,7 +284,7 @@ class Simulator:
         residuals, alarms = np.split(totals[:, SPENT:], 2, axis=1)
         harm = np.where(np.isnan(alarms).all(axis=1), performance, harm)
         alarms = alarms * self.step if is_continuous else alarms
-        signals = self._split(record)
+        signals = self.split(record)
         return Runs(performance, residuals, alarms, harm, ending, states, at_rest, signals)
 
     def _check(self, tamper: Tamper, *, is_noisy: bool) -> None:

@@ -126,6 +126,7 @@ def test_a_short_horizon_says_what_it_reaches_and_what_would_do(paper):
     assert (short.horizon, short.reached) == (30, False)
     assert f"{replayed(paper, short) / 208.864398:.4%}" in short.notes[0]
     assert f"A horizon of {short.horizon_needed} would" in short.notes[0]
+    assert short.shortfall == "horizon"
     assert attacks.worst_case(paper, horizon=short.horizon_needed).reached
 
 

@@ -12,17 +12,19 @@ from testbed.summary import figure
 from verification.cli import options as o
 from verification.cli.attack import Plants, Step, expose, exposed
 from verification.cli.options import option
-from verification.cli.terminal import emit, table, warn
+from verification.cli.terminal import emit, progress, table, warn
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from testbed import Scenario
+    from testbed import Monitor, Scenario
+
+_ALARMS = {"energy_alarm_time": "windowed energy alarm"}
 
 
 def simulate(
     scenario: o.ScenarioName,
-    trace: Annotated[Path, Argument(help="The attack: .csv, .npz, .mat or .nc.")],
+    trace: Annotated[Path, Argument(help="The attack: .csv, .xlsx, .npz, .mat or .nc.")],
     actuators: o.Actuators = None,
     sensors: o.Sensors = None,
     residuals: o.Residuals = None,
@@ -33,8 +35,11 @@ def simulate(
     process_noise: o.ProcessNoise = None,
     measurement_noise: o.MeasurementNoise = None,
     initial_state: o.InitialState = None,
-    monitors: Annotated[str | None, option("Also run these.", metavar="chi2,cusum")] = None,
+    monitors: Annotated[str | None, option("Also run these.", metavar="chi2,cusum,energy")] = None,
     false_alarm_rate: o.FalseAlarmRate = 0.01,
+    window: Annotated[
+        int | None, option("The steps over which the energy monitor sums. By default all.")
+    ] = None,
     plants: Plants = None,
     seed: o.Seed = 0,
     out: o.Out = None,
@@ -42,15 +47,29 @@ def simulate(
     json: o.Json = False,
 ) -> None:
     """Run your own attack trace through the loop."""
-    from testbed.files.results import read_trace
+    from testbed.files.results import read_timed_trace
 
     o.check_targets(out, plot, inputs=(trace,))
     model, point = o.scenario(scenario, actuators, sensors, residuals), o.point(at)
-    signal, levels = (
-        read_trace(trace, model.channels),
-        o.noise(model, process_noise, measurement_noise),
-    )
-    kinds: list[Any] = o.listed(monitors)
+    signal, own_step = read_timed_trace(trace, model.channels)
+    if step is None and model.is_continuous:
+        step = own_step
+    levels, kinds = o.noise(model, process_noise, measurement_noise), o.listed(monitors)
+    if window is not None and "energy" not in kinds:
+        raise testbed.InputError("--window applies to the energy monitor. Add --monitors energy.")
+
+    def monitor(kind: Any) -> "Monitor":
+        steps = (len(signal) if window is None else window) if kind == "energy" else None
+        with progress() as report:
+            return testbed.calibrate(
+                model,
+                kind,
+                false_alarm_rate=false_alarm_rate,
+                window=steps,
+                noise=levels or True,
+                progress=report,
+            )
+
     run = testbed.simulate(
         model,
         signal,
@@ -58,10 +77,7 @@ def simulate(
         tail=tail,
         noise=levels or noise,
         initial_state=o.state(initial_state),
-        monitors=[
-            testbed.calibrate(model, kind, false_alarm_rate=false_alarm_rate, noise=levels or True)
-            for kind in kinds
-        ],
+        monitors=[monitor(kind) for kind in kinds],
         seed=seed,
         signals=bool(out or plot),
         step=step,
@@ -127,7 +143,7 @@ def _rows(model: "Scenario", run: "xr.Dataset", document: dict[str, Any]) -> lis
         *(each or [("residual ‖y_r‖²", spent(document["residual_energy"]))]),
         ("stealthy", "yes" if document["stealthy"] else "no"),
         *(
-            (name.removesuffix("_time").replace("_", " "), moment(model, time))
+            (_ALARMS.get(name) or name.removesuffix("_time").replace("_", " "), moment(model, time))
             for name, time in document.items()
             if name.endswith("alarm_time") and name != "noise_alarm_time"
         ),
