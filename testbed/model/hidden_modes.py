@@ -87,7 +87,8 @@ class _System(NamedTuple):
             # Solved again with each entry at its own size, the small entries get their digits too.
             weighted = pencil[left] * guess / _largest(sizes[left] * guess, axis=2)
             pinned = (guess == 0) * np.eye(self.states)
-            mode = (guess[:, 0] * _null_vectors(np.hstack([weighted, pinned]))[0])[..., None]
+            shares = _null_vectors(np.hstack([weighted, pinned]))[0]
+            mode = (guess[:, 0] * np.where(np.abs(shares) > noise, shares, 0))[..., None]
             allowed = HIDDEN_TOLERANCE * sizes[left] @ np.abs(mode)
             fits = (np.abs(pencil[left] @ mode) <= allowed).all(axis=(1, 2))
             modes[left[fits]] = mode[fits, :, 0]

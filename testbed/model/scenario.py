@@ -5,39 +5,35 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from testbed.errors import InputError
-from testbed.model.arrays import Array
 from testbed.model.blocks import ALARMS, Alarm, Controller, Detector, Process
 from testbed.model.channels import checked_costs, positions, watched_rows
 from testbed.model.checks import (
     check_choice,
     checked_names,
     located,
-    number,
     positive,
     shown,
-    suggestion,
 )
-from testbed.model.design import LQG, Kalman
+from testbed.model.design import Kalman
 from testbed.model.immutable import FrozenMapping, already_checked, set_fields
 from testbed.model.loop import ClosedLoop
 from testbed.model.matrix import MatrixLike
-from testbed.model.network import Network, node_name, read_network
+from testbed.model.network import node_name, read_network
 from testbed.model.noise import Noise
-from testbed.model.parameters import Distribution, checked_parameters, draw
-from testbed.model.realisation import Blocks, Realiser, as_process, call_process
+from testbed.model.parameters import Distribution, checked_parameters
+from testbed.model.realisation import Realiser, as_process, call_process
 from testbed.model.signals import checked_label, checked_limits, checked_units, signal_names
 from testbed.model.systems import is_system
 from testbed.model.timing import agreed_sample_time
+from testbed.model.uncertain_loop import UncertainLoop
 from testbed.model.wiring import as_controller, wire, wire_loop
 
 _QUIET = Noise()
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Scenario:
+class Scenario(UncertainLoop):
     """A process, a controller and a detector, under attack and uncertainty.
 
     Parameters
@@ -78,31 +74,6 @@ class Scenario:
     >>> scenario.realise(np.array([[0.1]])).B
     array([[[1.1]]])
     """
-
-    name: str
-    description: str
-    process: Any
-    controller: Controller | LQG
-    detector: Detector | Kalman
-    parameters: Mapping[str, Distribution]
-    sample_time: float
-    actuator_names: tuple[str, ...]
-    sensor_names: tuple[str, ...]
-    output_names: tuple[str, ...]
-    residual_names: tuple[str, ...]
-    all_residual_names: tuple[str, ...]
-    open_actuators: Array
-    open_sensors: Array
-    costs: Mapping[str, float]
-    watch_costs: Mapping[str, float]
-    noise: Noise
-    units: Mapping[str, str]
-    limits: Mapping[str, float]
-    time_unit: str
-    is_closed_loop: bool
-    network: Network | None
-    _realiser: Realiser
-    _watched: Array | None
 
     def __init__(
         self,
@@ -272,10 +243,6 @@ class Scenario:
         set_fields(self, units=checked_units(units, self._signals))
         set_fields(self, limits=checked_limits(limits, self._signals))
 
-    @property
-    def _signals(self) -> tuple[str, ...]:
-        return self.output_names + self.all_residual_names + self.actuator_names + self.sensor_names
-
     def _open(self, actuators: Iterable[str] | None, sensors: Iterable[str] | None) -> None:
         if self.is_closed_loop and sensors is not None and checked_names(sensors, "attack.sensors"):
             raise InputError(
@@ -297,49 +264,6 @@ class Scenario:
         states = self._realiser.matrices["A"].shape[0]
         driven = (len(self.actuator_names), "actuator") if self.noise_on_actuators else None
         self.noise.check_sizes(*driven or (states, "state"), len(self.sensor_names))
-
-    @property
-    def is_continuous(self) -> bool:
-        """Whether the whole loop is in continuous time, and with it every realised matrix."""
-        return not self.sample_time
-
-    @property
-    def noise_on_actuators(self) -> bool:
-        """Whether process noise is added to the actuators, as for a transfer function."""
-        return self._plant.hidden_states
-
-    @property
-    def is_sampled(self) -> bool:
-        """Whether the process is continuous, and sampled by a hold."""
-        return self._plant.time == "continuous" and not self.is_continuous
-
-    @property
-    def _plant(self) -> Process:
-        """The process, or what its function gives at the nominal values."""
-        return self._realiser.nominal or self.process
-
-    @property
-    def alarm(self) -> Alarm:
-        """Whether the threshold is on the residuals' ``"total"`` energy, or on ``"each"`` one's."""
-        return self.detector.alarm
-
-    @property
-    def threshold(self) -> float:
-        """The residual energy above which the alarm is raised."""
-        return self.detector.threshold
-
-    @property
-    def channels(self) -> tuple[str, ...]:
-        """The open channels, in the order of the attack's columns."""
-        return (
-            *(self.actuator_names[index] for index in self.open_actuators),
-            *(self.sensor_names[index] for index in self.open_sensors),
-        )
-
-    @property
-    def states(self) -> int:
-        """The states of process, controller and detector together."""
-        return sum(self._realiser.matrices[key].shape[0] for key in ("A", "Ac", "Ae"))
 
     def with_channels(
         self, actuators: Iterable[str] = (), sensors: Iterable[str] = ()
@@ -406,42 +330,6 @@ class Scenario:
         set_fields(other, watch_costs=FrozenMapping(kept))
         other._label(units, limits, self.time_unit, self.name, self.description)
         return other
-
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Parameter values, shaped (count, parameter). The first rows ignore ``count``."""
-        return draw(self.parameters, count, rng)
-
-    def point(self, at: Mapping[str, float] | None = None) -> Array:
-        """The nominal parameter values, except for those given in ``at``."""
-        values = {key: law.nominal for key, law in self.parameters.items()}
-        if not isinstance(at, Mapping | None):
-            raise InputError(f'at is {shown(at)}. Give values by name, such as {{"delta": 0.2}}.')
-        for key, value in (at or {}).items():
-            if key not in values:
-                raise InputError(
-                    f"{self.name}: there is no parameter {shown(key)}. {suggestion(key, values)}"
-                )
-            values[key] = number(value, f"{self.name}: the parameter {key}")
-        return np.array(list(values.values()), dtype=float)
-
-    def realise(self, values: Array) -> Blocks:
-        """The blocks at each row of ``values``, every matrix with a leading axis over the rows."""
-        blocks = self.realise_compactly(values)
-        return Blocks(*(np.broadcast_to(M, (len(values), *M.shape[-2:])) for M in blocks))
-
-    def realise_compactly(self, values: Array) -> Blocks:
-        """As :meth:`realise`, but a matrix that no parameter enters has no leading axis."""
-        values = np.asarray(values, dtype=float)
-        with located(self.name):
-            if values.ndim != 2 or values.shape[1] != len(self.parameters):
-                raise InputError(
-                    f"the parameter values have shape {values.shape}. Give a row for each sample, "
-                    f"with a column for each of the {len(self.parameters)} parameters."
-                )
-            matrices = self._realiser(values)
-        if self._watched is not None:
-            matrices |= {key: matrices[key][..., self._watched, :] for key in ("Ce", "De", "Ee")}
-        return Blocks(**matrices)
 
     def __repr__(self) -> str:
         return (

@@ -1,0 +1,147 @@
+"""What an analysis reads from a scenario: its signals, and its matrices at any sample."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from testbed.errors import InputError
+from testbed.model.arrays import Array
+from testbed.model.blocks import Alarm, Controller, Detector, Process
+from testbed.model.checks import (
+    located,
+    number,
+    shown,
+    suggestion,
+)
+from testbed.model.design import LQG, Kalman
+from testbed.model.network import Network
+from testbed.model.noise import Noise
+from testbed.model.parameters import Distribution, draw
+from testbed.model.realisation import Blocks, Realiser
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class UncertainLoop:
+    """The fields of a ``Scenario``, which builds and varies them.
+
+    Attributes
+    ----------
+    sample_time
+        It is 0 if the loop is in continuous time.
+    residual_names, all_residual_names
+        The residuals that count, and all that the detector has.
+    costs, watch_costs
+        The cost of protecting each channel, and of watching each residual.
+    network
+        The graph, if the scenario is a network.
+    """
+
+    name: str
+    description: str
+    process: Any
+    controller: Controller | LQG
+    detector: Detector | Kalman
+    parameters: Mapping[str, Distribution]
+    sample_time: float
+    actuator_names: tuple[str, ...]
+    sensor_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    residual_names: tuple[str, ...]
+    all_residual_names: tuple[str, ...]
+    open_actuators: Array
+    open_sensors: Array
+    costs: Mapping[str, float]
+    watch_costs: Mapping[str, float]
+    noise: Noise
+    units: Mapping[str, str]
+    limits: Mapping[str, float]
+    time_unit: str
+    is_closed_loop: bool
+    network: Network | None
+    _realiser: Realiser
+    _watched: Array | None
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the whole loop is in continuous time, and with it every realised matrix."""
+        return not self.sample_time
+
+    @property
+    def noise_on_actuators(self) -> bool:
+        """Whether process noise is added to the actuators, as for a transfer function."""
+        return self._plant.hidden_states
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the process is continuous, and sampled by a hold."""
+        return self._plant.time == "continuous" and not self.is_continuous
+
+    @property
+    def _plant(self) -> Process:
+        """The process, or what its function gives at the nominal values."""
+        return self._realiser.nominal or self.process
+
+    @property
+    def alarm(self) -> Alarm:
+        """Whether the threshold is on the residuals' ``"total"`` energy, or on ``"each"`` one's."""
+        return self.detector.alarm
+
+    @property
+    def threshold(self) -> float:
+        """The residual energy above which the alarm is raised."""
+        return self.detector.threshold
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The open channels, in the order of the attack's columns."""
+        return (
+            *(self.actuator_names[index] for index in self.open_actuators),
+            *(self.sensor_names[index] for index in self.open_sensors),
+        )
+
+    @property
+    def states(self) -> int:
+        """The states of process, controller and detector together."""
+        return sum(self._realiser.matrices[key].shape[0] for key in ("A", "Ac", "Ae"))
+
+    @property
+    def _signals(self) -> tuple[str, ...]:
+        return self.output_names + self.all_residual_names + self.actuator_names + self.sensor_names
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Parameter values, shaped (count, parameter). The first rows ignore ``count``."""
+        return draw(self.parameters, count, rng)
+
+    def point(self, at: Mapping[str, float] | None = None) -> Array:
+        """The nominal parameter values, except for those given in ``at``."""
+        values = {key: law.nominal for key, law in self.parameters.items()}
+        if not isinstance(at, Mapping | None):
+            raise InputError(f'at is {shown(at)}. Give values by name, such as {{"delta": 0.2}}.')
+        for key, value in (at or {}).items():
+            if key not in values:
+                raise InputError(
+                    f"{self.name}: there is no parameter {shown(key)}. {suggestion(key, values)}"
+                )
+            values[key] = number(value, f"{self.name}: the parameter {key}")
+        return np.array(list(values.values()), dtype=float)
+
+    def realise(self, values: Array) -> Blocks:
+        """The blocks at each row of ``values``, every matrix with a leading axis over the rows."""
+        blocks = self.realise_compactly(values)
+        return Blocks(*(np.broadcast_to(M, (len(values), *M.shape[-2:])) for M in blocks))
+
+    def realise_compactly(self, values: Array) -> Blocks:
+        """As :meth:`realise`, but a matrix that no parameter enters has no leading axis."""
+        values = np.asarray(values, dtype=float)
+        with located(self.name):
+            if values.ndim != 2 or values.shape[1] != len(self.parameters):
+                raise InputError(
+                    f"the parameter values have shape {values.shape}. Give a row for each sample, "
+                    f"with a column for each of the {len(self.parameters)} parameters."
+                )
+            matrices = self._realiser(values)
+        if self._watched is not None:
+            matrices |= {key: matrices[key][..., self._watched, :] for key in ("Ce", "De", "Ee")}
+        return Blocks(**matrices)
