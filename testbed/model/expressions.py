@@ -73,6 +73,7 @@ class Expression:
         """Refuse a name that is none of the parameters."""
         for name in sorted(self.names.difference(parameters)):
             choices = suggestion(name, parameters) if parameters else ""
+            choices = "For a power of e, write exp(...)." if name == "e" else choices
             raise InputError(
                 f"{shown(self.text)} uses {name!r}, which is not a parameter. "
                 f"Declare it as [parameters.{name}]. {choices}".rstrip()
@@ -94,11 +95,19 @@ def _tokenise(text: str) -> tuple[str, dict[str, float | str]]:
         raise InputError(f"is longer than {MAX_EXPRESSION_LENGTH:,} characters. Shorten it.")
     words: list[str] = []
     leaves: dict[str, float | str] = {}
+    previous = ""
     for token in _TOKEN.finditer(text.replace("−", "-")):
         word = token.group()
         if token.lastgroup == "other":
             remedy = "Write decimals with a point." if word == "," else _GRAMMAR
             raise InputError(f"holds {word!r}, which is not arithmetic. {remedy}")
+        follows_value = previous == ")" or (words and words[-1] in leaves)
+        is_call = word == "(" and re.fullmatch(NAME, previous)
+        if follows_value and (token.lastgroup != "operator" or word == "(") and not is_call:
+            raise InputError(
+                f"has nothing between {shown(previous)} and {shown(word)}. A product needs its *."
+            )
+        previous = word
         if token.lastgroup == "operator":
             words.append("**" if word == "^" else word)
         else:

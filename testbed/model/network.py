@@ -176,7 +176,8 @@ def _read_edges(
 ) -> tuple[tuple[str, str, Weight], ...]:
     if isinstance(edges, str | Mapping) or not isinstance(edges, Iterable):
         raise InputError(
-            f"network.edges is {shown(edges)}. Give a list of edges, as in [[1, 2], [2, 3, 0.5]]."
+            f"network.edges is {shown(edges)}. Give a list of edges, as in [[1, 2], [2, 3, 0.5]]. "
+            "In Python, a data frame or a networkx graph will do too."
         )
     rows: dict[object, tuple[str, str, Weight]] = {}
     for count, edge in enumerate(edges, start=1):

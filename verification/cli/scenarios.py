@@ -56,9 +56,10 @@ def init(
     targets = [path for path in [*(files or ()), out] if path and path not in plants]
     if len(plants) > 1 or len(targets) > 1 or any(t.suffix.lower() != ".toml" for t in targets):
         advice = "Give at most one plant (.mat or .npz) and one scenario to write (.toml)."
-        if any(target.suffix.lower() == ".csv" for target in targets):
+        if any(target.suffix.lower() in (".csv", ".xlsx") for target in targets):
             advice += (
-                ' For CSV matrices, run `oog init` alone, and write A = "A.csv" in the result.'
+                " For matrices in CSV files or a workbook, run `oog init` alone, and write "
+                'A = "A.csv" or A = "plant.xlsx:Sheet1" in the result.'
             )
         raise InputError(advice)
     target = targets[0] if targets else Path("scenario.toml")

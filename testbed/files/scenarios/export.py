@@ -55,7 +55,7 @@ def scenario_document(scenario: Scenario, *, as_released: bool = False) -> dict[
         document["detector"] |= _alarm(scenario)
     channels, split = list(scenario.channels), len(scenario.open_actuators)
     document["attack"] = {"actuators": channels[:split], "sensors": channels[split:]}
-    every_cost = {**scenario.watch_costs, **scenario.costs}
+    every_cost = {**scenario.costs, **scenario.watch_costs}
     if costs := {name: cost for name, cost in every_cost.items() if cost != 1}:
         document["attack"]["costs"] = costs
     if noise := {k: np.asarray(v).tolist() for k, v in vars(scenario.noise).items() if np.any(v)}:

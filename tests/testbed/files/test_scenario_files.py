@@ -12,6 +12,8 @@ from hypothesis.extra.numpy import arrays
 from testbed.errors import InputError
 from testbed.files.scenarios.built_in import case_files
 from testbed.files.scenarios.loading import load, loads, save, scenario_text
+from testbed.model.arrays import spectral_radius
+from testbed.model.assembly import closed_loop
 from testbed.model.blocks import Controller, Detector, Process
 from testbed.model.design import LQG, Kalman
 from testbed.model.loop import ClosedLoop
@@ -139,7 +141,9 @@ def test_a_wrong_name_and_a_huge_file(tmp_path):
 def test_the_manuals_examples_load():
     page = (Path(__file__).parents[3] / "docs" / "scenario-format.md").read_text("utf-8")
     examples = re.findall(r"```toml\n(format = 1.*?)```", page, re.DOTALL)
-    assert [loads(example).channels for example in examples] == [("force",), ("A1",)]
+    scenarios = [loads(example) for example in examples]
+    assert [s.channels for s in scenarios] == [("force",), ("temperature",), ("2",), ("A1",)]
+    assert spectral_radius(closed_loop(scenarios[1]).A) < 1
 
 
 def test_loading_imports_nothing_heavy():
