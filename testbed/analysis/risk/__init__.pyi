@@ -5,6 +5,8 @@ from .notes import listed as listed
 from .result import Risk as Risk
 from .result import summarise as summarise
 from .result import var_against_beta as var_against_beta
+from .robust import Robust as Robust
+from .robust import robust_impact as robust_impact
 from .runner import Runner as Runner
 from .runner import chunk_size as chunk_size
 from .runner import evaluate as evaluate
