@@ -9,10 +9,13 @@ from attacks.designs import Design
 from attacks.rounding import rounding_share
 from testbed.model.arrays import Array
 from testbed.model.limits import MAX_STEPS
+from testbed.options import Progress, silent
 from testbed.simulation.simulator import Simulator
 
 # Steps × states² of one simulation: a minute or two. It lowers the limit past 316 states.
 MOST_WORK = 1e12
+# A simulation of more work than this takes about a second, and is reported as progress.
+NOTICED_WORK = 3e8
 # An attack that needs more steps than the limit is cut to this many, as it falls short anyway.
 BEST_EFFORT = 1_000_000
 # An unbounded attack has this much to spare on both sides, as its residual is near rounding.
@@ -62,6 +65,7 @@ class Fitter:
     limit: int
     effort: int = BEST_EFFORT
     is_step_given: bool = False
+    progress: Progress = silent
 
     @property
     def margin(self) -> float:
@@ -75,6 +79,8 @@ class Fitter:
         return self.bound if ratio is None else ratio * self.simulator.scenario.threshold
 
     def trial(self, horizon: int) -> Trial:
+        if horizon * (self.simulator.scenario.states + 20) ** 2 > NOTICED_WORK:
+            self.progress("steps in the attack being tried", horizon, None)
         signal = self.design.build(horizon)
         runs = self.simulator.run(signal, tail=self.design.tail)
         scenario = self.simulator.scenario

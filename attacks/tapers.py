@@ -28,7 +28,11 @@ RESONANCES = 4
 POWERS, SHARES = np.array([2, 4, 8, 16, 32]), np.r_[np.geomspace(1e-5, 0.1, 14), 0.2, 0.35, 0.6, 1]
 # Corners stay sharp unless this share of the loss lies more than so many cycles from the tone.
 LEAK, MAIN_LOBE = 0.3, 3
+# A taper's spectrum is summed at these cycles over its length, and then at geometric steps up to π.
+NEAR, FAR = np.r_[1e-3, 0.125:4:0.125], np.linspace(0, 1, 80)
+# No longer horizon is considered, as the smallest offset no longer resolves its band.
 LONGEST = 1e14
+# This stands in for zero under a logarithm.
 TINY = 1e-300
 
 
@@ -106,10 +110,9 @@ class Band:
         """Offsets that resolve a taper of this length, with the two integrands' logarithms."""
         known, harm, lack = self._response
         cycle = 2 * math.pi / (horizon + 1)
-        offsets = np.r_[cycle * np.r_[1e-3, 0.125:4:0.125], np.geomspace(4 * cycle, math.pi, 80)]
-        offsets = np.unique(
-            np.r_[offsets[offsets <= math.pi], np.exp(known[known > math.log(cycle)])]
-        )
+        far = 4 * cycle * (math.pi / 4 / cycle) ** FAR
+        offsets = np.concatenate([cycle * NEAR, far, np.exp(known[known > math.log(cycle)])])
+        offsets = np.unique(offsets[offsets <= math.pi])
         gaps = np.diff(offsets, prepend=0, append=math.pi)
         weights = np.log(np.fmax(gaps[1:] + gaps[:-1], TINY))
         harm, lack = (np.interp(np.log(offsets), known, side) + weights for side in (harm, lack))

@@ -6,12 +6,13 @@ from typing import Literal
 
 import numpy as np
 
-from attacks.continuous import held_design, held_loop
-from attacks.designs import Design, design_for
+from attacks.continuous import held_design
+from attacks.designs import design_for
 from attacks.fitting import BEST_EFFORT, Fitter, Trial, horizon_limit
+from attacks.optimal import optimal_trial
 from attacks.result import Attack
 from attacks.shortfall import explain, size_notes
-from testbed.analysis.gain import alarm_count, best_of_length, gain, hidden_splits, realised
+from testbed.analysis.gain import alarm_count, gain, hidden_splits, realised
 from testbed.errors import InputError, NumericalError
 from testbed.model.arrays import Array, frozen
 from testbed.model.limits import MAX_STEPS
@@ -19,10 +20,12 @@ from testbed.model.scenario import Scenario
 from testbed.options import (
     At,
     Model,
+    Progress,
     Terminal,
     between,
     check_limits,
     choice,
+    silent,
     whole,
     with_open_channels,
 )
@@ -38,8 +41,6 @@ FRACTION, IMPACT = 0.999, 1e6
 OPTIMAL_MARGIN = 1e-7
 # Harm this far above the prediction is no rounding in the simulator.
 CONTRADICTION = 1e-4
-# The simulator must measure the optimal attack's own ratio this closely.
-OPTIMAL_AGREEMENT = 1e-3
 # A sinusoid that is stopped under this share of a finite impact is set beside the optimal attack
 # of this many steps, or of fewer where steps × states³ would pass this: a few seconds.
 FAR, SHORT, OPTIMAL_WORK = 0.9, 2000, 5_000_000
@@ -58,6 +59,7 @@ def worst_case(
     energy: float | None = None,
     at: At = None,
     step: float | None = None,
+    progress: Progress = silent,
 ) -> Attack:
     """A stealthy attack that all but reaches a finite gain, or reaches ``impact`` if there is none.
 
@@ -105,7 +107,7 @@ def worst_case(
         step=step,
         dual=kind != "optimal",
     )
-    bound = found.bound
+    found, bound = replace(found, progress=progress), found.bound
     _check_request(found, kind, horizon)
     with threads_for(scenario.states), np.errstate(all="ignore"):
         if kind == "optimal" and horizon is not None:
@@ -150,28 +152,15 @@ def _check_request(found: Fitter, kind: str, horizon: int | None) -> None:
 
 
 def _optimal(found: Fitter, point: Array, horizon: int, *, tail: bool) -> Attack:
-    simulator, scenario = found.simulator, found.simulator.scenario
-    usual = found.trial(horizon)
+    scenario, usual = found.simulator.scenario, found.trial(horizon)
     if found.bound == 0:
         return measured(found, point, usual)
     is_silent = usual.impact > 1e18 * scenario.threshold and found.suffices(usual)
     if found.bound == math.inf and found.design.rate is None and is_silent:
         note = "At this horizon the residual can be held to rounding, so no attack is the best."
         return replace(measured(found, point, usual), notes=(note,))
-    source, taps = "from the Riccati recursion", np.eye(len(scenario.channels))[None]
-    with realised(scenario, point) as loop:
-        if scenario.is_continuous:
-            loop, taps, _ = held_loop(simulator, taps[0])
-        lag = (len(taps) - 1) * tail
-        best = best_of_length(loop, horizon - lag, tail=tail, gain=found.bound / scenario.threshold)
-    source += ", with a last step that only brings the loop to rest" * lag
-    design = Design(
-        "optimal", source, lambda _: best.signal, tail=tail, frequency=found.design.frequency
-    )
-    own = replace(found, design=design.through(taps, lag))
-    trial = own.trial(horizon)
-    ratio = trial.impact / scenario.threshold
-    if best.exact and ratio >= best.ratio * (1 - OPTIMAL_AGREEMENT):
+    own, trial, is_exact = optimal_trial(found, point, horizon, tail=tail)
+    if is_exact:
         attack = measured(own, point, trial, OPTIMAL_MARGIN)
         return replace(attack, reached=attack.stealthy)
     if usual.impact > trial.impact:

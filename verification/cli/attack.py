@@ -101,18 +101,24 @@ def _make(model: "Scenario", kind: Any, seed: int, *groups: dict[str, Any]) -> "
         flag = "Noise" if name == "noise" else "--" + name.replace("_", "-")
         raise testbed.InputError(f"{flag} does not apply to --kind {kind}.")
     if kind in KINDS:
-        return attacks.worst_case(model, kind=kind, **common, **worst)
+        with progress() as report:
+            return attacks.worst_case(model, kind=kind, **common, **worst, progress=report)
     return attacks.classic(model, kind, seed=seed, **common, **classic)
 
 
 def expose(
-    model: "Scenario", signal: Any, plants: int | None, seed: int, tail: bool
+    model: "Scenario",
+    signal: Any,
+    plants: int | None,
+    seed: int,
+    tail: bool,
+    step: float | None = None,
 ) -> "Exposure | None":
     if plants is None:
         return None
     with progress() as report:
         return attacks.across_plants(
-            model, signal, samples=plants, seed=seed, tail=tail, progress=report
+            model, signal, samples=plants, seed=seed, tail=tail, step=step, progress=report
         )
 
 

@@ -82,7 +82,7 @@ def simulate(
         signals=bool(out or plot),
         step=step,
     )
-    exposure = expose(model, signal, plants, seed, tail)
+    exposure = expose(model, signal, plants, seed, tail, step)
     document = {str(name): value.item() for name, value in run.data_vars.items() if not value.dims}
     notes = _notes(model, document)
     if json:

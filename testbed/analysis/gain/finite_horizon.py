@@ -9,7 +9,9 @@ Both work on square roots. A chain of lags may pass 1e-12 of an attack at one fr
 it at another, and double precision cannot hold the squares of both.
 """
 
+import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +23,7 @@ from testbed.compiled import inner, kernel
 from testbed.errors import InputError, NumericalError
 from testbed.model.arrays import Array, energy_factor
 from testbed.model.loop import Matrices
+from testbed.options import Progress, silent
 
 BISECTION = 1e-11
 # An attack counts as the best if, replayed, it comes this close to the highest level.
@@ -31,6 +34,8 @@ CHARGES = (1e-60, 1e-15, 1e-14, 1e-13, 1e-11, 1e-9, 1e-7)
 # No level outside this range is tried, so that the squares neither overflow nor vanish.
 LOWEST, HIGHEST = 1e-80, 1e80
 MAX_GAIN_BYTES = 8e9
+# Past this many steps × states³, the bisection takes seconds and is reported as progress.
+NOTICED_WORK = 2e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,13 +162,16 @@ def _whitening(loop: Matrices, terminal: Array, charge: float, horizon: int) -> 
     return maps
 
 
-def _attack(step: Array, terminal: Array, maps: Array, high: float) -> tuple[Array | None, float]:
+def _attack(
+    step: Array, terminal: Array, maps: Array, high: float, tick: Callable[[], None]
+) -> tuple[Array | None, float]:
     """The highest level that an attack beats, and that attack: None if it beats even ``high``."""
     horizon, m, width = maps.shape
     n = width - m
     gains, pivot = np.zeros((horizon, m, n)), np.empty((m, m))
 
     def beaten(level: float) -> int:
+        tick()
         return _backward(step, terminal, maps, level, gains, pivot)
 
     if beaten(high) >= 0:
@@ -185,7 +193,12 @@ def _attack(step: Array, terminal: Array, maps: Array, high: float) -> tuple[Arr
 
 
 def best_of_length(
-    loop: Matrices, horizon: int, *, tail: bool = True, gain: float = math.inf
+    loop: Matrices,
+    horizon: int,
+    *,
+    tail: bool = True,
+    gain: float = math.inf,
+    progress: Progress = silent,
 ) -> Optimum:
     """The attack of this length with the highest ratio. ``gain`` is a bound on it, if known."""
     scaled = scale(loop)
@@ -212,13 +225,18 @@ def best_of_length(
         )
         return (harm / seen if seen else math.inf if harm else 0.0), seen
 
+    levels = itertools.count()
+
+    def tick() -> None:
+        if horizon * (n + m + 5) ** 3 > NOTICED_WORK:
+            progress("levels tried for the optimal attack", next(levels), None)
+
     ceiling, best = gain / unit, Optimum(np.zeros((horizon, m)), -1.0, False)
     high = min(max(ceiling * (1 + 100 * AGREEMENT), LOWEST), HIGHEST)
     for charge in CHARGES:
         with np.errstate(all="ignore"):
-            signal, level = _attack(
-                step, tails[0], _whitening(loop, tails[1], charge, horizon), high
-            )
+            maps = _whitening(loop, tails[1], charge, horizon)
+            signal, level = _attack(step, tails[0], maps, high, tick)
             if signal is None or not np.isfinite(signal).all():
                 continue
             ratio, seen = replayed(signal)
