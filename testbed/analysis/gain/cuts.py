@@ -85,15 +85,15 @@ class Bracket(Gains):
             shares=np.zeros((count, limits)),
         )
 
-    def mixture(self, index: int, taps: Array, zeros: tuple[complex, ...]) -> list[Sinusoid]:
-        """One problem's sinusoids, the largest share first.
+    def mixture(self, taps: Array, zeros: tuple[complex, ...]) -> list[Sinusoid]:
+        """The first problem's sinusoids, the largest share first.
 
         Its input reaches the channels through ``taps``, which take out these shared ``zeros``.
         """
-        shares, found = self.shares[index], []
+        shares, found = self.shares[0], []
         for place in np.argsort(-shares)[: np.count_nonzero(shares)]:
-            frequency = float(self.frequencies[index, place])
-            direction = unit(self.directions[index, place, : taps.shape[2]])
+            frequency = float(self.frequencies[0, place])
+            direction = unit(self.directions[0, place])
             near = sum(abs(cmath.exp(1j * frequency) - zero) < NEARBY_ZERO for zero in zeros)
             found.append(Sinusoid(frequency, taps @ direction, float(shares[place]), near))
         return found
@@ -162,12 +162,22 @@ class _Pool:
         return np.clip(peak[:, None] + nearest[:, None] * FLANKS, 0, math.pi)
 
 
-def solve(problems: Problems, start: Array, channels: int, tolerance: float = TOLERANCE) -> Bracket:
-    """Close the two bounds, from weights ``start`` whose gain is finite if any weights' is."""
+def solve(
+    problems: Problems,
+    start: Array,
+    channels: int,
+    tolerance: float = TOLERANCE,
+    *,
+    first: Gains | None = None,
+) -> Bracket:
+    """Close the two bounds, from weights ``start`` whose gain is finite if any weights' is.
+
+    ``first`` is that gain, if it is already known.
+    """
     count, limits = start.shape
     found = Bracket.empty(start, channels)
     active, weights = np.arange(count), start
-    peaks = problems.peaks(active, weights)
+    peaks = first or problems.peaks(active, weights)
     found.value[:], found.frequency[:] = peaks.value, peaks.frequency
     found.outcome[:] = peaks.outcome
     searched = (peaks.value > 0) & (peaks.value < math.inf)

@@ -3,18 +3,15 @@
 The limits are numbered: first the alarm, or each residual's own alarm, and then the energy.
 """
 
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from testbed.analysis.gain.batch import Gains, gains
 from testbed.analysis.gain.cuts import NEARBY_ZERO as NEARBY_ZERO
 from testbed.analysis.gain.cuts import Bracket, Sinusoid, solve
-from testbed.analysis.gain.level_set import quick_peaks
 from testbed.analysis.gain.response import respond
-from testbed.analysis.gain.structure.verdict import Reduction, Structure
+from testbed.analysis.gain.structure.verdict import Structure
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
@@ -22,18 +19,25 @@ from testbed.model.loop import Matrices
 
 @dataclass(frozen=True, eq=False)
 class Limited(Bracket):
-    """Both bounds on each loop's impact. Where a loop has an entry in ``reductions``, its
-    ``directions`` are inputs of that reduction.
+    """Both bounds on each loop's impact.
+
+    The ``directions`` of a loop that is listed in ``reduced`` are inputs of that reduced loop.
     """
 
-    reductions: Mapping[int, Reduction]
-    spending: Array
+    _problems: "_Loops"
 
-    def sinusoids(self, index: int = 0) -> list[Sinusoid]:
-        """The mixture that does the harm ``lower`` to one loop, with the largest share first."""
-        if (reduction := self.reductions.get(index)) is not None:
-            return self.mixture(index, reduction.taps, reduction.removed)
-        return self.mixture(index, np.eye(self.directions.shape[2])[None], ())
+    def sinusoids(self) -> list[Sinusoid]:
+        """The mixture that reaches the first loop's finite impact, with the largest share first."""
+        if not any(0 in rows for rows, _, _ in self.reduced):
+            return self.mixture(np.eye(self.directions.shape[2])[None], ())
+        # A signal needs the filter that leads back to the channels, which a stack does not keep.
+        reduction = Structure(self._problems.loops.pick(0)).reduction
+        core = _Loops(reduction.loop.pick(None), self._problems.member)
+        with np.errstate(all="ignore"):
+            found = solve(core, core.equal_weights, reduction.taps.shape[2])
+        if not found.value[0] < np.inf:
+            raise NumericalError("the limits could not be weighed in double precision")
+        return found.mixture(reduction.taps, reduction.removed)
 
 
 def stacked(
@@ -85,6 +89,11 @@ class _Loops:
     loops: Matrices
     member: Array
 
+    @property
+    def equal_weights(self) -> Array:
+        limits = self.member.shape[1]
+        return np.full((len(self.loops.A), limits), 1 / limits)
+
     def peaks(self, active: Array, weights: Array) -> Gains:
         return gains(stacked(self.loops.pick(active), weights @ self.member.T, 1.0))
 
@@ -113,50 +122,38 @@ def limited_impacts(
         A limit on the attack's own energy. The attack is the loop's input ``v``, or else
         ``C x + D v`` for ``attack = (C, D)``.
     """
-    count, _, m = loops.B.shape
-    loops, member = as_limits(loops, threshold, energy, alarms, attack)
-    start = np.ones((count, member.shape[1]))
+    problems = _Loops(*as_limits(loops, threshold, energy, alarms, attack))
     with np.errstate(all="ignore"):
         if energy is None or attack is not None:
-            return _from_equal_weights(loops, member, start / start.shape[1])
-        # The energy limit alone always gives a finite gain, and a well-conditioned one.
-        start[:, :-1] = 0.0
-        found = solve(_Loops(loops, member), start, m)
-        Gp, Gy = respond(loops.pick(np.arange(count)[:, None]), np.nan_to_num(found.frequencies))
-        v = found.directions[..., None]
-        spending = (abs(Gy @ v) ** 2)[..., 0] @ member / (abs(Gp @ v) ** 2).sum(axis=2)
-        spending[np.isnan(found.frequencies)] = math.nan
-    return Limited(**vars(found), reductions={}, spending=spending)
+            found = _from_equal_weights(problems)
+        else:
+            # The energy limit alone always gives a finite gain, and a well-conditioned one.
+            start = np.zeros_like(problems.equal_weights)
+            start[:, -1] = 1.0
+            found = solve(problems, start, loops.B.shape[2])
+    return Limited(**vars(found), _problems=problems)
 
 
-def _from_equal_weights(loops: Matrices, member: Array, start: Array) -> Limited:
+def _from_equal_weights(problems: _Loops) -> Bracket:
     """Equal weights decide whether the impact is finite, as any others are within a factor of them.
 
     Where both outputs vanish, no sinusoid has a ratio. So a loop with a shared null space or a
     shared zero on the circle is solved without them, which changes no row's share at any frequency.
     """
-    count, _, m = loops.B.shape
-    quick, reductions, units = quick_peaks(loops), {}, np.ones(count)
-    for index in np.flatnonzero((quick.radius < 1) & ~quick.trusted).tolist():
-        try:
-            structure = Structure(loops.pick(index))
-            if structure.harmless or structure.blindness is not None:
-                continue
-        except (NumericalError, np.linalg.LinAlgError):
-            continue  # Its gain fails in the same way, and the outcome says so.
-        if structure.rank < m or structure.reduction.removed:
-            reductions[index], units[index] = structure.reduction, structure.scaled.gain_unit
-    groups: dict[tuple[int, ...], list[int]] = {}
-    cores = [reductions[i].loop if i in reductions else loops.pick(i) for i in range(count)]
-    for index, core in enumerate(cores):
-        groups.setdefault(core.B.shape, []).append(index)
-    found = Bracket.empty(start, m)
-    for (_, channels), group in groups.items():
-        stack = Matrices(*map(np.stack, zip(*(cores[index] for index in group), strict=True)))
-        part = solve(_Loops(stack, member), start[group], channels)
+    loops, start = problems.loops, problems.equal_weights
+    first = gains(loops)
+    found = replace(Bracket.empty(start, loops.B.shape[2]), reduced=first.reduced)
+    whole = np.ones(len(start), bool)
+    for rows, _, _ in first.reduced:
+        whole[rows] = False
+    groups = [(np.flatnonzero(whole), loops.pick(whole), np.ones(whole.sum())), *first.reduced]
+    for rows, cores, units in groups:
+        value = first.value[rows] / units * start.shape[1]
+        known = Gains(value, first.frequency[rows], first.outcome[rows])
+        part = solve(_Loops(cores, problems.member), start[rows], cores.B.shape[2], first=known)
         for name, array in vars(part).items():
             if isinstance(array, np.ndarray):
-                getattr(found, name)[(group, *map(slice, array.shape[1:]))] = array
-    found.value[:] *= units
-    found.lower[:] *= units
-    return Limited(**vars(found), reductions=reductions, spending=start)
+                getattr(found, name)[(rows, *map(slice, array.shape[1:]))] = array
+        found.value[rows] *= units
+        found.lower[rows] *= units
+    return found

@@ -35,6 +35,10 @@ ORDINARY = np.array([0.013, 0.41, 1.93])
 AT_ORIGIN = 1e-10
 # A few roundings of each entry, and a response whose square is about to underflow.
 NUDGE, TINY = 1e-15, 1e-120
+# One nudge may show this many times less than the rounding is.
+DOUBT = 10
+# A ratio with more rounding than this shows nothing.
+LEGIBLE = 1e-2
 # Responses are found for this many matrix entries at a time.
 PIECE = 2**20
 
@@ -200,11 +204,12 @@ class Plants:
         """On a shared zero the ratio is only a limit. Go as near as the rounding is worth.
 
         The ratio is smooth there, so stopping short costs the square of the distance, as a share of
-        that to the nearest pole. The rounding is measured, by nudging the data.
+        that to the nearest pole, unless the ratio is seen to move more nearer in. The rounding is
+        measured, by nudging the data.
         """
         assert found.peak is not None
         room = float(np.abs(self.poles - cmath.exp(1j * angle)).min(initial=1.0))
-        shares = np.geomspace(0.1, 1e-6, 11)
+        shares = np.geomspace(0.1, 1e-8, 15)
         angles = np.abs(angle - room * shares)
         rng, few = np.random.default_rng(0), self.loops.pick(np.array(found.members))
         nudged = Matrices(*(M * (1 + NUDGE * rng.uniform(-1, 1, M.shape)) for M in few))
@@ -217,8 +222,14 @@ class Plants:
             for loops in (few, nudged)
         )
         usable = np.linalg.svd(Gr, compute_uv=False)[:, -1] > TINY
-        errors, W = np.full(len(shares), math.inf), whitening(Gr[usable])
-        harm, alarm = (np.linalg.norm(M[usable] @ W, axis=(1, 2)) for M in (Gp - Hp, Gr - Hr))
-        errors[usable] = 2 * (alarm + harm / math.sqrt(found.peak.value or 1.0))
-        errors = np.maximum.accumulate(errors) + shares**2
+        if not usable.any():
+            raise NumericalError("the plants' responses are lost in rounding")
+        shares, W, peak = shares[usable], whitening(Gr[usable]), found.peak.value or 1.0
+        harm, alarm, roots = (
+            np.linalg.norm(M[usable] @ W, axis=(1, 2)) for M in (Gp - Hp, Gr - Hr, Gp)
+        )
+        rounding = DOUBT * np.maximum.accumulate(2 * (alarm + harm / math.sqrt(peak)))
+        moves = np.abs(roots**2 - roots[:, None] ** 2) / peak - rounding
+        moves[:, rounding > LEGIBLE] = 0.0
+        errors = rounding + np.maximum(shares**2, np.triu(moves).max(axis=1))
         return Gap(angle, room * float(shares[errors.argmin()]), float(errors.min()))

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from testbed.analysis.gain import Outcome, Peak, Sinusoid, as_limits, cuts
+from testbed.analysis.gain import Outcome, Peak, Sinusoid, as_limits, cuts, stacked
 from testbed.analysis.risk.plants import Plants, pieces, side_by_side
 from testbed.analysis.risk.spectrum import Spectrum
 from testbed.errors import NumericalError
@@ -37,17 +37,15 @@ class Robust:
     ----------
     lower, sinusoids
         The mean harm of the best mixture of sinusoids, and that mixture.
-    members
-        The few plants that settle the answer.
-    joint, peak
-        Some of them side by side as one loop, and its gain, which shows why ``value`` is infinite
-        or zero if it is. For continuous plants the gain is that of a discrete image, or None.
+    joint
+        The few plants that matter most, side by side as one loop, with their limits weighted.
+    peak
+        The gain of ``joint``, if it shows that discrete plants' ``value`` is zero or infinite.
     """
 
     value: float
     lower: float
     sinusoids: list[Sinusoid]
-    members: list[int]
     joint: Matrices
     peak: Peak | None
 
@@ -72,9 +70,9 @@ def robust_impact(
     shared = plants.shared
     members, joint = list(shared.members), side_by_side(loops.pick(np.array(shared.members)))
     if not shared.bounded:
-        return Robust(math.inf, math.inf, [], members, joint, shared.peak)
+        return Robust(math.inf, math.inf, [], joint, shared.peak)
     if shared.peak is not None and shared.peak.value == 0 and not shared.rank:
-        return Robust(0.0, 0.0, [], members, joint, shared.peak)
+        return Robust(0.0, 0.0, [], joint, shared.peak)
     plants = plants.reduced()
     roots = np.sqrt(shares / shares.sum())[:, None, None]
     spectrum = Spectrum(partial(_mean_harm, plants, roots, progress), plants.poles)
@@ -89,7 +87,7 @@ def robust_impact(
             spectrum, np.full((1, limits), 1 / limits), plants.taps.shape[2], tolerance
         )
         if found.value[0] == 0:
-            return Robust(0.0, 0.0, [], members, joint, shared.peak)
+            return Robust(0.0, 0.0, [], joint, shared.peak)
         if found.outcome[0] != Outcome.BOUNDED:
             raise NumericalError("the plants' responses are lost in rounding")
         known = np.unique(found.frequencies[found.shares > 0])
@@ -112,9 +110,12 @@ def robust_impact(
             value *= 1 + SAFETY * gap.error
     assert shared.peak is not None
     removed = () if continuous else shared.peak.structure.reduction.removed
-    sinusoids = found.mixture(0, plants.taps, removed)
+    sinusoids = found.mixture(plants.taps, removed)
     sinusoids = [replace(tone, frequency=plants.frequency(tone.frequency)) for tone in sinusoids]
-    return Robust(value, lower, sinusoids, members, joint, shared.peak)
+    rows = (spectrum.member @ found.weights[0]).reshape(len(members), -1)
+    heavy = np.argsort(-rows.sum(axis=1))[:FEW]
+    joint = side_by_side(stacked(loops.pick(np.array(members)[heavy]), rows[heavy], 1.0))
+    return Robust(value, lower, sinusoids, joint, None)
 
 
 def _mean_harm(plants: Plants, roots: Array, progress: Progress, angles: Array) -> Array:

@@ -142,10 +142,16 @@ def test_each_loop_of_a_stack_has_its_own_outcome():
     assert list(found.outcome) == [0, Outcome.UNBOUNDED, Outcome.UNSTABLE, 0, 0]
 
 
-def test_a_stack_gives_what_its_loops_give_alone():
-    loops = [generic(seed, 4, residuals=4).matrices for seed in range(8)]
-    found = limited_impacts(Matrices(*map(np.stack, zip(*loops, strict=True))), 1, 3, alarms=4)
-    assert found.value == pytest.approx([each(loop, 1, 3).value[0] for loop in loops], rel=2e-8)
+@pytest.mark.parametrize("energy", [None, 3])
+def test_a_stack_gives_what_its_loops_give_alone(energy):
+    """Every other loop has a zero at z = 1 in both outputs, as under integral action."""
+    cores = [systems.random_stable(np.random.default_rng(s), 4, 2, 6, 0.7) for s in range(6)]
+    factors = [systems.diagonal(systems.taps(1, -zero), systems.taps(1)) for zero in (1, 0.5)] * 3
+    loops = [systems.as_loop(f.then(c), 2).matrices for f, c in zip(factors, cores, strict=True)]
+    found = limited_impacts(Matrices(*map(np.stack, zip(*loops, strict=True))), 1, energy, alarms=4)
+    assert found.value == pytest.approx(
+        [each(loop, 1, energy).value[0] for loop in loops], rel=2e-8
+    )
 
 
 def test_an_alarm_may_watch_a_block_of_rows():

@@ -106,7 +106,7 @@ def test_plants_that_are_each_unbounded_can_cover_for_each_other():
     loops = [fir([1, 0], [1, -1]).matrices, fir([1, 0], [1, 1]).matrices]
     assert bound(loops).value == pytest.approx(0.5, rel=3e-4)
     assert bound([loops[0], loops[0]._replace(Cp=loops[0].Cp + 1)]).value == math.inf
-    near = fir([1, 0], [1, -1 + 3e-4]).matrices
+    near = fir([1, 0], [1, -1 + 1e-5]).matrices
     assert bound([loops[0]] * 5 + [near]).value == pytest.approx(1e10, rel=3e-4)
 
 
@@ -130,6 +130,11 @@ def test_what_all_the_outputs_share_changes_nothing(name):
     assert found.value == pytest.approx(plain.value, rel=3e-4)
 
 
+def test_a_narrow_peak_on_top_of_a_shared_zero():
+    loops = [fir([1, -1, 0], size * np.poly([1, 1 - 1e-4])).matrices for size in (1.0, 2.0)]
+    assert 0.25e8 * (1 - 1e-6) <= bound(loops).value <= 0.25e8 * 1.01
+
+
 def test_a_zero_that_one_plants_harm_lacks_is_unbounded():
     sharing, lacking = fir([1, -1], [1, -1]).matrices, fir([1, -0.9], [1, -1]).matrices
     assert bound([sharing, sharing]).value == pytest.approx(1, rel=3e-4)
@@ -140,7 +145,9 @@ def test_an_uncertain_resonance_makes_many_plants_bind():
     loop = {"A": [["1.8 * c", -0.81], [1, 0]], "B": [[1], [0]], "Cp": [[1, 0]], "Dp": 0}
     loop |= {"Cr": [[1, 0]], "Dr": 0.01}
     loops = drawn(testbed.Scenario.from_loop(loop, parameters={"c": testbed.Uniform(0.5, 0.8)}), 40)
-    Gp, Gr = (np.abs(G[..., 0, 0]) ** 2 for G in respond(loops, np.linspace(0, 2, 500)[:, None]))
+    Gp, Gr = (
+        np.abs(G[..., 0, 0]) ** 2 for G in respond(loops, np.linspace(0, np.pi, 700)[:, None])
+    )
     best = -linprog(-Gp.mean(axis=1), Gr.T, np.ones(40)).fun
     found = bound(loops)
     assert len(found.sinusoids) > 5
