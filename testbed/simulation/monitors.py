@@ -57,7 +57,7 @@ class Monitor:
         return np.where(raised.any(axis=-1), raised.argmax(axis=-1), math.nan)
 
 
-def _noise_response(simulator: Simulator, noise: Noise) -> tuple[Array, Array, Array, Array]:
+def noise_response(simulator: Simulator, noise: Noise) -> tuple[Array, Array, Array, Array]:
     """``A, B, C, D`` from unit noise to the residual, found by stepping the blocks once."""
     A, _, C = simulator.free_motion(0)
     jolts, errors = (np.ones(simulator.widths[name]) for name in simulator.noisy)
@@ -73,7 +73,7 @@ def _noise_response(simulator: Simulator, noise: Noise) -> tuple[Array, Array, A
 
 def noise_factor(simulator: Simulator, noise: Noise) -> Array:
     """``F`` with ``F Fᵀ`` the stationary covariance of the unattacked residual."""
-    A, B, C, D = _noise_response(simulator, noise)
+    A, B, C, D = noise_response(simulator, noise)
     return np.hstack([C @ energy_factor(A.T, B.T).T, D])
 
 
@@ -134,7 +134,7 @@ def calibrate(
         )
     if window is not None:
         window, each = whole("window", window, 1, MAX_STEPS), scenario.alarm == "each"
-        threshold = _energy_threshold(_noise_response(simulator, levels), window, rate, each)
+        threshold = _energy_threshold(noise_response(simulator, levels), window, rate, each)
         return Monitor("energy", rate, threshold, 0.0, frozen(np.eye(len(factor))), window, each)
     whitening = frozen(alarms.whitening(factor))
     chi2 = Monitor("chi2", rate, float(special.chdtri(len(whitening), rate)), 0.0, whitening)

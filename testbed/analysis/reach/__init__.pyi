@@ -1,3 +1,6 @@
+from .alarm import checked_rates as checked_rates
+from .alarm import chosen_alarm as chosen_alarm
+from .estimate import reach as reach
 from .integral import factored as factored
 from .integral import first_edges as first_edges
 from .integral import mean_over_frequency as mean_over_frequency
@@ -5,4 +8,14 @@ from .integral import panel_nodes as panel_nodes
 from .integral import responses as responses
 from .noise import ResidualNoise as ResidualNoise
 from .noise import residual_noise as residual_noise
+from .peaks import outputs_of as outputs_of
 from .periodic import on_period as on_period
+from .plant import Plant as Plant
+from .result import ALARM_NAMES as ALARM_NAMES
+from .result import Deviation as Deviation
+from .result import Reach as Reach
+from .result import with_unit as with_unit
+from .signal import FRACTION as FRACTION
+from .signal import Push as Push
+from .signal import push as push
+from .signal import spent as spent

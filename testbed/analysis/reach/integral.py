@@ -63,7 +63,7 @@ def panel_nodes(edges: Array) -> tuple[Array, Array]:
 
 
 def mean_over_frequency(
-    integrand: Callable[[Array], Array], edges: Array
+    integrand: Callable[[Array], Array], edges: Array, tolerance: float = TOLERANCE
 ) -> tuple[Array, Array, Array]:
     """The mean of each column over frequency, its error, and the panels' edges that resolve it."""
 
@@ -78,9 +78,9 @@ def mean_over_frequency(
     while True:
         total, error = parts.sum(axis=1)
         shares = (parts[1] / np.where(total > 0, total, 1.0)).max(axis=1)
-        if not (error > TOLERANCE * total).any() or splits >= MOST_SPLITS:
+        if not (error > tolerance * total).any() or splits >= MOST_SPLITS:
             return total, error, np.union1d(low, high)
-        split = shares >= max(shares.max() / 30, min(shares.max(), TOLERANCE / len(shares)))
+        split = shares >= max(shares.max() / 30, min(shares.max(), tolerance / len(shares)))
         middle = (low + high)[split] / 2
         halves = np.concatenate([low[split], middle]), np.concatenate([middle, high[split]])
         parts = np.concatenate([parts[:, ~split], measure(*halves)], axis=1)
@@ -95,13 +95,13 @@ def _squares(loop: Matrices, weights: Array, frequencies: Array) -> Array:
     return (np.abs(best) ** 2).sum(axis=1)
 
 
-def total_peaks(loop: Matrices, hint: float | None) -> tuple[Array, Array]:
+def total_peaks(loop: Matrices, hint: float | None, tolerance: float) -> tuple[Array, Array]:
     """The peaks for a total residual energy of 1, and their relative errors.
 
     ``Gr`` must keep its rank on the circle.
     """
     total, error, _ = mean_over_frequency(
-        partial(_squares, loop, np.ones(len(loop.Cr))), first_edges(loop, hint)
+        partial(_squares, loop, np.ones(len(loop.Cr))), first_edges(loop, hint), tolerance
     )
     return np.sqrt(total), error / np.where(total == 0, 1.0, 2 * total)
 
@@ -147,7 +147,7 @@ def each_peaks(loop: Matrices, hint: float | None, tolerance: float) -> tuple[Ar
     """As :func:`total_peaks`, with an energy of 1 for each residual."""
     rows = np.arange(len(loop.Cr))
     start = mean_over_frequency(
-        partial(_squares, loop, np.ones(len(rows))), first_edges(loop, hint)
+        partial(_squares, loop, np.ones(len(rows))), first_edges(loop, hint), tolerance
     )[2]
     found = np.zeros((2, len(loop.Cp)))
     for output in range(len(loop.Cp)):
@@ -159,11 +159,11 @@ def each_peaks(loop: Matrices, hint: float | None, tolerance: float) -> tuple[Ar
             Q, R = factored(Gr)
             weights, lower = balanced(Q, best_residual(Gp, Q, R)[..., 0], measure, rows, tolerance)
             (square,), (error,), edges = mean_over_frequency(
-                partial(_squares, single, weights), edges
+                partial(_squares, single, weights), edges, tolerance
             )
             upper = np.sqrt(square)
             gap = abs(1 - lower / upper) + error / (2 * square) if upper else 0.0
             found[:, output] = upper, gap
-            if gap <= 2 * tolerance + TOLERANCE or len(nodes) == len(NODES) * (len(edges) - 1):
+            if gap <= 3 * tolerance or len(nodes) == len(NODES) * (len(edges) - 1):
                 break
     return found[0], found[1]

@@ -31,6 +31,11 @@ def longest_period(loop: Matrices) -> int:
     return max(4096, 2 ** int(np.log2(MOST_ENTRIES / entries)))
 
 
+def pivots(Gr: Array) -> Array:
+    """At each frequency, the response to each channel that the earlier channels cannot cancel."""
+    return np.abs(np.asarray(np.linalg.qr(Gr, mode="r")).diagonal(axis1=1, axis2=2))
+
+
 def on_period(loop: Matrices, period: int) -> tuple[Array, Array]:
     """``Gp`` and ``Gr`` at the frequencies of a real FFT. ``period`` is a power of two."""
     A, B, Cp, Dp, Cr, Dr = loop
@@ -46,8 +51,7 @@ def on_period(loop: Matrices, period: int) -> tuple[Array, Array]:
     pulses = np.tensordot(far, near, (2, 1)).swapaxes(1, 2).reshape(period, far.shape[1], -1)
     G = np.fft.rfft(np.roll(pulses, 1, axis=0), axis=0) + np.vstack([Dp, Dr])
     Gp, Gr = G[:, : len(Cp)], G[:, len(Cp) :]
-    pivots = np.abs(np.linalg.qr(Gr, mode="r").diagonal(axis1=1, axis2=2))
-    weak = np.flatnonzero((pivots < WEAK * np.abs(Gr).max(initial=0.0)).any(axis=1))
+    weak = np.flatnonzero((pivots(Gr) < WEAK * np.abs(Gr).max(initial=0.0)).any(axis=1))
     if weak.size:
         Gp[weak], Gr[weak] = responses(loop, 2 * np.pi / period * weak)
     return Gp, Gr

@@ -1,0 +1,199 @@
+"""The alarm that an attacker evades, as a limit on the residual that the attack causes."""
+
+import functools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from testbed.analysis.gain import realised
+from testbed.analysis.reach.noise import RUN_STEPS, ResidualNoise, residual_noise
+from testbed.analysis.reach.peaks import Limit
+from testbed.errors import InputError, UnstableLoopError
+from testbed.model import alarms
+from testbed.model.arrays import Array, spectral_radius
+from testbed.model.assembly import assemble
+from testbed.model.loop import Matrices
+from testbed.model.noise import Noise
+from testbed.model.scenario import Scenario
+from testbed.options import Progress, between, choice, whole
+
+FALSE_ALARM_RATE = 0.01
+# Runs of noise that are drawn at once, and the shifts at which CUSUM's alarm rate is kept.
+RUNS_AT_ONCE, CURVE_POINTS = 250, 24
+
+
+@dataclass(frozen=True, eq=False)
+class Alarm:
+    """Checked options. The rates, the noise and the shift are None for the energy alarm.
+
+    ``shift`` is how far the attack may move the residual at each step, in standard deviations.
+    """
+
+    kind: str
+    false_alarm_rate: float | None = None
+    alarm_rate: float | None = None
+    noise: Noise | None = None
+    shift: float | None = None
+    directions: int = 0
+    #: CUSUM's simulated alarm rates, and the shifts that gave them.
+    simulated: Array | None = field(default=None, repr=False)
+
+    def limit(self, scenario: Scenario) -> Limit:
+        if self.kind != "energy":
+            return "step"
+        return "each" if scenario.alarm == "each" and len(scenario.residual_names) > 1 else "total"
+
+    def watched(self, scenario: Scenario, values: Array) -> Matrices:
+        """The loop at each row of ``values``, with its residual in units of the alarm's limit.
+
+        χ² and CUSUM weigh the residual by its covariance on that same plant.
+        """
+        loops = assemble(scenario, values)
+        if self.noise is None or self.shift is None:
+            size = math.sqrt(scenario.threshold)
+            return loops._replace(Cr=loops.Cr / size, Dr=loops.Dr / size)
+        count, rows = loops.Dr.shape[:2]
+        weights, noises = (
+            np.zeros((count, rows, rows)),
+            residual_noise(scenario, values, self.noise),
+        )
+        for index in np.flatnonzero(spectral_radius(loops.A) < 1):
+            if (factor := noises[index].factor).any():
+                whitening, shift = alarms.whitening(factor), self.shift
+                if len(whitening) != self.directions and self.kind == "chi2":
+                    shift = _chi2_shift(len(whitening), self.false_alarm_rate, self.alarm_rate)
+                weights[index, : len(whitening)] = whitening / shift
+        return loops._replace(Cr=weights @ loops.Cr, Dr=weights @ loops.Dr)
+
+    def curve(self) -> tuple[Array, Array]:
+        """Rising alarm rates, and the shift that each allows."""
+        if self.simulated is not None:
+            return self.simulated[0], self.simulated[1]
+        assert self.false_alarm_rate is not None
+        assert self.alarm_rate is not None
+        least, most = self.false_alarm_rate, max(0.5, (1 + self.alarm_rate) / 2)
+        rates = np.union1d(least * (most / least) ** np.linspace(0, 1, 32) ** 2, self.alarm_rate)
+        shifts = [_chi2_shift(self.directions, least, rate) for rate in rates[1:]]
+        return rates, np.array([0.0, *shifts])
+
+
+@functools.lru_cache(maxsize=256)
+def _chi2_shift(directions: int, false_alarm_rate: float, alarm_rate: float) -> float:
+    threshold = float(special.chdtri(directions, false_alarm_rate))
+    return alarms.chi2_shift(np.ones(directions), threshold, alarm_rate)
+
+
+def checked_rates(false_alarm_rate: float, alarm_rate: float | None) -> tuple[float, float]:
+    """The two rates. By default the attacker accepts twice the false-alarm rate."""
+    false = between("false_alarm_rate", false_alarm_rate, 0, 1)
+    if alarm_rate is None and 2 * false >= 1:
+        raise InputError(
+            f"The alarm rate is by default twice the false-alarm rate, which is {false:g}. Give an "
+            "alarm rate under 1 (alarm_rate=..., or --alarm-rate)."
+        )
+    accepted = between("alarm_rate", 2 * false if alarm_rate is None else alarm_rate, 0, 1)
+    if accepted <= false:
+        raise InputError(
+            f"The alarm rate is {accepted:g}, and the noise alone alarms at the false-alarm rate "
+            f"of {false:g}. An attack can only add alarms. Give an alarm rate above {false:g} "
+            "(alarm_rate=..., or --alarm-rate), or a lower false-alarm rate."
+        )
+    return false, accepted
+
+
+def chosen_alarm(
+    scenario: Scenario,
+    point: Array,
+    kind: str,
+    false_alarm_rate: float | None,
+    alarm_rate: float | None,
+    noise: Noise | None,
+    seed: int,
+    progress: Progress,
+) -> Alarm:
+    """Check the options, and find the shift that they allow on the plant at ``point``."""
+    choice("alarm", kind, alarms.ALARMS)
+    if kind == "energy":
+        given = {
+            "A false-alarm rate": false_alarm_rate,
+            "An alarm rate": alarm_rate,
+            "Noise": noise,
+        }
+        for name in (name for name, value in given.items() if value is not None):
+            raise InputError(
+                f"{name} does not apply to the energy alarm, which is judged without noise. Choose "
+                "the alarm chi2 or cusum (alarm=..., or --alarm)."
+            )
+        return Alarm(kind)
+    rates = checked_rates(
+        FALSE_ALARM_RATE if false_alarm_rate is None else false_alarm_rate, alarm_rate
+    )
+    alarms.check_sampled(scenario)
+    levels = (scenario if noise is None else scenario.with_noise(noise)).noise
+    with realised(scenario, point) as loop:
+        if not spectral_radius(loop.A) < 1:
+            raise UnstableLoopError
+        (clean,) = residual_noise(scenario, point[None], levels)
+        if not clean.factor.any():
+            raise InputError(
+                f"{scenario.name}: the alarm {kind} is set from the residual's noise, and no noise "
+                "reaches the residual. Add a [noise] table, or give its standard deviations "
+                "(noise=Noise(...), --process-noise or --measurement-noise)."
+            )
+        whitening = alarms.whitening(clean.factor)
+        if kind == "chi2":
+            return Alarm(kind, *rates, levels, _chi2_shift(len(whitening), *rates), len(whitening))
+        shift, curve = _cusum_shift(clean, whitening, *rates, whole("seed", seed, 0), progress)
+    return Alarm(kind, *rates, levels, shift, len(whitening), curve)
+
+
+def _loudest_pattern(clean: ResidualNoise, whitening: Array) -> Array:
+    """The shift of length 1 at every step that CUSUM hears best.
+
+    A shift adds its product with the noise to the sum. That builds up fastest along the frequency
+    and the direction in which the noise is strongest.
+    """
+    frequencies = np.linspace(0, np.pi, 65)
+    powers, directions = np.linalg.eigh(whitening @ clean.spectrum(frequencies) @ whitening.T)
+    top = powers[:, -1].argmax()
+    wave = np.exp(1j * (frequencies[top] * np.arange(RUN_STEPS)[:, None] + 0.3))
+    pattern = (wave * directions[top, :, -1]).real
+    return pattern / np.linalg.norm(pattern, axis=1, keepdims=True)
+
+
+def _cusum_shift(
+    clean: ResidualNoise,
+    whitening: Array,
+    false_alarm_rate: float,
+    alarm_rate: float,
+    seed: int,
+    progress: Progress,
+) -> tuple[float, Array]:
+    """The steady shift with this alarm rate, and the rates of other shifts, on simulated noise."""
+    rng, bias = np.random.default_rng(seed), alarms.CUSUM_BIAS * len(whitening)
+    runs = math.ceil(alarms.cusum_steps(len(whitening), false_alarm_rate) / RUN_STEPS)
+    pattern, pieces = _loudest_pattern(clean, whitening), []
+    for done in range(0, runs, RUNS_AT_ONCE):
+        progress("steps to calibrate CUSUM", done * RUN_STEPS, runs * RUN_STEPS)
+        white = clean.record(rng, min(RUNS_AT_ONCE, runs - done)) @ whitening.T
+        pieces.append([(white**2).sum(axis=2).ravel(), (white * pattern).sum(axis=2).ravel()])
+    scores, along = np.concatenate(pieces, axis=1)
+    threshold = alarms.cusum_threshold(scores, bias, false_alarm_rate, progress)
+    rates = {0.0: false_alarm_rate}
+
+    def rate(shift: float) -> float:
+        if shift not in rates:
+            rates[shift] = alarms.cusum_rate(scores + shift * (2 * along + shift), bias, threshold)
+            progress("shifts tried against CUSUM", len(rates), None)
+        return rates[shift]
+
+    shift = alarms.root(lambda size: rate(size) - alarm_rate, 0.5, 1e-3)
+    if not shift or alarm_rate < 1.05 * false_alarm_rate:
+        raise InputError(
+            "CUSUM's rates are simulated, and these two are too close to tell apart. Give an alarm "
+            f"rate of at least {1.05 * false_alarm_rate:g}."
+        )
+    shifts = np.union1d([0, shift], np.geomspace(shift / 3, 6 * shift, CURVE_POINTS))
+    return shift, np.array([np.maximum.accumulate(list(map(rate, shifts))), shifts])

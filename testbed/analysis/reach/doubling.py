@@ -1,0 +1,99 @@
+"""Peaks under the energy alarm for a whole stack of loops, from the Riccati equation.
+
+Under the feedback ``a = −K x + v`` that keeps the residual least, the residual's energy is
+``Σ vᵀ R v``. An output's peak is then the size of its response to ``R^(−1/2) v``.
+"""
+
+import numpy as np
+
+from testbed.analysis.gain import scale_stack
+from testbed.model.arrays import Array
+from testbed.model.loop import Matrices
+
+# Each doubling covers twice the steps, so this many settle a mode within 1e-6 of the circle.
+DOUBLINGS = 24
+# Once the power of a matrix is this small, what is left of a sum is about its square.
+SETTLED = 1e-8
+EPSILON = float(np.finfo(float).eps)
+
+
+def _solve(M: Array, right: Array) -> Array:
+    """Solve a stack, with NaN for its singular members in place of an error for all."""
+    try:
+        return np.linalg.solve(M, right)
+    except np.linalg.LinAlgError:
+        singular = (np.linalg.slogdet(M).sign == 0)[:, None, None]
+        return np.where(singular, np.nan, np.linalg.solve(M + singular * np.nan, right))
+
+
+def _unsettled(power: Array) -> Array:
+    size = np.abs(power).max(axis=(1, 2), initial=0.0)
+    return (size > SETTLED) & (size < np.inf)
+
+
+def _powers(A: Array) -> tuple[list[Array], Array]:
+    """``A, A², A⁴, …``, and for each loop the steps in which it settles, or infinity."""
+    powers, steps = [A], np.ones(len(A))
+    while (moving := _unsettled(powers[-1])).any() and len(powers) <= DOUBLINGS:
+        powers.append(powers[-1] @ powers[-1])
+        steps[moving] *= 2
+    settled = np.abs(powers[-1]).max(axis=(1, 2), initial=0.0) <= SETTLED
+    return powers[:-1], np.where(settled, steps, np.inf)
+
+
+def _gramian(powers: list[Array], Q: Array) -> Array:
+    """``Σ_k (Aᵀ)^k Q A^k``."""
+    for power in powers:
+        Q = Q + power.mT @ Q @ power
+    return Q
+
+
+def _feedback(A: Array, B: Array, C: Array, D: Array) -> Array:
+    """``K``, by the doubling algorithm.
+
+    It starts from the cost of no attack at all, so ``D`` need not have full rank.
+    """
+    P = _gramian(_powers(A)[0], C.mT @ C)
+    cross = D.mT @ C + B.mT @ P @ A
+    K, spread = np.split(_solve(D.mT @ D + B.mT @ P @ B, np.concatenate([cross, B.mT], 2)), 2, 2)
+    power, G, H = A - B @ K, B @ spread, -cross.mT @ K
+    for _ in range(DOUBLINGS):
+        if not _unsettled(power).any():
+            break
+        coupled = _solve(np.eye(A.shape[-1]) + G @ H, np.concatenate([power, G], 2))
+        step, pushed = np.split(coupled, 2, 2)
+        power, G, H = power @ step, G + power @ pushed @ power.mT, H + power.mT @ H @ step
+    P = P + H
+    return _solve(D.mT @ D + B.mT @ P @ B, D.mT @ C + B.mT @ P @ A)
+
+
+def _diagonal(M: Array, X: Array) -> Array:
+    """The diagonal of ``M X Mᵀ``."""
+    return (M @ X * M).sum(axis=-1)
+
+
+def quick_peaks(loops: Matrices) -> tuple[Array, Array]:
+    """The peaks for a residual energy of 1, and their estimated relative errors.
+
+    Both are shaped (loop, output). An error is NaN or large where the residual is nearly singular.
+    """
+    scaled = scale_stack(loops)
+    A, B, Cp, Dp, Cr, Dr = scaled.decoupled()
+    K = _feedback(A, B, Cr, Dr)
+    # The feedback is judged by what it does, so rounding in finding it cannot go unseen.
+    moved, seen, harm = A - B @ K, Cr - Dr @ K, Cp - Dp @ K
+    powers, steps = _powers(moved)
+    P = _gramian(powers, seen.mT @ seen)
+    R = Dr.mT @ Dr + B.mT @ P @ B
+    inverse = _solve(R, np.broadcast_to(np.eye(R.shape[-1]), R.shape))
+    X = _gramian([power.mT for power in powers], B @ inverse @ B.mT)
+    squares = _diagonal(harm, X) + _diagonal(Dp, inverse)
+
+    slope = Dr.mT @ seen + B.mT @ P @ moved  # Zero for the best feedback.
+    missed = np.sqrt(steps * np.abs((inverse * (slope @ X @ slope.mT)).sum(axis=(1, 2))))
+    terms = np.abs(Dr.mT) @ np.abs(Dr) + np.abs(B.mT) @ np.abs(P) @ np.abs(B)
+    rounding = EPSILON * (steps + (np.abs(inverse) * terms).sum(axis=(1, 2)))
+    uncancelled = _diagonal(np.abs(Cp) + np.abs(Dp) @ np.abs(K), np.abs(X))
+    cancelled = EPSILON * uncancelled / np.where(uncancelled == 0, 1.0, squares)
+    error = (missed + rounding)[:, None] + np.where(squares >= 0, cancelled, np.inf)
+    return np.sqrt(squares * scaled.gain_unit[:, None]), error

@@ -1,0 +1,198 @@
+"""An attack of finite length that all but reaches one output's peak.
+
+The ideal attack is two-sided, and along a shared or a slow zero it hardly decays. So the attack is
+made to count a little toward its own limit, with the weight ``softness``, which shortens it and
+keeps it small. The length is doubled and the softness lowered until the goal is met.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from testbed.analysis.gain import gains, scale
+from testbed.analysis.reach.integral import balanced, best_residual, factored
+from testbed.analysis.reach.periodic import least_sum, longest_period, on_period, pivots, sizes
+from testbed.model.arrays import Array, spectral_radius
+from testbed.model.loop import Matrices
+from testbed.options import Progress, silent
+
+#: The share of a finite peak that an attack aims for.
+FRACTION = 0.995
+SHORTEST = 8
+# The softness is a share of the residual's largest response, and runs down between these.
+SOFTEST, HARDEST = 0.1, 1e-15
+# The period leaves room for the loop to settle to this share, but for no more than so many steps.
+SETTLED, LONGEST_SETTLING = 1e-3, 2**14
+# The weights of the residuals are balanced on about this many frequencies.
+BALANCING_NODES = 400
+# On a period longer than this, the search spends less on softnesses that gain nothing.
+QUICK_PERIOD = 4096
+ROUNDING = 2e-16
+# Iterations × entries that one cone program may spend.
+CONE_WORK = 2e7
+
+
+@dataclass(frozen=True, eq=False)
+class Push:
+    """An attack, shaped (time, channel), that just meets the limit, and the deviation it causes.
+
+    ``heard`` is the residual's response to it, as a share of its response to the loudest attack of
+    the same size. ``is_growing`` says that longer attacks still gained when the search ended.
+    """
+
+    signal: Array
+    deviation: float
+    heard: float = 1.0
+    is_growing: bool = False
+
+
+def spent(residual: Array, groups: Array | None) -> float:
+    """The share of a limit of 1 that a residual uses, as an amplitude.
+
+    Rows in the same one of the ``groups`` share an energy limit. With None, the limit is on the
+    residual's length at every step.
+    """
+    squares = residual**2
+    used = squares.sum(axis=1) if groups is None else np.bincount(groups, squares.sum(axis=0))
+    return math.sqrt(used.max(initial=0.0))
+
+
+def push(
+    loop: Matrices,
+    groups: Array | None,
+    goal: float,
+    *,
+    horizon: int | None = None,
+    longest: float = math.inf,
+    loss: float = 1 - FRACTION,
+    hardest: float = HARDEST,
+    patience: float = math.inf,
+    progress: Progress = silent,
+) -> Push:
+    """The first attack that moves the loop's one output by ``goal``, or else the best one found.
+
+    ``groups`` is as in :func:`spent`. The attack lasts ``horizon`` steps, or by default as long as
+    it needs, up to ``longest``. ``loss`` is the share of the peak that the design may give away,
+    and ``hardest`` the least softness to try. The search also ends once it has made the attack
+    ``patience`` times longer for nothing.
+    """
+    scaled = scale(loop)
+    core, unit = scaled.decoupled(), math.sqrt(scaled.gain_unit)
+    live = core.A[np.ix_(scaled.roles == 3, scaled.roles == 3)]
+    slowest = np.clip(spectral_radius(live), 0.1, 1 - 1e-9)
+    settling = min(LONGEST_SETTLING, math.ceil(math.log(SETTLED, slowest))) + len(live)
+    longest, reduced = min(longest, longest_period(core) / 2), _reduced(core, groups)
+    best, start = Push(np.zeros((1, loop.B.shape[1])), 0), SOFTEST
+    steps, period = horizon or SHORTEST, None
+    while True:
+        progress("steps of the attack", steps, None)
+        if period is None or period.length < steps + max(steps, settling):
+            length = 2 ** (steps + max(steps, settling) - 1).bit_length()
+            period = _Period(length, *on_period(core, length), groups, reduced, loss)
+        softness, highest, idle = start, 0.0, 0
+        while softness >= hardest / 2 and best.deviation < goal:
+            trials = [period.sized(_cut(attack, steps)) for attack in period.attacks(softness)]
+            trial, idle = max(trials, key=lambda one: one.deviation), idle + 1
+            deviation = unit * trial.deviation
+            if deviation > best.deviation * (1 + loss / 100) or deviation >= goal:
+                signal = trial.signal * scaled.residual * scaled.channels
+                best, start, idle = Push(signal, deviation, trial.heard), softness, 0
+            # A harder attack is then too long for the horizon, or no different.
+            if deviation < 0.9 * highest or softness < period.weakest / 100:
+                break
+            if idle > 1 and period.length > QUICK_PERIOD:
+                break
+            softness, highest = softness / 10, max(highest, deviation)
+        is_stalled = steps >= max(patience * len(best.signal), settling)
+        if best.deviation >= goal or horizon or 2 * steps > longest or is_stalled:
+            return replace(best, is_growing=best.deviation < goal and 4 * len(best.signal) >= steps)
+        steps *= 2
+
+
+def _reduced(loop: Matrices, groups: Array | None) -> Matrices | None:
+    """Under a limit at every step: the loop in which a finite peak's ideal residual is found."""
+    if groups is not None or not 0 < (found := gains(loop.pick(None))).value[0] < math.inf:
+        return None
+    return found.reduced[0][1].pick(0) if found.reduced else loop
+
+
+@dataclass(frozen=True, eq=False)
+class _Period:
+    """A loop's responses on a period, on which attacks are designed and tried."""
+
+    length: int
+    Gp: Array
+    Gr: Array
+    groups: Array | None
+    reduced: Matrices | None
+    loss: float
+
+    @cached_property
+    def largest(self) -> float:
+        return float(np.abs(self.Gr).max(initial=0.0)) or 1.0
+
+    @cached_property
+    def weakest(self) -> float:
+        """About the least response of the residual, as a share of the largest."""
+        _, rows, channels = self.Gr.shape
+        return pivots(self.Gr).min() / self.largest if rows >= channels else 0.0
+
+    @cached_property
+    def ideal(self) -> Array:
+        """The spectrum of the residual that reaches the peak under a limit at every step."""
+        assert self.reduced is not None
+        Gp, Gr = on_period(self.reduced, self.length)
+        Q, R = factored(Gr)
+        h = np.fft.irfft(best_residual(Gp, Q, R), axis=0)
+        if Gr.shape[1] > Gr.shape[2]:
+            return np.fft.rfft(least_sum(Q, h, self.loss / 2, CONE_WORK)[1], axis=0)
+        # It stays at its limit along h, and fades where h no longer matters.
+        lengths = np.sort(sizes(h).ravel())
+        faint = lengths[np.searchsorted(lengths.cumsum(), self.loss / 4 * lengths.sum())]
+        return np.fft.rfft(h / (np.hypot(sizes(h), faint / 2) + np.finfo(float).tiny), axis=0)
+
+    def attacks(self, softness: float) -> list[Array]:
+        """One period of the best attack for an energy limit, and of one toward the ideal."""
+        count, rows, channels = self.Gr.shape
+        own = np.broadcast_to(
+            softness * self.largest * np.eye(channels), (count, channels, channels)
+        )
+        stacked = np.hstack([self.Gr, own])
+        if self.groups is not None and self.groups.any():
+            edges = np.unique(np.geomspace(1, count + 1, BALANCING_NODES).astype(int)) - 1
+            nodes = (edges[:-1] + edges[1:] - 1) // 2
+            measure = np.diff(edges) - np.isin(nodes, [0, count - 1]) / 2
+            Q, R = factored(stacked[nodes])
+            best = best_residual(self.Gp[nodes], Q, R)[..., 0]
+            groups = np.append(self.groups, np.full(channels, self.groups.max() + 1))
+            stacked *= np.sqrt(balanced(Q, best, measure, groups, self.loss / 10)[0])[:, None]
+        Q, R = factored(stacked)
+        targets = [np.linalg.solve(R.conj().mT, self.Gp.conj().mT)]
+        if self.reduced is not None:
+            targets.append(Q[:, :rows].conj().mT @ self.ideal)
+        return [np.fft.irfft(np.linalg.solve(R, target)[..., 0], axis=0) for target in targets]
+
+    def sized(self, signal: Array) -> Push:
+        """The signal at its limit. What rounding could add is counted against it."""
+        spectrum = np.fft.rfft(signal[..., None], self.length, axis=0)
+        moved, seen = (np.fft.irfft((G @ spectrum)[..., 0], axis=0) for G in (self.Gp, self.Gr))
+        rounding = ROUNDING * np.abs(signal).max()
+        size = spent(seen, self.groups) + rounding * self.largest or 1.0
+        deviation = max(0.0, np.abs(moved).max() - rounding * np.abs(self.Gp).max()) / size
+        heard = float(np.linalg.norm(seen) / (np.linalg.norm(signal) or 1.0) / self.largest)
+        return Push(signal / size, deviation, heard)
+
+
+def _cut(periodic: Array, steps: int) -> Array:
+    """The stretch that holds most of a periodic attack, with ends that fade smoothly."""
+    period, inside = len(periodic), (np.arange(steps) + 0.5) / steps
+    window = (1 + special.erf(24 * (np.minimum(inside, 1 - inside) - 0.17))) / 2
+    power = np.fft.rfft(np.linalg.norm(periodic, axis=1))
+    starts = np.arange(-steps + 1, 1)  # The peak is at step 0, and must be among them.
+    held = np.fft.irfft(power * np.fft.rfft(window, period).conj())[starts]
+    # Among stretches that are all but equal, the middle one.
+    start = int(np.median(starts[held >= held.max() * (1 - 1e-6)]))
+    return periodic[np.arange(start, start + steps)] * window[:, None]
