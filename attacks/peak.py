@@ -1,0 +1,329 @@
+"""The attack that pushes one output furthest: the witness for :func:`testbed.reach`."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from attacks.result import Attack
+from testbed.analysis.gain import realised
+from testbed.analysis.reach import (
+    ALARM_NAMES,
+    FRACTION,
+    Plant,
+    Push,
+    chosen_alarm,
+    outputs_of,
+    push,
+    spent,
+    with_unit,
+)
+from testbed.errors import InputError, NumericalError
+from testbed.model.arrays import Array, frozen
+from testbed.model.checks import shown, suggestion
+from testbed.model.limits import MAX_STEPS
+from testbed.model.loop import Matrices
+from testbed.model.noise import Noise
+from testbed.options import At, Model, Progress, between, silent, whole, with_open_channels
+from testbed.simulation.clock import moment, round_step, times
+from testbed.simulation.conditions import attack_step, natural_step
+from testbed.simulation.monitors import calibrate
+from testbed.simulation.simulator import Runs, Simulator
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+#: An output that can be pushed without bound, and has no limit to pass, is pushed this far.
+DEVIATION = 10.0
+# The share of the alarm's limit that is left unused, for another simulator's rounding.
+MARGIN = 1e-5
+# A simulated peak this far above the predicted one is no rounding.
+CONTRADICTION = 1e-3
+# An attack that works where the residual responds this weakly runs into rounding.
+ROUNDED = 1e-9
+# Steps × signals that the simulator may record: some 250 MB.
+MOST_RECORDED = 3e7
+# The step of a continuous loop's attack is shortened fourfold at most this many times.
+REFINEMENTS = 6
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PeakAttack(Attack):
+    """An attack on one ``output``, within one ``alarm``. ``predicted`` is the peak of theory.
+
+    Attributes
+    ----------
+    peak, peak_time
+        The output's largest deviation as simulated without noise, and when it comes.
+    used
+        The share of that alarm's limit that the attack uses. It is ``stealthy`` up to 1.
+    shift
+        For χ² and CUSUM, the limit: the residual's shift at each step, in standard deviations.
+    """
+
+    output: str
+    alarm: str
+    peak: float
+    peak_time: float
+    used: float
+    shift: float | None
+    false_alarm_rate: float | None
+    alarm_rate: float | None
+
+    @property
+    def stealthy(self) -> bool:
+        return self.used <= 1
+
+    def to_dataset(self) -> "xr.Dataset":
+        names = ("output", "alarm", "peak", "peak_time", "shift", "false_alarm_rate", "alarm_rate")
+        found = {name: value for name in names if (value := getattr(self, name)) is not None}
+        return super().to_dataset().assign_attrs(found)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        scenario = self._scenario
+        peak = with_unit(self.peak, scenario.units.get(self.output, ""), 7)
+        peak += f" at {moment(scenario, self.peak_time)}"
+        if self.predicted and self.predicted < math.inf:
+            peak += f", {self.peak / self.predicted:.2%} of {self.predicted:.7g}"
+        # The usual rows set the harm beside the prediction, which here is the peak.
+        rows = dict(super()._rows()) | {"harm ‖y_p‖²": f"{self.performance_energy:.7g}"}
+        if self.shift is not None:
+            rows["stealthy"] += (
+                f", to {ALARM_NAMES[self.alarm]} at an alarm rate of {self.alarm_rate:g}: it "
+                f"shifts the residual by up to {self.used * self.shift:.4g} σ of {self.shift:.4g}"
+            )
+        first, *rest = rows.items()
+        return [first, (f"peak of {self.output}", peak), *rest]
+
+
+def peak_attack(
+    model: Model,
+    *,
+    output: str | None = None,
+    alarm: Literal["energy", "chi2", "cusum"] = "energy",
+    false_alarm_rate: float | None = None,
+    alarm_rate: float | None = None,
+    noise: Noise | None = None,
+    fraction: float | None = None,
+    deviation: float | None = None,
+    horizon: int | None = None,
+    step: float | None = None,
+    at: At = None,
+    seed: int = 0,
+    progress: Progress = silent,
+) -> PeakAttack:
+    """A stealthy attack that all but reaches one output's peak.
+
+    Parameters
+    ----------
+    output
+        By default the one whose peak is largest, or largest beside its limit if there are limits.
+    alarm, false_alarm_rate, alarm_rate, noise, at
+        As in :func:`testbed.reach`.
+    fraction, deviation
+        The share of a finite peak to reach, by default 0.995; and how far to push an output whose
+        peak is infinite, by default twice its limit, or else 10.
+    horizon, step
+        The number of steps, and for a continuous loop their length. By default as needed.
+
+    Examples
+    --------
+    >>> import attacks, testbed
+    >>> attack = attacks.peak_attack(testbed.load("paper"), output="P2")
+    >>> attack.stealthy, attack.peak > 0.995 * 3.481731
+    (True, True)
+    """
+    scenario = with_open_channels(model)
+    if output is not None and output not in scenario.output_names:
+        raise InputError(
+            f"{scenario.name}: there is no output {shown(output)}. "
+            f"{suggestion(output, scenario.output_names)}"
+        )
+    share = FRACTION if fraction is None else between("fraction", fraction, 0, 1)
+    if deviation is not None:
+        between("deviation", deviation)
+    if horizon is not None:
+        whole("horizon", horizon, 1, MAX_STEPS)
+    step, point = attack_step(scenario, None, step), scenario.point(at)
+    watching = chosen_alarm(
+        scenario, point, alarm, false_alarm_rate, alarm_rate, noise, seed, progress
+    )
+    plant = Plant(scenario, point, watching)
+    index, bound, error = _target(plant, output)
+    limit = scenario.limits.get(scenario.output_names[index])
+    goal = share * bound if bound < math.inf else deviation or (2 * limit if limit else DEVIATION)
+    attack = witness(plant, index, bound, goal, horizon=horizon, step=step, progress=progress)
+    if attack.peak > bound * (1 + CONTRADICTION + error) > 0:
+        raise NumericalError(
+            f"{scenario.name}: a simulated attack pushes {attack.output} to {attack.peak:.7g}, "
+            f"more than the predicted {bound:.7g}, so the loop is beyond double precision."
+        )
+    if deviation is not None and bound < math.inf:
+        note = f"The peak is finite, so no stealthy attack pushes {attack.output} past {bound:.7g}."
+        reached = attack.reached and attack.peak >= deviation
+        return replace(attack, reached=reached, notes=(*attack.notes, note))
+    return attack
+
+
+def _target(plant: Plant, output: str | None) -> tuple[int, float, float]:
+    """The output's place, its peak, and that peak's error."""
+    names, limits = plant.scenario.output_names, plant.scenario.limits
+    chosen = [output] if output is not None else [name for name in names if name in limits] or names
+    rows = [names.index(name) for name in chosen]
+    found = plant.peaks(rows)
+    top = int(np.argmax(found.value / [limits.get(name, 1.0) for name in chosen]))
+    return rows[top], float(found.value[top]), float(found.error[top])
+
+
+def witness(
+    plant: Plant,
+    index: int,
+    bound: float,
+    goal: float,
+    *,
+    horizon: int | None = None,
+    step: float | None = None,
+    longest: float = math.inf,
+    progress: Progress = silent,
+) -> PeakAttack:
+    """Design an attack that pushes an output to ``goal``, and size it in the simulator."""
+    scenario, alarm = plant.scenario, plant.alarm
+    longest = min(longest, MOST_RECORDED / (scenario.states + 4 * len(scenario.channels) + 10))
+    loss = 1 - goal / bound if goal < bound < math.inf else 1 - FRACTION
+
+    # Where steps are too long to reach the peak, more of them will not help.
+    patience = 8 if scenario.is_continuous else math.inf
+
+    def design(loop: Matrices, groups: Array | None) -> Push:
+        aim = goal * (1 + 10 * MARGIN)
+        return push(
+            loop,
+            groups,
+            aim,
+            horizon=horizon,
+            longest=longest,
+            loss=loss,
+            patience=patience,
+            progress=progress,
+        )
+
+    with realised(scenario, plant.point):
+        if not bound:
+            found = Push(np.zeros((horizon or 1, len(scenario.channels))), 0.0)
+            held = step or (natural_step(scenario, plant.point) if scenario.is_continuous else None)
+        elif scenario.is_continuous:
+            found, held = _held_attack(plant, index, goal, step, design)
+        else:
+            found, held = design(outputs_of(plant.loop, [index]), plant.groups), None
+        signal, simulator = found.signal, Simulator(scenario, plant.point[None], held)
+        runs, used = _run(plant, simulator, signal)
+        for _ in range(5 if signal.any() else 0):  # A residual at rounding level does not scale.
+            peak = np.abs(runs.signals["y_p"][0, :, index]).max()
+            enough = goal * (1 + MARGIN) / peak if bound == math.inf and peak else math.inf
+            amplitude = used if alarm.shift else math.sqrt(used)
+            signal = signal * min(enough, (1 - MARGIN) / amplitude if used else math.inf)
+            runs, used = _run(plant, simulator, signal)
+            if used <= 1:
+                break
+    moved = np.abs(runs.signals["y_p"][0, :, index])
+    reached, name, notes = bool(used <= 1 and moved.max() >= goal), scenario.output_names[index], []
+    if bound == math.inf:
+        notes.append(f"{name} can be pushed without bound, so the aim was a deviation of {goal:g}.")
+    shortfall: Literal["horizon", "precision"] | None = None
+    if not reached:
+        is_fixed = bool(horizon or (step and scenario.is_continuous))
+        remedy = "Longer attacks do no better, which casts doubt on the prediction."
+        if found.heard < ROUNDED or moved.max() < found.deviation * (1 - loss):
+            shortfall, remedy = (
+                "precision",
+                "The rest is lost in rounding, as the attack is so large.",
+            )
+        elif is_fixed or found.is_growing:
+            shortfall, remedy = "horizon", "It needs more steps than the limit on work allows."
+        remedy = "Leave the horizon and the step out to have them chosen." if is_fixed else remedy
+        notes.append(
+            f"A horizon of {len(signal)} reaches {moved.max():.6g}, not {goal:.6g}. {remedy}"
+        )
+    return PeakAttack(
+        kind="peak",
+        source=f"on {name}, within the {ALARM_NAMES[alarm.kind]} alarm",
+        signal=frozen(signal),
+        performance_energy=float(runs.performance[0]),
+        residual_energy=float(runs.residual[0]),
+        tail=True,
+        predicted=bound,
+        reached=reached,
+        horizon_needed=None,
+        notes=tuple(notes),
+        _scenario=scenario,
+        _point=plant.point,
+        _conditions={},
+        _step=held,
+        shortfall=shortfall,
+        output=name,
+        alarm=alarm.kind,
+        peak=float(moved.max()),
+        peak_time=float(times(scenario, simulator.step, len(moved))[moved.argmax()]),
+        used=used,
+        shift=alarm.shift,
+        false_alarm_rate=alarm.false_alarm_rate,
+        alarm_rate=alarm.alarm_rate,
+    )
+
+
+def _run(plant: Plant, simulator: Simulator, signal: Array) -> tuple[Runs, float]:
+    """A run without noise, and the share of the alarm's limit that it uses."""
+    scenario, alarm, runs = plant.scenario, plant.alarm, simulator.run(signal, keep=True)
+    if alarm.noise is None or alarm.shift is None:
+        return runs, float(runs.residual[0]) / scenario.threshold
+    at = dict(zip(scenario.parameters, plant.point.tolist(), strict=True))
+    whitening = calibrate(scenario, "chi2", noise=alarm.noise, at=at).whitening
+    return runs, spent(runs.signals["y_r"][0] @ whitening.T, None) / alarm.shift
+
+
+def _held_attack(
+    plant: Plant,
+    index: int,
+    goal: float,
+    step: float | None,
+    design: Callable[[Matrices, Array | None], Push],
+) -> tuple[Push, float]:
+    """For a continuous loop: the attack and its step, which is shortened until it is enough."""
+    scenario, tried = plant.scenario, []
+    length = step or natural_step(scenario, plant.point)
+    for _ in range(1 if step else REFINEMENTS):
+        simulator = Simulator(scenario, plant.point[None], length)
+        held, size = simulator.held[0].loop, math.sqrt(scenario.threshold)
+        instant = outputs_of(plant.loop, [index])
+        loop = Matrices(held.A, held.B, instant.Cp, instant.Dp, held.Cr / size, held.Dr / size)
+        V, W = simulator.flows[0].integrators
+        groups = np.arange(len(held.Cr)) // (len(held.Cr) // simulator.alarms)
+        found = design(_differenced(loop, V @ W) if len(W) else loop, groups)
+        if len(W):
+            found = replace(found, signal=np.diff(found.signal, axis=0, prepend=0, append=0))
+        tried.append((found, length))
+        if found.deviation >= goal or found.is_growing:
+            break
+        length = round_step(length / 4)
+    best, length = max(tried, key=lambda pair: pair[0].deviation)
+    return replace(best, is_growing=found.is_growing or best is found), length
+
+
+def _differenced(loop: Matrices, integrating: Array) -> Matrices:
+    """The stable loop from ``v``, where the attack is ``v[k] − v[k−1]``.
+
+    Such an attack sums to zero, so it leaves the integrators at rest. ``integrating`` projects on
+    their modes.
+    """
+    A, B, Cp, Dp, Cr, Dr = loop
+    kept, channels = integrating @ B, B.shape[1]
+    return Matrices(
+        np.pad(np.hstack([A - integrating, kept - B]), ((0, channels), (0, 0))),
+        np.vstack([B - kept, np.eye(channels)]),
+        np.hstack([Cp, Cp @ kept - Dp]),
+        Dp,
+        np.hstack([Cr, Cr @ kept - Dr]),
+        Dr,
+    )

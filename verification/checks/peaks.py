@@ -1,0 +1,134 @@
+"""Each output's peak against simulated attacks, and alarm rates against simulated noise."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+import testbed
+from attacks.peak import PeakAttack, witness
+from testbed.analysis.reach import FRACTION, Plant, chosen_alarm
+from testbed.analysis.risk import clopper_pearson
+from testbed.model.arrays import energy_factor
+from testbed.options import silent
+from testbed.simulation.conditions import draw_noise, is_quiet
+from testbed.simulation.monitors import noise_response
+from verification.checks.result import FALSE_ALARM, Check, unless_powerless
+from verification.checks.study import Study
+
+REACHED, UNBEATEN = "peak attack reaches the predicted peak", "no attack beats the peak"
+ALARM_RATE = "alarms come at the predicted rate"
+# An attack must reach this share of the peak. One that beats it by more than the slack refutes it.
+ENOUGH, SLACK = 0.99, 1e-5
+# An attack may last this many steps, and fewer on a loop of more than this many states.
+LONGEST, SMALL = 2**13, 24
+# Rates this high can be measured closely in few runs.
+RATES = 0.05, 0.5
+# Runs × steps × states² under noise: a few tenths of a second. It must allow the fewest runs.
+NOISY_WORK, FEWEST_RUNS, MOST_RUNS = 3e8, 200, 4000
+
+
+def _noisy(study: Study) -> Plant | None:
+    """The plant under a χ² alarm, on the scenario's noise or else on unit sensor noise."""
+    scenario = study.scenario
+    noise = testbed.Noise(measurement=1.0) if is_quiet(scenario.noise) else scenario.noise
+    try:
+        alarm = chosen_alarm(scenario, study.point, "chi2", *RATES, noise, study.seed, silent)
+    except testbed.InputError:  # The loop is continuous, or no noise reaches its residual.
+        return None
+    return Plant(scenario, study.point, alarm)
+
+
+def _attacks(plant: Plant, rows: list[int]) -> Iterator[tuple[PeakAttack, PeakAttack, float]]:
+    """For the largest finite peak: its witness, an attack that tries for more, and its error."""
+    found = plant.peaks(rows, quickly=True)
+    finite = np.where(found.value < math.inf, found.value, 0.0)
+    if bound := float(finite.max()):
+        index, error = rows[finite.argmax()], float(found.error[finite.argmax()])
+        longest = LONGEST * min(1, SMALL / max(1, plant.scenario.states)) ** 2
+        first = witness(plant, index, bound, FRACTION * bound, longest=max(256, longest))
+        step = first.step if first.is_continuous else None
+        longer = first.horizon * (4 if first.reached else 1)
+        yield first, witness(plant, index, bound, 2 * bound, horizon=longer, step=step), error
+
+
+def check_peaks(study: Study) -> Iterator[Check]:
+    scenario = study.scenario
+    energy = chosen_alarm(scenario, study.point, "energy", None, None, None, study.seed, silent)
+    rows = study.rng("peaks").permutation(len(scenario.output_names))[:3].tolist()
+    trials = list(_attacks(Plant(scenario, study.point, energy), rows))
+    if scenario.states <= SMALL and (noisy := _noisy(study)):
+        trials += _attacks(noisy, rows[:1])
+    if not trials:
+        yield Check(
+            REACHED, None, detail="The outputs that were tried have no finite peak above 0."
+        )
+        return
+
+    def share(attack: PeakAttack) -> float:
+        return attack.peak / (attack.predicted or math.nan)
+
+    def judged(name: str, passed: bool | None, attack: PeakAttack, more: str = "") -> Check:
+        detail = f"An attack of {attack.horizon} steps {attack.source}.{more}"
+        return Check(name, passed, attack.predicted or math.nan, attack.peak, detail)
+
+    short = [a for a, _, error in trials if not (a.stealthy and share(a) >= ENOUGH - error)]
+    if unexplained := [attack for attack in short if attack.shortfall is None]:
+        yield judged(REACHED, False, unexplained[0])
+    elif len(short) == len(trials):
+        cause = "more steps than a check can afford"
+        cause = cause if short[0].shortfall == "horizon" else "more than double precision"
+        yield judged(REACHED, None, short[0], f" Reaching the peak needs {cause}.")
+    else:
+        yield judged(REACHED, True, next(a for a, _, _ in trials if a not in short))
+    excess = {a: share(a) - error for *pair, error in trials for a in pair if a.stealthy}
+    best = max(excess, key=excess.__getitem__, default=trials[0][0])
+    weak = (
+        "No attack came near enough to show a peak that is too low." if share(best) < 0.9 else None
+    )
+    yield unless_powerless(judged(UNBEATEN, excess.get(best, 0) <= 1 + SLACK, best), weak)
+
+
+def check_alarm_rate(study: Study) -> Iterator[Check]:
+    """Size an attack by theory to a χ² alarm rate, and count the alarms at its loudest step."""
+    scenario, rng = study.scenario, study.rng("alarm rate")
+    steps = scenario.states + 10
+    runs = min(MOST_RUNS, int(NOISY_WORK / steps / max(1, scenario.states) ** 2))
+    if runs < FEWEST_RUNS:
+        yield Check(ALARM_RATE, None, detail="The loop is too large for so many noisy runs.")
+        return
+    if (plant := _noisy(study)) is None or plant.alarm.noise is None:
+        cause = (
+            "The loop is continuous" if scenario.is_continuous else "No noise reaches the residual"
+        )
+        yield Check(ALARM_RATE, None, detail=f"{cause}, so it has no alarm rate.")
+        return
+    A, B, _, _, C, D = plant.loop
+    signal, state, shifts = study.white(rng, steps), np.zeros(len(A)), []
+    for attack in signal:
+        shifts.append(np.linalg.norm(C @ state + D @ attack))
+        state = A @ state + B @ attack
+    loudest = int(np.argmax(shifts))
+    if not shifts[loudest] > 1e-9 * np.abs(C).max(initial=0.0) * np.abs(state).max(initial=0.0):
+        yield Check(ALARM_RATE, None, detail="The open channels hardly reach the residual.")
+        return
+    simulator, noise = study.simulator, plant.alarm.noise
+    motion, jolts, _, _ = noise_response(simulator, noise)
+    spread = energy_factor(motion.T, jolts.T)
+    noisy = simulator.run(
+        np.broadcast_to(signal / shifts[loudest], (runs, *signal.shape))[:, : loudest + 1],
+        tail=False,
+        keep=True,
+        noise=draw_noise(simulator, noise, rng, runs, loudest + 1),
+        initial=rng.standard_normal((runs, len(spread))) @ spread,
+    )
+    monitor = testbed.calibrate(
+        scenario, "chi2", false_alarm_rate=RATES[0], noise=noise, at=study.at()
+    )
+    count = int((monitor.statistic(noisy.signals["y_r"][:, -1]) > monitor.threshold).sum())
+    low, high = clopper_pearson(count, runs, FALSE_ALARM)
+    detail = (
+        f"An attack was sized to raise χ² alarms from {RATES[0]:g} to {RATES[1]:g} of the time. "
+        f"{count} of {runs} noisy runs alarmed, so the rate is between {low:.3f} and {high:.3f}."
+    )
+    yield Check(ALARM_RATE, low <= RATES[1] <= high, RATES[1], count / runs, detail)
