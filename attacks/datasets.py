@@ -1,7 +1,10 @@
 """Labelled runs over plants, noise, attack kinds and start times, to test or train a detector."""
 
+import json
 import math
-from collections.abc import Iterator, Sequence
+import signal
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,179 +12,231 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from attacks.designs import witness
-from attacks.scripted import ADDITIVE, CLASSIC, TAMPERING, run_script, script
-from testbed.analysis.gain import find_peak, realised
-from testbed.errors import InputError, NumericalError
+from attacks.recipe import EVADES, SIGNALS, Recipe
+from attacks.scripted import CLASSIC, TAMPERING
+from testbed.analysis.reach import checked_rates
+from testbed.errors import InputError
 from testbed.files.results import check_target, provenance, write_chunks
+from testbed.files.signals import handling
+from testbed.model.alarms import check_sampled
 from testbed.model.arrays import Array
+from testbed.model.checks import located, shown
 from testbed.model.limits import MAX_SAMPLES, MAX_STEPS
 from testbed.model.noise import Noise
 from testbed.model.scenario import Scenario
 from testbed.options import Model, Progress, between, choice, silent, whole, with_open_channels
+from testbed.signatures import options_of
 from testbed.simulation import conditions
-from testbed.simulation.monitors import Monitor, calibrate, noise_factor
-from testbed.simulation.simulate import AXES, describe_noise, labels, outcomes
+from testbed.simulation.monitors import calibrate, noise_factor
+from testbed.simulation.simulate import AXES, describe_noise, labels
 from testbed.simulation.simulator import Simulator
 
-KINDS = ("worst", *CLASSIC)
-SIGNALS = ("a", "u", "y_received", "y_p", "y_r")
+DEFAULT_KINDS = ("worst", *CLASSIC)
 # Where a scenario has no noise, its sensors get enough to use this share of the threshold.
 NOISE_SHARE = 0.1
 CHUNK_BYTES = 4e6
 SHORTEST = 8
-# Replay or denial of service opens the loop, and an unstable process then runs away. Such an attack
-# is cut short until its residual energy is under this multiple of the threshold.
-RUNAWAY = 1e6
+# The false-alarm rates are measured on this many clean runs of at most so many steps. A large loop
+# gets fewer, so that runs × states³ stays within the work.
+CLEAN_RUNS, CLEAN_STEPS, CLEAN_WORK = 1000, 500, 2e8
 
 
-@dataclass(frozen=True, eq=False)
-class _Recipe:
-    scenario: Scenario
-    horizon: int
-    kinds: tuple[str, ...]
-    attack_free: float
-    noise: Noise
-    monitors: tuple[Monitor, ...]
-    seed: int
+@dataclass(frozen=True, kw_only=True)
+class _Options:
+    """As the user gave them. :func:`dataset` describes each."""
 
-    def run(self, index: int) -> dict[str, Any]:
-        """One run, which depends on the seed and its own number alone."""
-        scenario, horizon = self.scenario, self.horizon
-        rng = np.random.default_rng([self.seed, index])
-        point = scenario.draw(1, rng)[0]
-        simulator = Simulator(scenario, point[None])
-        stable = bool(simulator.radius[0] < 1)
-        noise = conditions.draw_noise(simulator, self.noise, rng, 1, horizon)
-        kind, start, end = "none", 0, 0
-        if stable and rng.random() >= self.attack_free:
-            kind = self.kinds[rng.integers(len(self.kinds))]
-            start = int(rng.integers(max(1, horizon // 10), horizon // 2 + 1))
-            end = int(rng.integers(start + horizon // 4, horizon + 1))
-        frequency = math.exp(rng.uniform(math.log(0.03), math.log(3)))
-        unit = script(kind, horizon, start, end, len(scenario.channels), frequency)
-        size = rng.choice([-1, 1]) * rng.uniform(0.1, 0.9)
-        if kind == "worst":
-            unit[start:end] = self._worst(point, end - start)
-        if kind in (*ADDITIVE, "worst"):
-            # The classic kinds fall on both sides of the threshold, and the worst case under it.
-            share = rng.uniform(0.4, 0.7) if kind == "worst" else 10 ** rng.uniform(-1, 1)
-            alone = simulator.run(unit)
-            # An attack with no residual to speak of is sized by its harm.
-            spent = max(alone.residual[0], 1e-12 * alone.performance[0]) or 1.0
-            size = math.copysign(math.sqrt(share * scenario.threshold / spent), size)
-        while True:
-            window = range(start, end)
-            runs = run_script(simulator, kind, unit, window, size, noise=noise, keep=True)
-            tame = runs.residual[0] <= RUNAWAY * scenario.threshold
-            if tame or kind not in TAMPERING or len(window) == 1:
-                break
-            end = start + 3 * len(window) // 4
-        found: dict[str, Any] = {name: runs.signals[name][0, :horizon].copy() for name in SIGNALS}
-        found |= {name: value[0] for name, value in outcomes(runs, scenario.threshold).items()}
-        with np.errstate(all="ignore"):
-            for monitor in self.monitors:
-                found[f"{monitor.kind}_alarm_time"] = monitor.alarm_time(
-                    monitor.statistic(found["y_r"])
+    runs: int = 100
+    horizon: int = 200
+    kinds: Sequence[str] | None = None
+    signals: Mapping[str, Any] | None = None
+    subsets: bool = False
+    attack_free: float = 0.25
+    noise: Noise | None = None
+    false_alarm_rate: float = 0.001
+    alarm_rate: float | None = None
+    seed: int = 0
+    progress: Progress = silent
+
+
+def _own_signals(
+    scenario: Scenario, given: Mapping[str, Any] | None, horizon: int
+) -> dict[str, Array]:
+    if not isinstance(given, Mapping | None):
+        raise InputError('signals must pair names with signals, as in {"drift": array}.')
+    found = {}
+    for name, values in (given or {}).items():
+        with located(f"the signal {shown(name)}"):
+            if not isinstance(name, str) or name in ("", "none", "all", *EVADES):
+                raise InputError("its name must be text, and not that of a kind. Rename it.")
+            found[name] = conditions.attack_signal(scenario, values)
+            if found[name].ndim == 3 or not found[name].any():
+                raise InputError("it must be one attack, shaped (time, channel), and not all zero.")
+            if len(found[name]) > horizon:
+                raise InputError(
+                    f"it has {len(found[name]):,} steps, and the horizon is {horizon:,}. Give a "
+                    "longer horizon."
                 )
-        steps = np.arange(horizon)
-        found |= {"kind": kind, "start": start, "end": end, "stable": stable, "parameters": point}
-        return found | {"attacked": (start <= steps) & (steps < end)}
-
-    def _worst(self, point: Array, steps: int) -> Array:
-        try:
-            with realised(self.scenario, point) as loop:
-                return witness(loop, find_peak(loop), dual=False).build(steps)
-        except NumericalError as error:
-            raise NumericalError(f"{error}. Leave the kind worst out.") from error
+    return found
 
 
-def _chunks(
-    model: Model,
-    runs: int,
-    horizon: int,
-    kinds: Sequence[str] | None,
-    attack_free: float,
-    noise: Noise | None,
-    false_alarm_rate: float,
-    seed: int,
-    progress: Progress,
-) -> Iterator[xr.Dataset]:
-    scenario = with_open_channels(model)
-    whole("runs", runs, 1, MAX_SAMPLES)
-    whole("horizon", horizon, SHORTEST, MAX_STEPS)
-    if not 0 <= between("attack_free", attack_free, -math.inf) <= 1:
-        raise InputError(f"attack_free is {attack_free}. It is a share of the runs, from 0 to 1.")
-    nominal = conditions.stable_simulator(scenario, scenario.point())
+def _kinds(
+    asked: Sequence[str] | None, own: Mapping[str, Array], nominal: Simulator, is_noisy: bool
+) -> tuple[str, ...]:
+    """The kinds to draw from. The user's signals are added, unless any of them is named."""
+    # A closed loop has no signals on its channels to replay, hold or scale.
+    only_additive = nominal.scenario.is_closed_loop or nominal.has_algebraic_loop
+    possible = [kind for kind in EVADES if not (only_additive and kind in TAMPERING)]
+    if asked is None:
+        asked = [kind for kind in possible if kind in DEFAULT_KINDS]
+    kinds: list[str] = []
+    for kind in [asked] if isinstance(asked, str) else list(asked) or [None]:  # type: ignore[list-item]
+        choice("a kind", kind, (*EVADES, "all", *own))
+        if EVADES.get(kind) == "chi2" and not is_noisy:
+            raise InputError(
+                f"The kind {kind} hides in the residual's noise, and no noise reaches the "
+                "residual. Give some (noise=Noise(...), --process-noise or --measurement-noise)."
+            )
+        everything = [k for k in possible if is_noisy or EVADES[k] != "chi2"]
+        kinds += [*everything, *own] if kind == "all" else [kind]
+    return (*kinds, *(() if set(kinds) & set(own) else own))
+
+
+def _recipe(scenario: Scenario, options: _Options) -> tuple[Recipe, Simulator]:
+    """Check the options, and calibrate the monitors. Also returns the nominal plant's simulator."""
+    whole("runs", options.runs, 1, MAX_SAMPLES)
+    horizon = whole("horizon", options.horizon, SHORTEST, MAX_STEPS)
+    seed, rate, accepted = whole("seed", options.seed, 0), options.false_alarm_rate, 0.0
+    if not 0 <= (free := between("attack_free", options.attack_free, -math.inf)) <= 1:
+        raise InputError(f"attack_free is {free:g}. It is a share of the runs, from 0 to 1.")
+    check_sampled(scenario)
+    nominal, noise = conditions.stable_simulator(scenario, scenario.point()), options.noise
     if noise is None and conditions.is_quiet(scenario.noise):
         power = float((noise_factor(nominal, Noise(measurement=1.0)) ** 2).sum()) or 1.0
         noise = Noise(measurement=math.sqrt(NOISE_SHARE * scenario.threshold / horizon / power))
     levels = conditions.chosen_noise(scenario, noise or True)
-    if kinds is None:
-        # A closed loop has no signals on its channels to replay, hold or scale.
-        only_additive = scenario.is_closed_loop or nominal.has_algebraic_loop
-        kinds = ("worst", *ADDITIVE) if only_additive else KINDS
-    kinds = (kinds,) if isinstance(kinds, str) else tuple(kinds)
-    for kind in kinds or [None]:
-        choice("a kind", kind, KINDS)
-    monitors: tuple[Monitor, ...] = ()
-    if noise_factor(nominal, levels).any():
-        monitors = tuple(
-            calibrate(scenario, kind, false_alarm_rate=false_alarm_rate, noise=levels)
-            for kind in ("chi2", "cusum")
+    is_noisy = bool(noise_factor(nominal, levels).any())
+    own = _own_signals(scenario, options.signals, horizon)
+    kinds = _kinds(options.kinds, own, nominal, is_noisy)
+    if "chi2" in map(EVADES.get, kinds):
+        accepted = checked_rates(rate, options.alarm_rate)[1]
+    elif options.alarm_rate is not None:
+        raise InputError(
+            "The alarm rate is for the kinds hidden and peak. Add one of them, or all."
         )
-    recipe = _Recipe(
-        scenario, horizon, kinds, attack_free, levels, monitors, whole("seed", seed, 0)
+    monitors = tuple(
+        calibrate(scenario, kind, false_alarm_rate=rate, noise=levels, progress=options.progress)
+        for kind in (("chi2", "cusum") if is_noisy else ())
     )
-    axes: dict[str, tuple[str, ...]] = {name: ("time", AXES[name]) for name in SIGNALS}
-    axes |= {"attacked": ("time",), "parameters": ("parameter",)}
-    coords = {**labels(scenario, nominal.widths), "time": np.arange(horizon)}
-    coords = {axis: coords[axis] for used in axes.values() for axis in used}
+    subsets = bool(options.subsets)
+    recipe = Recipe(scenario, horizon, kinds, own, subsets, free, levels, monitors, accepted, seed)
+    return recipe, nominal
+
+
+def _attributes(recipe: Recipe, options: _Options) -> dict[str, Any]:
+    scenario, rate, notes = recipe.scenario, options.false_alarm_rate, []
     attrs = {
-        **provenance(scenario, seed=seed),
-        **describe_noise(levels),
-        **{f"{monitor.kind}_threshold": monitor.threshold for monitor in monitors},
-        "false_alarm_rate": false_alarm_rate,
+        **provenance(scenario, seed=recipe.seed),
+        **describe_noise(recipe.noise),
+        **{f"{monitor.kind}_threshold": monitor.threshold for monitor in recipe.monitors},
+        "false_alarm_rate": rate,
         "threshold": scenario.threshold,
         "sample_time": scenario.sample_time,
     }
-    size = max(1, min(64, int(CHUNK_BYTES / 8 / horizon / sum(nominal.widths.values()))))
-    for first in range(0, runs, size):
-        numbers = np.arange(first, min(first + size, runs))
-        rows = [recipe.run(int(index)) for index in numbers]
-        variables = {
-            name: (("run", *axes.get(name, ())), np.array([row[name] for row in rows]))
-            for name in rows[0]
-        }
-        progress("runs", first + len(rows), runs)
-        yield xr.Dataset(variables, {**coords, "run": numbers}, attrs)
+    if recipe.monitors:
+        runs = int(np.clip(CLEAN_WORK / max(1, scenario.states) ** 3, 30, CLEAN_RUNS))
+        steps = min(recipe.horizon, CLEAN_STEPS)
+        chi2, cusum = recipe.false_alarm_rates(runs, steps)
+        attrs |= {"measured_false_alarm_rate": chi2, "measured_cusum_false_alarm_rate": cusum}
+        # The second term keeps a handful of chance alarms from raising the note.
+        if max(chi2, cusum) > 1.5 * rate + 10 / (runs * steps):
+            notes.append(
+                f"Clean runs alarm at {chi2:.2g} of their steps under χ² and {cusum:.2g} under "
+                f"CUSUM, not {rate:g}. The monitors are calibrated on the nominal plant, and the "
+                "runs use sampled plants."
+            )
+            if recipe.alarm_rate:
+                notes.append(
+                    "hidden and peak runs use only plants whose noise alone stays under the alarm "
+                    f"rate of {recipe.alarm_rate:g}. A higher alarm rate admits more plants."
+                )
+    if recipe.alarm_rate:
+        attrs["alarm_rate"] = recipe.alarm_rate
+    if options.kinds is None:
+        notes.append(
+            "None of the default kinds is built to evade χ² or CUSUM, so a detector that catches "
+            "them has not beaten the worst case. --kinds all adds hidden, robust and peak attacks."
+        )
+    return attrs | {"notes": json.dumps(notes, ensure_ascii=False)}
 
 
-def dataset(
-    model: Model,
-    *,
-    runs: int = 100,
-    horizon: int = 200,
-    kinds: Sequence[str] | None = None,
-    attack_free: float = 0.25,
-    noise: Noise | None = None,
-    false_alarm_rate: float = 0.001,
-    seed: int = 0,
-    progress: Progress = silent,
-) -> xr.Dataset:
+class _Stream:
+    """The runs, in chunks. After an interruption it gives the finished ones, and ends."""
+
+    def __init__(self, model: Model, options: _Options) -> None:
+        self.options, self.finished, self.interrupted = options, 0, False
+        self.recipe, self.nominal = _recipe(with_open_channels(model), options)
+        self.attrs = _attributes(self.recipe, options)
+
+    def __iter__(self) -> Iterator[xr.Dataset]:
+        runs, widths, horizon = self.options.runs, self.nominal.widths, self.recipe.horizon
+        axes: dict[str, tuple[str, ...]] = {name: ("time", AXES[name]) for name in SIGNALS}
+        axes |= {"attacked": ("time",), "attacked_channels": ("channel",)}
+        axes["parameters"] = ("parameter",)
+        coords = {**labels(self.recipe.scenario, widths), "time": np.arange(horizon)}
+        coords = {axis: coords[axis] for used in axes.values() for axis in used}
+        size = max(1, min(64, int(CHUNK_BYTES / 8 / horizon / sum(widths.values()))))
+        while self.finished < runs and not self.interrupted:
+            rows: list[dict[str, Any]] = []
+            try:
+                while len(rows) < min(size, runs - self.finished) and not self.interrupted:
+                    rows.append(self.recipe.run(self.finished + len(rows)))
+                    self.options.progress("runs", self.finished + len(rows), runs)
+            except KeyboardInterrupt:
+                self.interrupted = True
+            if rows:
+                variables = {
+                    name: (("run", *axes.get(name, ())), np.array([row[name] for row in rows]))
+                    for name in rows[0]
+                }
+                numbers = self.finished + np.arange(len(rows))
+                self.finished += len(rows)
+                yield xr.Dataset(variables, {**coords, "run": numbers}, self.attrs)
+        if not self.finished:
+            raise KeyboardInterrupt
+
+
+def _finishing_first(stream: _Stream) -> AbstractContextManager[None]:
+    """Let a Ctrl-C end the stream, so that it cannot land in the writer. A second one stops all."""
+
+    def stop(*_: object) -> None:
+        if stream.interrupted:
+            raise KeyboardInterrupt
+        stream.interrupted = True
+
+    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    return handling([signal.SIGINT] if is_usual else [], stop)
+
+
+@options_of(_Options)
+def dataset(model: Model, **options: Any) -> xr.Dataset:
     """Labelled runs, in memory. The first runs do not depend on how many there are.
 
     Parameters
     ----------
     kinds
-        Drawn with equal chances: ``"worst"``, and the kinds of :func:`classic`. By default all that
-        the loop allows.
+        Drawn with equal chances. By default ``"worst"``, and the kinds of :func:`classic` that the
+        loop allows. ``"all"`` adds ``"hidden"``, ``"robust"`` and ``"peak"``, which are harder.
+    signals
+        Attacks of your own, by name. Each is a further kind, played as it is from a random start.
+    subsets
+        Attack a random subset of the open channels in each run, and not all of them.
     attack_free
         The chance that a run has no attack.
     noise
         By default the scenario's. Failing that, sensor noise worth a tenth of the threshold.
-    false_alarm_rate
-        Per step, for the χ² and CUSUM monitors.
+    false_alarm_rate, alarm_rate
+        Per step. The χ² and CUSUM monitors are calibrated to the first. Hidden and peak attacks
+        keep χ² within the second, which is by default twice the first.
 
     Examples
     --------
@@ -189,24 +244,23 @@ def dataset(
     >>> attacks.dataset(testbed.load("paper"), runs=4, horizon=50, false_alarm_rate=0.05).y_r.shape
     (4, 50, 3)
     """
-    options = (runs, horizon, kinds, attack_free, noise, false_alarm_rate, seed, progress)
-    return xr.concat(list(_chunks(model, *options)), "run")
+    stream = _Stream(model, _Options(**options))
+    chunks = list(stream)
+    if stream.interrupted:
+        raise KeyboardInterrupt
+    return xr.concat(chunks, "run")
 
 
-def write_dataset(
-    model: Model,
-    path: str | Path,
-    *,
-    runs: int = 100,
-    horizon: int = 200,
-    kinds: Sequence[str] | None = None,
-    attack_free: float = 0.25,
-    noise: Noise | None = None,
-    false_alarm_rate: float = 0.001,
-    seed: int = 0,
-    progress: Progress = silent,
-) -> None:
-    """The runs of :func:`dataset`, streamed to a file: in constant memory for .nc and .csv."""
+@options_of(_Options)
+def write_dataset(model: Model, path: str | Path, **options: Any) -> dict[str, Any]:
+    """Stream the runs of :func:`dataset` to a file, and return its attributes.
+
+    .nc and .csv take constant memory. After Ctrl-C, the file holds the runs that were finished.
+    """
     check_target(path)
-    options = (runs, horizon, kinds, attack_free, noise, false_alarm_rate, seed, progress)
-    write_chunks(_chunks(model, *options), path)
+    stream = _Stream(model, _Options(**options))
+    with _finishing_first(stream):
+        write_chunks(stream, path)
+    if stream.interrupted:
+        raise KeyboardInterrupt(f"{path} holds {stream.finished} of {stream.options.runs} runs.")
+    return stream.attrs
