@@ -154,7 +154,7 @@ def _digest(text: str, *arrays: Array) -> str:
 
 def _fingerprint(scenario: Scenario) -> str:
     """The scenario's text. A process given as a function has none, and is known by its values."""
-    if (text := scenario_text(scenario)) is not None:
+    if (text := scenario_text(scenario, as_released=True)) is not None:
         return _digest(text)
     probes = scenario.draw(16, np.random.default_rng(0))
     label = repr((scenario.channels, scenario.threshold))
