@@ -10,8 +10,8 @@ from testbed.model.arrays import Array
 #: The share of the limit that the attack aims for.
 FRACTION = 0.99
 SHORTEST = 256
-# The attack is long enough once its ends, which are faded out, hold this share of its effect.
-AT_THE_ENDS = 1e-5
+# The attack is long enough once its ends, which are faded out, cause this share of its amplitude.
+AT_THE_ENDS = 5e-3
 
 
 def _faded(period: int) -> Array:
@@ -30,22 +30,22 @@ def noise_like_signals(limit: Limit, longest: int) -> Array | None:
     loop, goal = limit.loop.through(inputs), (1 + FRACTION) / 2 * limit.gain * limit.variances.sum()
     period = max(SHORTEST, 2 ** (8 * len(loop.A)).bit_length())
     while period <= longest:
-        Gp, Gr = on_period(loop, period)
-        Gr = limit.whitening(on_period(limit.noise_loop, period)[1]) @ Gr
+        # The attack and the noise may share a zero at z = ±1, so those two points are left out.
+        Gp, Gr, _, Gn = (G[1:-1] for L in (loop, limit.noise_loop) for G in on_period(L, period))
+        Gr = limit.whitening(Gn) @ Gr
         _, values, right = np.linalg.svd(Gr, full_matrices=False)
         harms = (np.abs(Gp @ right.conj().mT) ** 2).sum(axis=1)
-        harms[[0, -1]] /= 2
         for softness in values.max() * np.geomspace(1, 1e-15, 91):
-            if is_enough := 2 / period * (harms / (values**2 + softness**2)).sum() >= goal:
+            if 2 / period * (harms / (values**2 + softness**2)).sum() >= goal:
+                # The symmetric square root is smooth in frequency, so it is short in time.
+                root = right.conj().mT / np.hypot(values, softness)[:, None] @ right
+                ends = (4 * root[[0, -1]] - root[[1, -2]]).real / 3
+                whole = np.fft.irfft(np.concatenate([ends[:1], root, ends[1:]]), axis=0)
+                whole, faded = np.fft.fftshift(whole, 0), _faded(period)[:, None, None]
+                cut = np.fft.rfft(whole * (1 - faded), axis=0)[1:-1]
+                norm = np.linalg.norm
+                if all(norm(G @ cut) <= AT_THE_ENDS * norm(G @ root) for G in (Gp, Gr)):
+                    return np.moveaxis(inputs @ whole * faded, 2, 0)
                 break
-        # The symmetric square root is smooth in frequency, so it is short in time.
-        root = right.conj().mT / np.hypot(values, softness)[:, None] @ right
-        ends = 1 - _faded(period)[:, None, None]
-        effects = (np.fft.fftshift(np.fft.irfft(G @ root, axis=0), 0) for G in (Gp, Gr))
-        if is_enough and all(
-            ((y * ends) ** 2).sum() <= AT_THE_ENDS * (y**2).sum() for y in effects
-        ):
-            signals = inputs @ np.fft.fftshift(np.fft.irfft(root, axis=0), 0) * (1 - ends)
-            return np.moveaxis(signals, 2, 0)
         period *= 2
     return None
