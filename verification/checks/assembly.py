@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.linalg
 
 import testbed
-from testbed.model.arrays import Array, energy_factor, spectral_radius
+from testbed.model.arrays import Array, energy_factor, spectral_abscissa, spectral_radius
+from testbed.model.loop import Matrices
 from verification.checks.result import Check
 from verification.checks.study import Study
 
@@ -13,6 +15,8 @@ from verification.checks.study import Study
 AGREEMENT = 1e-8
 STEPS = 40
 SAMPLED_PLANTS = 3
+# A continuous loop's step is so short that this many Gauss nodes integrate it exactly.
+NODES = 8
 
 
 def check_assembly(study: Study) -> Iterator[Check]:
@@ -26,33 +30,57 @@ def check_assembly(study: Study) -> Iterator[Check]:
         np.max(errors) <= AGREEMENT,
         0.0,
         np.max(errors),
-        f"The largest relative difference in y_p, y_r and their energies with the tail, on "
-        f"{len(errors)} plant(s). The tolerance is {AGREEMENT:g}.",
+        f"The simulator and the closed-loop matrices must give the same outputs and energies. This "
+        f"is the largest relative difference, on {len(errors)} plant(s); the tolerance is "
+        f"{AGREEMENT:g}.",
     )
+
+
+def _in_steps(loop: Matrices) -> tuple[float, Array, Array]:
+    """A short step, and the maps from ``[x; a]`` to its value at the step's end and at each node.
+
+    The nodes' weights are multiplied in.
+    """
+    n, m = loop.B.shape
+    motion = np.block([[loop.A, loop.B], [np.zeros((m, n + m))]])
+    motion, (units, _) = scipy.linalg.matrix_balance(motion, permute=False, separate=True)
+    step = 0.5 / (np.abs(motion[:n, :n]).sum(axis=0).max(initial=0.0) or 1.0)
+    nodes, weights = np.polynomial.legendre.leggauss(NODES)
+    times = step * np.append(1.0, (nodes + 1) / 2)
+    maps = units[:, None] * scipy.linalg.expm(times[:, None, None] * motion) / units
+    return step, maps[0], np.sqrt(weights * step / 2)[:, None, None] * maps[1:]
 
 
 def _difference(study: Study, point: Array, signal: Array) -> float | None:
     """None for a plant that both sides find unstable."""
-    at = study.at(point)
-    A, B, Cp, Dp, Cr, Dr = testbed.closed_loop(study.scenario, at=at).matrices
+    at, is_continuous = study.at(point), study.scenario.is_continuous
+    loop = testbed.closed_loop(study.scenario, at=at).matrices
+    A, B, Cp, Dp, Cr, Dr = loop
+    step, n = None, len(A)
+    if is_continuous:
+        step, end, within = _in_steps(loop)
+        A, B = end[:n, :n], end[:n, n:]
     try:
-        run = testbed.simulate(study.scenario, signal, at=at)
+        run = testbed.simulate(study.scenario, signal, at=at, step=step, tail=not is_continuous)
     except testbed.UnstableLoopError:
-        return None if spectral_radius(A) >= 1 else np.inf
-    states = np.zeros((len(signal) + 1, len(A)))
+        is_unstable = spectral_abscissa(loop.A) >= 0 if is_continuous else spectral_radius(A) >= 1
+        return None if is_unstable else np.inf
+    states = np.zeros((len(signal) + 1, n))
     for k, a in enumerate(signal):
         states[k + 1] = A @ states[k] + B @ a
     sizes = np.abs(states).max(axis=0)
     sizes = np.abs(A) @ sizes + np.abs(B) @ np.abs(signal).max(axis=0)
+    alarms = run.get("residual_energies", run["residual_energy"])
     errors = [0.0]
-    for name, total, C, D in (("y_p", "performance", Cp, Dp), ("y_r", "residual", Cr, Dr)):
+    for name, total, C, D in (("y_p", run["performance_energy"], Cp, Dp), ("y_r", alarms, Cr, Dr)):
         output = states[:-1] @ C.T + signal @ D.T
         terms = np.abs(C) @ sizes + np.abs(D) @ np.abs(signal).max(axis=0)
         terms = terms + 1e-6 * terms.max(initial=0.0) + 1e-300
         errors.append(np.max(np.abs(run[name].values[: len(signal)] - output) / terms, initial=0))
-        length = np.sqrt((output**2).sum() + ((energy_factor(A, C) @ states[-1]) ** 2).sum())
-        measured = np.sqrt(float(run[f"{total}_energy"]))
-        errors.append(
-            abs(measured - length) / (length + np.hypot.reduce(terms, initial=0) + 1e-300)
-        )
+        if is_continuous:
+            energy = ((np.hstack([C, D]) @ within @ np.hstack([states[:-1], signal]).T) ** 2).sum()
+        else:
+            energy = (output**2).sum() + ((energy_factor(A, C) @ states[-1]) ** 2).sum()
+        size = np.sqrt(energy) + np.sqrt(step or 1) * np.hypot.reduce(terms, initial=0) + 1e-300
+        errors.append(abs(np.sqrt(float(total.sum())) - np.sqrt(energy)) / size)
     return float(np.max(errors))

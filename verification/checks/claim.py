@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import testbed
 from attacks.worst import fitted
-from verification.checks.lower import ANY_IMPACT, GROWTH
+from verification.checks.lower import ANY_IMPACT, growth_check
 from verification.checks.result import Check
 from verification.checks.study import Study
 
@@ -16,11 +16,11 @@ CLAIM = "claimed gain"
 
 def _unbounded(study: Study) -> Check:
     """An infinite gain needs two witnesses: a large harm, and its growth with the horizon."""
-    large, growth = study.checks[ANY_IMPACT], study.checks[GROWTH]
+    large, growth = study.checks[ANY_IMPACT], growth_check(study.checks)
     if large.passed and growth.passed:
         detail = (
-            f"Confirmed: a stealthy attack does harm {large.measured:.3g}, which grows as its "
-            f"length to the power {growth.measured:.3g}. {study.gain.reason}"
+            f"Confirmed: a stealthy attack does harm {large.measured:.3g}, and the harm goes on "
+            f"growing. {study.gain.reason}"
         )
         return Check(CLAIM, True, math.inf, math.inf, detail)
     lacking = growth if large.passed else large
@@ -42,7 +42,7 @@ def check_claim(study: Study, claim: float) -> Iterator[Check]:
         return
     upper = math.inf
     if gain.bounded:
-        upper = testbed.certificate(study.scenario, at=study.at()).level
+        upper = study.certificate().level
         if claim > upper * (1 + CLAIM_TOLERANCE):
             detail = f"Refuted: a storage matrix proves that no attack beats {upper:.9g}."
             yield Check(CLAIM, False, claim, upper, detail)

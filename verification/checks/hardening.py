@@ -1,21 +1,30 @@
 """The limit on any detector, against an attack that moves the residual as noise does."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 import testbed
 from attacks.noise_like import FRACTION, noise_like_signals
-from testbed.analysis.defence import Limit
+from testbed.analysis.defence import Limit, detector_limit
+from testbed.analysis.risk import statistics
 from testbed.model.arrays import Array
+from testbed.model.assembly import assemble
+from testbed.simulation.conditions import is_quiet
 from testbed.simulation.simulator import Simulator
+from verification.checks.protection import FEWEST_SAMPLES
 from verification.checks.result import Check
+from verification.checks.study import Study
 
 NO_FILTER = "no filter beats the limit"
 RANDOM_FILTERS, TAPS = 12, 6
 # Steps × runs × states of the attack: a few seconds, and a few hundred megabytes.
 WORK = 2e7
+# A verification finds the limit up to this size, on at most this many sampled plants.
+MOST_STATES, PLANTS = 150, 100
 # The attack's harm may exceed the limit by this share, as the limit itself has an error.
 TOLERANCE = 2e-3
 
@@ -65,10 +74,12 @@ def witness_limit(
     limit: Limit,
     rng: np.random.Generator,
     hardened: testbed.Scenario | None = None,
+    *,
+    work: float = WORK,
 ) -> Check:
     """Simulate the attack against the scenario's detector, random filters, and a hardened one."""
     impact, states = limit.gain * scenario.threshold, (hardened or scenario).states
-    signals = noise_like_signals(limit, int(WORK / len(scenario.channels) / (states + 10)))
+    signals = noise_like_signals(limit, int(work / len(scenario.channels) / (states + 10)))
     if signals is None:
         return Check(NO_FILTER, None, impact, detail="The attack would be too long to simulate.")
     own = Heard.by(scenario, point, signals)
@@ -93,3 +104,32 @@ def witness_limit(
     parts = [f"{gain * scenario.threshold:.5g} against {name}" for name, gain in gains.items()]
     detail = f"At equal noise, one simulated attack does harm {', '.join(parts)}.{equal_noise}"
     return Check(NO_FILTER, passed, impact, min(gains.values()) * scenario.threshold, detail)
+
+
+def check_limit(study: Study, risk: testbed.Risk | None) -> Iterator[Check]:
+    """Also keeps the limit for the report. Without noise, all sensors are taken as equally noisy."""
+    scenario = study.scenario
+    if scenario.is_continuous or len(study.weights) > 1 or not 0 < study.gain.value < math.inf:
+        return
+    if scenario.states > MOST_STATES:
+        yield Check(NO_FILTER, None, detail=f"It is too slow past {MOST_STATES} states.")
+        return
+    is_assumed = is_quiet(scenario.noise)
+    scenario = scenario.with_noise(testbed.Noise(measurement=1)) if is_assumed else scenario
+    try:
+        limit = detector_limit(scenario, study.point)
+    except (testbed.InputError, testbed.NumericalError) as error:
+        yield Check(NO_FILTER, None, detail=str(error))
+        return
+    figures = {"detector_limit": limit.gain * scenario.threshold, "noise_assumed": int(is_assumed)}
+    count = 0 if risk is None else study.affordable(1.0, 0, PLANTS, extra=2e-5 * scenario.states**2)
+    if risk is not None and min(count, risk.samples) >= FEWEST_SAMPLES:
+        impacts, points = (risk.data[name].values[:count] for name in ("impact", "parameters"))
+        with np.errstate(all="ignore"):
+            least = limit.on_plants(assemble(scenario, points), impacts / scenario.threshold)
+        before, after = (statistics.value_at_risk(x, risk.beta) for x in (impacts, least))
+        figures["detector_var_now"] = float(before)
+        figures["detector_var"] = float(after) * scenario.threshold
+        figures["detector_samples"] = len(points)
+    study.evidence.append(xr.Dataset(attrs=figures))
+    yield witness_limit(scenario, study.point, limit, study.rng("filters"), work=WORK / 10)

@@ -1,7 +1,7 @@
 """The bound from below: attacks that do the predicted harm, in the simulator."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from verification.checks.study import Study
 WORST_ATTACK = "worst attack reaches the prediction"
 ANY_IMPACT = "stealthy attack reaches any impact"
 GROWTH = "harm grows at the predicted rate"
+STILL_GROWS = "harm keeps growing"
+# It must grow by this factor beyond the first attack's.
+FURTHER = 100
 # The state after the tail, as a share of the largest in the run.
 AT_REST = 1e-6
 # The exponent measured over two doublings of the horizon in turn must be this near the prediction.
@@ -25,11 +28,16 @@ SAMPLED_PLANTS = 24
 
 
 def _bears_out(study: Study, attack: Attack) -> bool | None:
-    """None if the attack falls short only because its horizon would pass the limit."""
+    """None if the attack falls short for a stated limit, on its length or on the precision."""
     assert attack.predicted is not None
     if not attack.stealthy or study.exceeds(attack.performance_energy, attack.predicted):
         return False
-    return attack.reached or (None if attack.horizon_needed else False)
+    return attack.reached or (None if attack.shortfall else False)
+
+
+def growth_check(checks: Mapping[str, Check]) -> Check:
+    """The check that an unbounded harm grows, by whichever name it has on this loop."""
+    return checks.get(GROWTH) or checks[STILL_GROWS]
 
 
 def _account(attack: Attack) -> str:
@@ -57,7 +65,7 @@ def check_worst_attack(study: Study) -> Iterator[Check]:
         wanted = "It must be stealthy, with at least the impact asked for."
     yield Check(name, verdict, expected, attack.performance_energy, f"{_account(attack)} {wanted}")
 
-    run = testbed.simulate(study.scenario, study.short_attack, at=study.at())
+    run = testbed.simulate(study.scenario, study.short_attack, at=study.at(), step=attack.step)
     kept = ["a", "y_p", "running_performance_energy", "running_residual_energy"]
     study.evidence.append(run[kept].assign_attrs(full_horizon=attack.horizon))
     yield _returns_to_rest(study, study.short_attack)
@@ -66,7 +74,8 @@ def check_worst_attack(study: Study) -> Iterator[Check]:
 def _returns_to_rest(study: Study, signal: Array) -> Check:
     simulator, units = study.simulator, study.scaled.states
     middle = simulator.run(signal[: len(signal) // 2 + 1], tail=False).ending[0]
-    ending = simulator.run(signal, tail=False).ending[0]
+    run = simulator.run(signal, tail=simulator.has_integrators)
+    ending = run.ending[0]
     steps = 2 * simulator.settling
     final = np.linalg.matrix_power(simulator.free_motion(0)[0], steps) @ ending
     largest, left = (
@@ -76,7 +85,7 @@ def _returns_to_rest(study: Study, signal: Array) -> Check:
     detail = (
         f"The state {steps:,} steps after an attack of {len(signal):,}, beside its size during it."
     )
-    return Check("state returns to rest", share <= AT_REST, 0.0, share, detail)
+    return Check("state returns to rest", share <= AT_REST and run.at_rest[0], 0.0, share, detail)
 
 
 def check_sampled_attacks(study: Study) -> Iterator[Check]:
@@ -104,7 +113,7 @@ def check_sampled_attacks(study: Study) -> Iterator[Check]:
         shares = measured[finite] / predicted[finite]
         detail += f" (finite gains: {shares.min():.4%} to {shares.max():.4%})"
     if verdicts.count(None):
-        detail += f"; {verdicts.count(None)} need a horizon past the limit"
+        detail += f"; {verdicts.count(None)} are past the limits on an attack's length or precision"
     if unjudged:
         detail += f"; {unjudged} are unstable or beyond double precision"
     passed = False not in verdicts if judged.any() else None
@@ -123,10 +132,21 @@ def _harm(fitter: Fitter, horizon: int, pulse: Attack | None) -> tuple[float, bo
     return float(runs.performance[0]), runs.residual[0] <= fitter.simulator.scenario.threshold
 
 
+def _keeps_growing(study: Study) -> Check:
+    """A continuous attack grows by being faster as well as longer, so it has no single rate."""
+    impact = FURTHER * study.nominal.goal
+    attack = fitted(study.fitter(study.point, impact=impact), study.point)
+    verdict, harm = _bears_out(study, attack), attack.performance_energy
+    return Check(STILL_GROWS, verdict, impact, harm, _account(attack))
+
+
 def check_growth(study: Study) -> Iterator[Check]:
     if study.gain.bounded or not study.gain.decided:
         return
     fitter = study.nominal
+    if study.scenario.is_continuous:
+        yield _keeps_growing(study)
+        return
     rate, pulse = fitter.design.rate or 1, None if fitter.design.rate else study.attack
     horizons, harms, stealthy = [32], [], True
     slopes, settled = np.array([math.nan]), False
@@ -155,7 +175,7 @@ def check_growth(study: Study) -> Iterator[Check]:
 
 def check_unending_attack(study: Study) -> Iterator[Check]:
     """Where the gain comes with a warning about an unstable zero, that is borne out too."""
-    if any(note.startswith("Warning") for note in study.gain.notes):
+    if any(note.startswith("Warning") for note in study.gain.notes) and len(study.weights) == 1:
         fitter = study.fitter(study.point, free=True)
         attack = fitted(fitter, study.point)
         name, verdict = "unending attack does unbounded harm", _bears_out(study, attack)

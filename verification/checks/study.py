@@ -4,20 +4,28 @@ import math
 import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 import testbed
-from attacks.designs import witness
 from attacks.fitting import BEST_EFFORT, Fitter, horizon_limit
 from attacks.result import Attack
-from attacks.worst import FRACTION, fitted
-from testbed.analysis.gain import Scaled, find_peak, freed, quick_peaks, realised, scale
+from attacks.worst import FRACTION, fitted, fitter
+from testbed.analysis.gain import (
+    Scaled,
+    alarm_count,
+    limited,
+    quick_peaks,
+    scale,
+    stacked,
+    viewed,
+)
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
 from testbed.options import Progress
+from testbed.simulation.conditions import natural_step
 from testbed.simulation.simulator import Simulator
 from verification.checks.result import Check
 
@@ -55,6 +63,9 @@ class Study:
 
     @cached_property
     def loop(self) -> Matrices:
+        """The discrete loop that the simulator steps."""
+        if self.scenario.is_continuous:
+            return self.simulator.held[0].loop
         return testbed.closed_loop(self.scenario, at=self.at()).matrices
 
     @cached_property
@@ -63,7 +74,34 @@ class Study:
 
     @cached_property
     def simulator(self) -> Simulator:
-        return Simulator(self.scenario, self.point[None])
+        """On a continuous loop, its step is that of the worst attack."""
+        if self.scenario.is_continuous and self.gain.decided:
+            return self.nominal.simulator
+        return Simulator(self.scenario, self.point[None], natural_step(self.scenario, self.point))
+
+    @cached_property
+    def weights(self) -> Array:
+        """Weights on the alarms' energies, such that one threshold on their sum has the same gain."""
+        alarms = alarm_count(self.scenario, "rest")
+        if alarms == 1 or not 0 < self.gain.value < math.inf:
+            return np.ones(alarms)
+        with viewed(self.scenario, self.point) as view:
+            return limited(view.loop, self.scenario.threshold, alarms=alarms).weights[0]
+
+    def certificate(self, method: Literal["riccati", "sdp"] = "riccati") -> testbed.Certificate:
+        """The storage matrix for the alarms' energies summed with ``weights``."""
+        if len(self.weights) == 1:
+            return testbed.certificate(self.scenario, method=method, at=self.at())
+        loop = testbed.closed_loop(self.scenario, at=self.at())
+        weighted = stacked(loop.matrices.pick(None), self.weights[None], 1.0).pick(0)
+        return testbed.certificate(testbed.ClosedLoop(*weighted, time=loop.time), method=method)
+
+    def ended(self, signals: Array) -> Array:
+        """The signals, with a smooth bump taken out if an integrator needs them to sum to zero."""
+        if not self.simulator.has_integrators:
+            return signals
+        bump = np.sin(np.linspace(0, np.pi, signals.shape[-2] + 2)[1:-1, None]) ** 8
+        return signals - bump / bump.sum() * signals.sum(axis=-2, keepdims=True)
 
     def white(self, rng: np.random.Generator, *shape: int) -> Array:
         """White noise that moves the loop about equally through each channel."""
@@ -79,7 +117,8 @@ class Study:
         """Rough seconds for one gain. It comes from sizes, not clocks, so that runs repeat."""
         order = self.scenario.states + len(self.scenario.channels)
         quick = 1e-6 * order**2 + 4e-9 * order**3
-        return quick if quick_peaks(self.loop.pick(None)).trusted[0] else 3e-3 + 10 * quick
+        is_plain = self.scenario.is_continuous or quick_peaks(self.loop.pick(None)).trusted[0]
+        return (quick if is_plain else 3e-3 + 10 * quick) * alarm_count(self.scenario, "rest")
 
     def affordable(self, seconds: float, least: int, most: int, *, extra: float = 0.0) -> int:
         return int(np.clip(seconds / (self.sample_cost + extra), least, most))
@@ -96,14 +135,16 @@ class Study:
     ) -> Fitter:
         """The worst attack's design at a point, with a ``share`` of the work for its horizon."""
         scenario = self.scenario
-        with realised(scenario, point) as loop:
-            peak = freed(find_peak(loop)) if free else find_peak(loop)
-            design = witness(loop, peak, dual=dual)
-        bound = peak.value * scenario.threshold
-        goal = fraction * bound if bound < math.inf else impact or LARGE_GAIN * scenario.threshold
-        limit = max(1000, int(share * horizon_limit(scenario.states, ATTACK_WORK)))
-        simulator = self.simulator if point is self.point else Simulator(scenario, point[None])
-        return Fitter(design, simulator, bound, goal, None, limit, int(share**2 * BEST_EFFORT))
+        return fitter(
+            scenario,
+            point,
+            fraction=fraction,
+            impact=impact or LARGE_GAIN * scenario.threshold,
+            terminal="free" if free else "rest",
+            dual=dual,
+            limit=max(1000, int(share * horizon_limit(scenario.states, ATTACK_WORK))),
+            effort=int(share**2 * BEST_EFFORT),
+        )
 
     @cached_property
     def nominal(self) -> Fitter:

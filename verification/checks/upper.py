@@ -29,7 +29,7 @@ def check_routes(study: Study) -> Iterator[Check]:
         yield Check(name, None, detail=f"The SDP is too slow past {ROUTINE_STATES} states.")
     else:
         try:
-            proof = testbed.certificate(study.scenario, method="sdp", at=study.at())
+            proof = study.certificate("sdp")
         except testbed.NumericalError as error:
             yield Check(name, None, detail=str(error))
         else:
@@ -40,7 +40,7 @@ def check_routes(study: Study) -> Iterator[Check]:
             yield Check(name, gap <= ACCURACY + gain.error, gain.value, proof.level, detail)
             yield _dissipates(study, proof, SDP_STORAGE)
     try:
-        proof = testbed.certificate(study.scenario, at=study.at())
+        proof = study.certificate()
     except testbed.NumericalError as error:
         yield _without_storage(study, str(error))
     else:
@@ -50,6 +50,7 @@ def check_routes(study: Study) -> Iterator[Check]:
 def _without_storage(study: Study, error: str) -> Check:
     """A gain that is too low has no storage matrix, but rounding can lose one too."""
     highest, gain = float(study.sweep["ratio"].max()), study.gain
+    # A sweep is of the summed residuals, whose ratio is never higher than under a threshold each.
     if highest > gain.value * (1 + 1e-3 + gain.error):
         detail = f"The gain is too low: the frequency response reaches {highest:.9g}, and {error}."
         return Check(RICCATI_STORAGE, False, 0.0, detail=detail)
@@ -59,11 +60,12 @@ def _without_storage(study: Study, error: str) -> Check:
 
 def _excesses(study: Study, P: Array, signals: Array, levels: Array) -> Array:
     """For each level, the most that ``V(x⁺) − V(x)`` exceeds the supply, beside a run's terms."""
-    run = testbed.simulate(study.scenario, signals, at=study.at(), tail=False)
-    x = np.concatenate([run[block].values for block in "xzs"], axis=-1)
+    run = study.simulator.run(signals, tail=False, keep=True).signals
+    x = np.concatenate([run[block] for block in "xzs"], axis=-1)
     stored = ((x @ P) * x).sum(axis=-1)
     rounding = 1e-7 * ((np.abs(x) @ np.abs(P)) * np.abs(x)).sum(axis=-1)
-    harm, alarm = ((run[output].values ** 2).sum(axis=-1) for output in ("y_p", "y_r"))
+    energies = np.diff(run["energies"], axis=1, prepend=0)
+    harm, alarm = energies[..., 0], energies[..., 1:] @ study.weights
     size = (np.abs(stored) + rounding + levels[0] * alarm + harm).max(axis=1, keepdims=True)
     supply = levels[:, None, None] * alarm - harm
     return ((np.diff(stored) - supply[..., :-1]) / (size + 1e-300)).max(axis=(1, 2))
@@ -107,7 +109,7 @@ def check_random_attacks(study: Study) -> Iterator[Check]:
     if not study.gain.bounded:
         return
     count = RANDOM_ATTACKS if study.scenario.states <= 100 else RANDOM_ATTACKS // 10
-    runs = [study.simulator.run(signals) for signals in _random_signals(study, count)]
+    runs = [study.simulator.run(study.ended(signals)) for signals in _random_signals(study, count)]
     harm = np.concatenate([run.performance for run in runs])
     alarm = np.concatenate([run.residual for run in runs])
     best = float((harm[alarm > 0] / alarm[alarm > 0]).max(initial=0.0)) * study.scenario.threshold

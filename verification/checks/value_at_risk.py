@@ -128,6 +128,6 @@ def _against(
         return "unknown"
     if attack.stealthy and study.exceeds(attack.performance_energy, var):
         return "above"
-    if attack.horizon_needed:
+    if attack.shortfall:
         return "unknown"
     return "tied" if tied and attack.reached else "below"

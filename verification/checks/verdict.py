@@ -1,7 +1,7 @@
 """What a set of checks has confirmed, in one line."""
 
 from verification.checks.claim import CLAIM
-from verification.checks.lower import ANY_IMPACT, GROWTH, WORST_ATTACK
+from verification.checks.lower import ANY_IMPACT, WORST_ATTACK, growth_check
 from verification.checks.result import Verification
 from verification.checks.upper import RICCATI_STORAGE, SDP_STORAGE
 from verification.checks.value_at_risk import FRESH
@@ -15,7 +15,8 @@ def _findings(result: Verification) -> dict[str, bool]:
         found["whether the gain is finite"] = False
     elif not gain.bounded:
         # One large harm does not show that there is no limit. Its growth does.
-        found["that the harm has no limit"] = bool(verdicts[ANY_IMPACT] and verdicts[GROWTH])
+        growth = growth_check({check.name: check for check in result.checks})
+        found["that the harm has no limit"] = bool(verdicts[ANY_IMPACT] and growth.passed)
     elif gain.value == 0:
         found["that no attack does harm"] = True
     else:

@@ -17,8 +17,10 @@ from verification.checks import lower, upper
 from verification.checks.assembly import check_assembly
 from verification.checks.baseline import check_baseline, read_baseline
 from verification.checks.claim import check_claim
+from verification.checks.hardening import check_limit
 from verification.checks.protection import check_protection
 from verification.checks.result import Check, Verification, tabulated
+from verification.checks.sampling import check_sampling
 from verification.checks.study import Study
 from verification.checks.value_at_risk import check_value_at_risk
 
@@ -90,6 +92,7 @@ def _checks(
     study: Study, risk: testbed.Risk | None, accuracy: float, claim: float | None
 ) -> Iterator[Check]:
     stages = [
+        check_sampling(study),
         check_assembly(study),
         upper.check_routes(study),
         lower.check_worst_attack(study),
@@ -99,6 +102,7 @@ def _checks(
         lower.check_unending_attack(study),
         check_value_at_risk(study, risk, accuracy),
         check_protection(study, risk),
+        check_limit(study, risk),
     ]
     if claim is not None:
         stages.append(check_claim(study, float(claim)))

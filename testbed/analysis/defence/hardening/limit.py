@@ -45,6 +45,12 @@ def reduced(peak: Peak) -> Matrices:
     return core._replace(Cp=core.Cp / p, Dp=core.Dp / p, Cr=core.Cr / r, Dr=core.Dr / r)
 
 
+def _harm(core: Matrices, W: Array, frequencies: Array) -> Array:
+    """``tr Gp M⁻¹ Gp*`` at each frequency, for the whitening ``W`` of the noise."""
+    Gp, Gr = responses(core, frequencies)
+    return (np.abs(Gp @ np.linalg.inv(factored(W @ Gr)[1])) ** 2).sum(axis=(1, 2))
+
+
 @dataclass(frozen=True, eq=False)
 class Limit:
     """The limit for one plant, whose gain must be finite and positive."""
@@ -73,9 +79,8 @@ class Limit:
         return np.linalg.inv(np.linalg.qr(np.hstack([Gn.conj().mT, added]), mode="r")).conj().mT
 
     def _harm(self, floor: float, frequencies: Array) -> Array:
-        Gp, Gr = responses(self.core, frequencies)
         W = self.whitening(responses(self.noise_loop, frequencies)[1], floor)
-        return (np.abs(Gp @ np.linalg.inv(factored(W @ Gr)[1])) ** 2).sum(axis=(1, 2))[:, None]
+        return _harm(self.core, W, frequencies)[:, None]
 
     @cached_property
     def poles(self) -> Array:
@@ -122,6 +127,20 @@ class Limit:
     def quadrature(self) -> tuple[Array, Array]:
         """Frequencies that resolve the best filter, and the weights of a mean over them."""
         return panel_nodes(self._integral[1])
+
+    def on_plants(self, loops: Matrices, gains: Array) -> Array:
+        """The least gain of other plants behind a filter that keeps this plant's noise energy.
+
+        A gain that is 0 or infinite stays so. The frequencies are this plant's, so a sharp peak
+        that has moved is counted only roughly.
+        """
+        nodes, weights = self.quadrature
+        W = self.whitening(responses(self.noise_loop, nodes)[1])
+        least = gains.copy()
+        for index in np.flatnonzero((gains > 0) & (gains < math.inf)):
+            harm = _harm(reduced(find_peak(loops.pick(int(index)))), W, nodes)
+            least[index] = min(gains[index], weights @ harm / self.variances.sum())
+        return least
 
 
 def require_noise(scenario: Scenario) -> None:
