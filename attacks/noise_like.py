@@ -10,6 +10,8 @@ from testbed.model.arrays import Array
 #: The share of the limit that the attack aims for.
 FRACTION = 0.99
 SHORTEST = 256
+# A period of this many times the slowest time constant resolves every peak.
+RESOLVED = 50
 # The attack is long enough once its ends, which are faded out, cause this share of its amplitude.
 AT_THE_ENDS = 5e-3
 
@@ -35,6 +37,9 @@ def noise_like_signals(limit: Limit, longest: int) -> Array | None:
         Gr = limit.whitening(Gn) @ Gr
         _, values, right = np.linalg.svd(Gr, full_matrices=False)
         harms = (np.abs(Gp @ right.conj().mT) ** 2).sum(axis=1)
+        if period * (1 - np.abs(limit.poles).max(initial=0.0)) > RESOLVED:
+            # These frequencies miss nothing, so a limit that they do not reach is wrong.
+            goal = min(goal, (1 + FRACTION) / period * (harms / values**2).sum())
         for softness in values.max() * np.geomspace(1, 1e-15, 91):
             if 2 / period * (harms / (values**2 + softness**2)).sum() >= goal:
                 # The symmetric square root is smooth in frequency, so it is short in time.

@@ -24,7 +24,7 @@ from testbed.options import Progress
 #: The search for an order stops this near the limit,
 NEAR = 1.05
 # or, on uncertain plants, when so many longer banks in turn have gained less than this,
-PATIENCE, WORTHWHILE = 3, 1.03
+PATIENCE, WORTHWHILE = 4, 1.03
 #: or at this many states in the filter.
 MOST_STATES = 240
 # Cuts are added until no sinusoid beats the program's level by more than this.
@@ -187,7 +187,7 @@ def best_filter(
         progress("poles in the filter", bank.order, order)
         to_beat = math.inf if best is None else best.gain / WORTHWHILE
         design = designer.design(bank, to_beat)
-        idle, next_order = idle + 1, max(bank.order + 2, math.ceil(1.4 * bank.order))
+        idle, next_order = idle + 1, math.floor(1.4 * bank.order) + 1
         if design is not None and design.gain < to_beat:
             best, idle = design, 0
         is_stalled = idle >= PATIENCE and len(loops.A) > 1
