@@ -33,6 +33,7 @@ def check_protection(study: Study, risk: testbed.Risk | None) -> Iterator[Check]
     study.keep(
         "protected",
         protected=[channel_list(()), *(channel_list([channel]) for channel in channels)],
+        protected_cost=[0.0, *(scenario.costs[channel] for channel in channels)],
         protected_impact=impacts[:, 0],
         protected_var=problem.measure(impacts[:, 1:]) if samples else np.full(len(rows), math.nan),
     )

@@ -72,6 +72,8 @@ class Verification(Summary):
     ----------
     gain, risk
         The predictions that were put to the test. ``risk`` is None if nothing is uncertain.
+    reach
+        How far each output can be pushed, or None if that could not be computed.
     data
         The checks and the evidence for them, as saved in ``verification.nc``.
     """
@@ -81,6 +83,7 @@ class Verification(Summary):
     risk: testbed.Risk | None
     notes: tuple[str, ...]
     data: xr.Dataset
+    reach: testbed.Reach | None = None
 
     @property
     def passed(self) -> bool:

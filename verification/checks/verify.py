@@ -6,6 +6,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 import testbed
@@ -26,6 +27,10 @@ from verification.checks.value_at_risk import check_value_at_risk
 
 # Where the paper's sample count would take longer than this, the exact bound's is used.
 CERTIFICATE_SECONDS = 10.0
+# The time for the peaks on sampled plants, each of which costs about this many gains.
+REACH_SECONDS, REACH_GAINS = 3.0, 4
+# A VaR is not shown unless this many of its samples lie above it.
+FEWEST_ABOVE = 3
 
 
 def verify(
@@ -72,20 +77,40 @@ def verify(
         options |= {"accuracy": accuracy, "samples": samples, "bound": bound}
         if scenario.parameters:
             risk = testbed.risk(scenario, seed=seed, progress=progress, **options)
+        reach, reach_notes = _reach(study, risk)
         checks = tuple(_checks(study, risk, accuracy, claimed_gain))
         options |= {"claimed_gain": claimed_gain and str(claimed_gain), "at": dict(at or {})}
         options["baseline"] = baseline and Path(baseline).name
         data = _evidence(study, risk, options)
         if saved is not None:
             checks += tuple(check_baseline(study, data.merge(tabulated(checks)), saved))
-    notes = list(gain.notes)
+    notes = [*gain.notes, *reach_notes]
     if risk is not None:
         # A warning about the nominal plant is not repeated for a sampled one.
         notes += [n for n in risk.notes if not any(n[:30] == known[:30] for known in gain.notes)]
     if saved is not None and saved.attrs["scenario"] != data.attrs["scenario"]:
         notes.append("The baseline was made from a different scenario.")
     data = data.merge(tabulated(checks)).assign_attrs(notes=json.dumps(notes))
-    return Verification(checks, gain, risk, tuple(notes), data)
+    return Verification(checks, gain, risk, tuple(notes), data, reach)
+
+
+def _reach(study: Study, risk: testbed.Risk | None) -> tuple[testbed.Reach | None, list[str]]:
+    """Each output's peak, on as many of the risk's plants as is affordable."""
+    options: dict[str, Any] = {"samples": 0, "seed": study.seed, "progress": study.progress}
+    if risk is not None:
+        samples = study.affordable(REACH_SECONDS / REACH_GAINS, 0, risk.samples)
+        if samples * risk.beta >= FEWEST_ABOVE:
+            options |= {"samples": samples, "beta": risk.beta, "confidence": risk.confidence}
+    try:
+        reach = testbed.reach(study.scenario, at=study.at(), **options)
+    except (testbed.InputError, testbed.NumericalError) as error:
+        return None, [f"How far each output can be pushed is not known: {error}"]
+    columns = {
+        f"reach_{name}": np.array([getattr(output, name) for output in reach.outputs], float)
+        for name in ("peak", "value_at_risk", "limit")
+    }
+    study.keep("reach_output", reach_output=list(study.scenario.output_names), **columns)
+    return reach, []
 
 
 def _checks(

@@ -57,11 +57,13 @@ def verify(
         folder /= "compared"  # The baseline stays as it is.
     if not json:
         _show(result)
+    flags = {"--actuators": actuators, "--sensors": sensors, "--residuals": residuals}
+    source = [scenario, *(f"{flag}={names}" for flag, names in flags.items() if names is not None)]
     page = None
     try:
         with progress() as report:
             report("writing the report", 0, None)
-            page = verification.write_report(result, folder, figures=figures)
+            page = verification.write_report(result, folder, figures=figures, source=source)
     finally:  # The verdicts are shown even if the report cannot be written.
         if json:
             emit(_document(result) | {"seed": seed, "report": page and str(page)})

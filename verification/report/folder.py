@@ -1,5 +1,6 @@
 """The files of one verification."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -13,10 +14,13 @@ from verification.report.page import FIGURES, page
 DATA, PAGE = "verification.nc", "report.html"
 
 
-def write_report(result: Verification, folder: str | Path, *, figures: str = "png") -> Path:
+def write_report(
+    result: Verification, folder: str | Path, *, figures: str = "png", source: Sequence[str] = ()
+) -> Path:
     """Write ``verification.nc``, the figures and ``report.html``, and return the page's path.
 
     No earlier file is touched until every new one is ready. ``figures`` is png, svg or pdf.
+    ``source`` is the words that name the scenario in the commands that the report advises.
     """
     choice("figures", figures, FORMATS)
     folder = Path(folder)
@@ -24,7 +28,7 @@ def write_report(result: Verification, folder: str | Path, *, figures: str = "pn
     drawn = {name: part.draw(result) for name, part in FIGURES.items() if part.needs in result.data}
     drawn = {name: figure for name, figure in drawn.items() if not is_empty(figure)}
     images = {name: render(figure, "png") for name, figure in drawn.items()}
-    contents = {PAGE: page(result, images).encode()}
+    contents = {PAGE: page(result, images, source).encode()}
     for name, figure in drawn.items():
         contents[f"{name}.{figures}"] = (
             images[name] if figures == "png" else render(figure, figures)

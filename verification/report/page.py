@@ -2,18 +2,18 @@
 
 import base64
 import json
-import math
 import shlex
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jinja2
 from matplotlib.figure import Figure
 
-from testbed.summary import channel_list, figure
 from verification import plots
 from verification.checks.result import Verification, shown
 from verification.checks.verdict import headline
+from verification.report.advice import actions
+from verification.report.exposure import exposure
 
 # A longer scenario would swamp the page. It is in verification.nc all the same.
 LONGEST_SCENARIO = 200_000
@@ -27,6 +27,12 @@ class Part(NamedTuple):
 
 
 FIGURES = {
+    "protection": Part(
+        "The effect of protecting each channel",
+        "The impact that is left when one channel is closed to the attacker.",
+        "protected_impact",
+        plots.protection,
+    ),
     "gain": Part(
         "The gain against frequency",
         "The harm that a sinusoid does for each unit of residual energy. The gain is the peak.",
@@ -62,48 +68,13 @@ FIGURES = {
         "What drives the risk", "Each point is one sampled plant.", "outcome", plots.parameters
     ),
     "coverage": Part(
-        "The certificate's coverage",
+        "How well the VaR is estimated",
         "The VaR is estimated again and again, on draws from a population of fresh plants. The "
         "share that each estimate covers should follow the Beta law.",
         "coverage",
         plots.coverage,
     ),
-    "protection": Part(
-        "The effect of protecting each channel",
-        "For the best set within a budget, run oog allocate.",
-        "protected_impact",
-        plots.protection,
-    ),
 }
-
-
-def _meaning(result: Verification) -> list[str]:
-    gain, risk, channels = result.gain, result.risk, channel_list(result.gain.channels)
-    plant = "chosen" if "at" in json.loads(result.data.attrs["options"]) else "nominal"
-    if gain.bounded:
-        sentences = [
-            f"On the {plant} plant, an attacker on {channels} who raises no alarm can do harm of "
-            f"up to {gain.impact:.6g}, measured as the energy of the performance output."
-        ]
-    elif gain.decided:
-        sentences = [
-            f"An attacker on {channels} can do unlimited harm and raise no alarm.",
-            gain.reason,
-        ]
-    else:
-        sentences = [gain.reason]
-    if risk is not None and risk.value_at_risk < math.inf:
-        low, high = (figure(end, 6) for end in risk.interval)
-        sentences.append(
-            f"Over the uncertain plants, the harm exceeds {risk.value_at_risk:.6g} with a chance "
-            f"of {100 * risk.beta:g}% ({100 * risk.confidence:g}% interval: {low} to {high})."
-        )
-    elif risk is not None:
-        sentences.append(
-            f"Of {risk.samples} sampled plants, {risk.unbounded} have unlimited harm and "
-            f"{risk.unstable} are unstable, so the Value-at-Risk is infinite."
-        )
-    return sentences
 
 
 def _command(result: Verification) -> str:
@@ -115,7 +86,7 @@ def _command(result: Verification) -> str:
     return shlex.join(words)
 
 
-def page(result: Verification, images: Mapping[str, bytes]) -> str:
+def page(result: Verification, images: Mapping[str, bytes], source: Sequence[str]) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("verification.report", ""),
         autoescape=True,
@@ -126,7 +97,9 @@ def page(result: Verification, images: Mapping[str, bytes]) -> str:
         result=result,
         name=attrs["scenario_name"],
         headline=headline(result),
-        meaning=_meaning(result),
+        exposure=exposure(result),
+        actions=actions(result, source or ["scenario.json"]),
+        source=source,
         shown=shown,
         figures=[(FIGURES[name], base64.b64encode(png).decode()) for name, png in images.items()],
         command=_command(result),

@@ -1,0 +1,129 @@
+"""How exposed the loop is, in the words and the colour of the report's first lines."""
+
+import json
+import math
+from typing import Literal, NamedTuple, get_args
+
+from testbed.analysis.reach import Deviation, with_unit
+from testbed.summary import channel_list, figure
+from verification.checks.result import Verification
+
+Level = Literal["danger", "caution", "safe", "unknown"]
+# A sentence names this many signals, and counts the rest.
+NAMED = 4
+
+
+class Output(NamedTuple):
+    """One row of the table of outputs, as text."""
+
+    name: str
+    nominal: str
+    at_risk: str
+    limit: str
+    finding: str
+    level: Level
+
+
+class Exposure(NamedTuple):
+    level: Level
+    lead: str
+    sentences: list[str]
+    outputs: list[Output]
+
+
+def _some(names: list[str]) -> str:
+    rest = len(names) - NAMED
+    return channel_list(names[:NAMED]) + f" and {rest} more" * (rest > 0)
+
+
+def _judged(output: Deviation, beta: float) -> tuple[str, Level]:
+    share = output.share_over_limit or 0.0
+    if output.peak == math.inf:
+        return "no bound", "danger"
+    if output.limit is None:
+        is_unbounded = output.value_at_risk == math.inf
+        return (
+            ("no bound on some plants", "danger") if is_unbounded else ("no limit set", "unknown")
+        )
+    if output.peak > output.limit:
+        return f"{output.peak / output.limit:.2g} times its limit", "danger"
+    if share:
+        level: Level = "danger" if share > beta else "caution"
+        return f"past its limit on {100 * share:.2g}% of plants", level
+    return "within its limit", "safe"
+
+
+def _row(output: Deviation, beta: float) -> Output:
+    cells = (
+        "–" if value is None else with_unit(value, output.unit, 3)
+        for value in (output.peak, output.value_at_risk, output.limit)
+    )
+    return Output(output.name, next(cells), next(cells), next(cells), *_judged(output, beta))
+
+
+def _lead(result: Verification, rows: list[Output]) -> tuple[Level, str]:
+    gain, risk = result.gain, result.risk
+    named = {level: [row.name for row in rows if row.level == level] for level in get_args(Level)}
+    if not gain.decided:
+        return "caution", "The harm of a stealthy attack may have no limit."
+    if not gain.bounded:
+        outputs = _some([row.name for row in rows if row.finding == "no bound"]) if rows else ""
+        return "danger", f"A stealthy attack can push {outputs or 'this loop'} without bound."
+    if risk is not None and risk.value_at_risk == math.inf:
+        return "danger", "On many of the possible plants, a stealthy attack can do unlimited harm."
+    if named["danger"]:
+        return "danger", f"A stealthy attack can push {_some(named['danger'])} past the limit."
+    if any(note.startswith("Warning") for note in gain.notes):
+        return "danger", "A stealthy attack that never ends can do unlimited harm."
+    if named["caution"]:
+        return (
+            "caution",
+            f"On a few plants, {_some(named['caution'])} can be pushed past the limit.",
+        )
+    if risk is not None and risk.worst_impact == math.inf:
+        return "caution", "The harm is limited on most of the possible plants, but not on all."
+    if gain.value == 0:
+        return "safe", "No attack on the open channels does any harm."
+    if named["safe"]:
+        whose = " that has one" * bool(named["unknown"])
+        return "safe", f"Under a stealthy attack, every output{whose} stays within its limit."
+    return "unknown", "A stealthy attack can do only limited harm."
+
+
+def _harm(result: Verification) -> list[str]:
+    gain, risk = result.gain, result.risk
+    plant = "chosen" if "at" in json.loads(result.data.attrs["options"]) else "nominal"
+    sentences = [f"The attacker holds {channel_list(gain.channels)}, and raises no alarm."]
+    if gain.bounded:
+        sentences.append(
+            f"On the {plant} plant the impact, which is the most energy that such an attack puts "
+            f"into the outputs, is {gain.impact:.4g}."
+        )
+    else:
+        sentences.append(gain.reason)
+    if risk is not None and risk.value_at_risk < math.inf:
+        low, high = (figure(end, 4) for end in risk.interval)
+        sentences.append(
+            f"On {100 * risk.beta:g}% of the possible plants it exceeds {risk.value_at_risk:.4g} "
+            f"({100 * risk.confidence:g}% interval: {low} to {high})."
+        )
+    elif risk is not None and gain.bounded:
+        sentences.append(
+            f"Of {risk.samples} sampled plants, {risk.unbounded} have unlimited harm and "
+            f"{risk.unstable} are unstable."
+        )
+    return sentences
+
+
+def exposure(result: Verification) -> Exposure:
+    reach = result.reach
+    rows = [] if reach is None else [_row(output, reach.beta) for output in reach.outputs]
+    level, lead = _lead(result, rows)
+    sentences = _harm(result)
+    if level == "unknown":
+        sentences.append(
+            "To learn whether that is safe, give the outputs [limits] in the scenario."
+        )
+    if not result.passed:
+        level, lead = "danger", f"A check failed, so do not rely on these figures. {lead}"
+    return Exposure(level, lead, sentences, rows)
