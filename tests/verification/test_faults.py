@@ -9,10 +9,11 @@ import pytest
 import testbed
 import verification
 from attacks import designs, fitting, waveforms
-from testbed.analysis.gain import compute, level_set, peak, scaling, storage
+from testbed.analysis.defence import Limit
+from testbed.analysis.gain import compute, continuous, level_set, peak, scaling, storage
 from testbed.analysis.gain.structure import local, verdict
 from testbed.analysis.risk import estimate, runner, statistics
-from testbed.model import assembly
+from testbed.model import assembly, state_space
 from testbed.simulation.simulator import Simulator
 from tests.support.models import opened
 
@@ -78,6 +79,17 @@ VERIFY = {
         runner.evaluate, "found.value * unit", "found.value / len(scenario.channels)", "A1 A2",
         ["protecting never raises the impact"],
     ),
+    "the two parts of a step with a dead time swapped": (
+        state_space._sampled, "early_time = fraction", "early_time = (1 - fraction)", "delayed",
+        ["sampled process follows its transfer functions"],
+    ),
+    "the bilinear map's factor left out": (
+        continuous.bilinear, "root * X", "X", "continuous", [ATTACK],
+    ),
+    "the limit on any detector without the noise's energy": (
+        Limit.gain.fget, "float(self.variances.sum())", "1.0", "A1",
+        ["no filter beats the limit"],
+    ),
     "the rate of growth halved": (
         designs._along_zero, "2 * zero.excess", "zero.excess", "vehicle",
         ["harm grows at the predicted rate"],
@@ -126,6 +138,11 @@ def plant(monkeypatch, function, text, faulty):
 
 def scenario_for(name):
     paper = testbed.load("paper")
+    if name == "delayed":
+        process = testbed.Process(transfer=[["2*exp(-0.7*s)/(3*s + 1)"]], time="continuous")
+        return testbed.Scenario(process, None, testbed.Kalman(), sample_time=0.5)
+    if name == "continuous":
+        return testbed.ClosedLoop([[0, 1], [-4, -1]], [0, 1], [1, 0], 0, None, 1, time="continuous")
     if name == "threshold":
         detector = replace(paper.detector, threshold=2)
         return testbed.Scenario(

@@ -40,7 +40,7 @@ def verify(
     figures: o.Figures = "png",
     json: o.Json = False,
 ) -> None:
-    """Check the theory's predictions against simulation, and write a report."""
+    """Write a report, with every figure checked by simulation."""
     from verification.checks.claim import CLAIM
     from verification.report.folder import DATA
 
