@@ -38,7 +38,7 @@ def _falls(name: str, before: float, after: float) -> str:
 def _protecting(result: Verification, source: Sequence[str]) -> Action | None:
     data, channels = result.data, result.gain.channels
     nominal, var = data["protected_impact"].values, data["protected_var"].values
-    by_var = bool(data.attrs["protected_samples"]) and (var < math.inf).any()
+    by_var = bool((var < math.inf).any())
     risks = var if by_var else nominal
     best = int(np.lexsort((nominal[1:], risks[1:]))[0])
     factor, cost = _factor(risks[0], risks[best + 1]), data["protected_cost"].values[best + 1]
