@@ -9,6 +9,8 @@ from .analysis.gain.storage import Certificate as Certificate
 from .analysis.gain.storage import certificate as certificate
 from .analysis.gain.structure.zeros import ZeroStructure as ZeroStructure
 from .analysis.gain.structure.zeros import zeros as zeros
+from .analysis.reach.estimate import reach as reach
+from .analysis.reach.result import Reach as Reach
 from .analysis.risk.estimate import risk as risk
 from .analysis.risk.result import Risk as Risk
 from .analysis.risk.statistics import samples_needed as samples_needed

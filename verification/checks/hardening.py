@@ -107,7 +107,7 @@ def witness_limit(
 
 
 def check_limit(study: Study, risk: testbed.Risk | None) -> Iterator[Check]:
-    """Also keeps the limit for the report. Without noise, all sensors are taken as equally noisy."""
+    """Also keeps the limit for the report. Without noise, all sensors count as equally noisy."""
     scenario = study.scenario
     if scenario.is_continuous or len(study.weights) > 1 or not 0 < study.gain.value < math.inf:
         return

@@ -81,7 +81,7 @@ class Study:
 
     @cached_property
     def weights(self) -> Array:
-        """Weights on the alarms' energies, such that one threshold on their sum has the same gain."""
+        """Weights on the alarms' energies, so that one threshold on their sum is as good."""
         alarms = alarm_count(self.scenario, "rest")
         if alarms == 1 or not 0 < self.gain.value < math.inf:
             return np.ones(alarms)

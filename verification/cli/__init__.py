@@ -13,6 +13,7 @@ from verification.cli import (
     dataset,
     gain,
     harden,
+    reach,
     regression,
     reproduce,
     risk,
@@ -26,8 +27,8 @@ from verification.cli.terminal import reporting
 #: The commands, under the question that they answer.
 QUESTIONS: dict[str, tuple[Callable[..., None], ...]] = {
     "Where do I start?": (scenarios.cases, scenarios.init, verify.verify),
-    "How exposed is the loop?": (gain.gain, risk.risk),
-    "What should change?": (allocate.allocate, harden.harden),
+    "How exposed is the loop?": (reach.reach, gain.gain, risk.risk),
+    "What should change?": (allocate.allocate, harden.harden, reach.calibrate),
     "What does an attack look like?": (attack.attack, simulate.simulate, dataset.dataset),
     "Are other people's numbers right?": (regression.regress, reproduce.reproduce),
 }

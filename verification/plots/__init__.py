@@ -3,6 +3,7 @@
 from verification.plots._defence import allocation, protection
 from verification.plots._hardening import hardening
 from verification.plots._harm import attack, gain, growth, impacts
+from verification.plots._reach import reach
 from verification.plots._style import save
 from verification.plots._uncertainty import coverage, parameters, risk, var_curve
 
@@ -16,6 +17,7 @@ __all__ = [
     "impacts",
     "parameters",
     "protection",
+    "reach",
     "risk",
     "save",
     "var_curve",
