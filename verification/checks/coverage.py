@@ -66,7 +66,7 @@ def repeat_certificate(
         low <= 1 - confidence,
         round(1 - confidence, 15),
         failures / repeats,
-        f"{failures} of {repeats:,} certificates of {samples} samples miss the accuracy "
+        f"{failures} of {repeats:,} estimates from {samples} samples miss the accuracy "
         f"{accuracy:.3g}: a rate of {low:.2g} to {high:.2g} (Clopper–Pearson, "
         f"{1 - 2 * FALSE_ALARM:.2%}). The promise is at most {1 - confidence:.3g}.",
     )
@@ -83,8 +83,10 @@ def repeat_certificate(
     shares = special.betaincinv(*law, uniform)
     shares = np.clip(shares, below, within)
     chance = float(stats.kstest(uniform, "uniform").pvalue)
-    detail = f"The mean coverage. Kolmogorov–Smirnov against Beta{law} gives p = {chance:.2g}, "
-    detail += f"which must exceed {FALSE_ALARM:g}."
+    detail = (
+        f"This is the mean share of plants that an estimate covers. A Kolmogorov–Smirnov test of "
+        f"those shares against Beta{law} gives p = {chance:.2g}, which must exceed {FALSE_ALARM:g}."
+    )
     follows = Check(BETA_LAW, chance > FALSE_ALARM, rank / (samples + 1), shares.mean(), detail)
     if (found == found[0]).all():
         follows = unless_powerless(follows, "Every estimate is the same, so none has a spread.")

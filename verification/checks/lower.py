@@ -43,7 +43,8 @@ def growth_check(checks: Mapping[str, Check]) -> Check:
 def _account(attack: Attack) -> str:
     return " ".join(
         [
-            f"{attack.horizon:,} steps, {attack.source}; ‖y_r‖² = {attack.residual_energy:.7g}.",
+            f"The attack has {attack.horizon:,} steps, {attack.source}.",
+            f"It leaves a residual energy of {attack.residual_energy:.7g}.",
             *attack.notes,
         ]
     )
@@ -59,10 +60,10 @@ def check_worst_attack(study: Study) -> Iterator[Check]:
         verdict = verdict and attack.performance_energy >= FRACTION * gain.impact
         verdict = not study.exceeds(attack.performance_energy, gain.impact) and verdict
         name, expected = WORST_ATTACK, gain.impact
-        wanted = f"It must be stealthy, with {FRACTION:.1%} to 100%."
+        wanted = f"It must raise no alarm, and do {FRACTION:.1%} to 100% of the predicted harm."
     else:
         name, expected = ANY_IMPACT, study.nominal.goal
-        wanted = "It must be stealthy, with at least the impact asked for."
+        wanted = "It must raise no alarm, and do at least the harm asked for."
     yield Check(name, verdict, expected, attack.performance_energy, f"{_account(attack)} {wanted}")
 
     run = testbed.simulate(study.scenario, study.short_attack, at=study.at(), step=attack.step)
@@ -82,9 +83,7 @@ def _returns_to_rest(study: Study, signal: Array) -> Check:
         np.abs(x / units).max(initial=0.0) for x in (np.array([middle, ending]), final)
     )
     share = left / largest if largest else 0.0
-    detail = (
-        f"The state {steps:,} steps after an attack of {len(signal):,}, beside its size during it."
-    )
+    detail = f"This is the state's size {steps:,} steps after the attack, over its size during it."
     return Check("state returns to rest", share <= AT_REST and run.at_rest[0], 0.0, share, detail)
 
 
@@ -161,7 +160,8 @@ def check_growth(study: Study) -> Iterator[Check]:
     study.keep("growth_step", growth_horizon=horizons, growth_harm=harms)
     study.evidence[-1].attrs["growth_rate"] = rate
     detail = (
-        f"The exponent of harm in the horizon, from {horizons[-2]:,} to {horizons[-1]:,} steps."
+        f"The harm grows as this power of the attack's length, from {horizons[-2]:,} to "
+        f"{horizons[-1]:,} steps."
     )
     # Theory itself may put the regime of that rate farther off, behind a slow or a strong response.
     hundredfold = fitter.design.estimate(100 * harms[-1] / study.scenario.threshold)

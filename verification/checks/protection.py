@@ -39,7 +39,10 @@ def check_protection(study: Study, risk: testbed.Risk | None) -> Iterator[Check]
     )
     study.evidence[-1].attrs["protected_samples"] = samples
     raised = int((certain[1:] & study.exceeds(impacts[1:] * (1 - 1e-6), impacts[0])).sum())
-    detail = f"Rises in the impact, over {len(channels)} channel(s) and {samples + 1} plant(s)."
+    detail = (
+        f"This counts the times that it rose, over {len(channels)} channel(s) and "
+        f"{samples + 1} plant(s)."
+    )
     reason = None
     if len(channels) == 1:
         reason = "Protecting the only open channel leaves no attack."

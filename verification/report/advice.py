@@ -56,7 +56,7 @@ def _protecting(result: Verification, source: Sequence[str]) -> Action | None:
     effect = ", and ".join(changes)
     effect = f"T{effect[1:]}." if len(channels) > 1 else "It is the only open channel."
     command += [f"{cost:g}", *metric]
-    return Action(factor, f"Protect {channels[best]}", effect, shlex.join(command))
+    return Action(factor, f"Protect “{channels[best]}”", effect, shlex.join(command))
 
 
 def _hardening(result: Verification, source: Sequence[str]) -> Action | None:

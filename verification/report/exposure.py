@@ -5,7 +5,7 @@ import math
 from typing import Literal, NamedTuple, get_args
 
 from testbed.analysis.reach import Deviation, with_unit
-from testbed.summary import channel_list, figure
+from testbed.summary import figure
 from verification.checks.result import Verification
 
 Level = Literal["danger", "caution", "safe", "unknown"]
@@ -33,7 +33,7 @@ class Exposure(NamedTuple):
 
 def _some(names: list[str]) -> str:
     rest = len(names) - NAMED
-    return channel_list(names[:NAMED]) + f" and {rest} more" * (rest > 0)
+    return ", ".join(f"“{name}”" for name in names[:NAMED]) + f" and {rest} more" * (rest > 0)
 
 
 def _judged(output: Deviation, beta: float) -> tuple[str, Level]:
@@ -93,7 +93,7 @@ def _lead(result: Verification, rows: list[Output]) -> tuple[Level, str]:
 def _harm(result: Verification) -> list[str]:
     gain, risk = result.gain, result.risk
     plant = "chosen" if "at" in json.loads(result.data.attrs["options"]) else "nominal"
-    sentences = [f"The attacker holds {channel_list(gain.channels)}, and raises no alarm."]
+    sentences = [f"The attacker holds {_some(list(gain.channels))}, and raises no alarm."]
     if gain.bounded:
         sentences.append(
             f"On the {plant} plant the impact, which is the most energy that such an attack puts "

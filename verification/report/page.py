@@ -18,6 +18,18 @@ from verification.report.exposure import exposure
 # A longer scenario would swamp the page. It is in verification.nc all the same.
 LONGEST_SCENARIO = 200_000
 
+#: What the checks with terse names mean. The names stay, as programs match on them.
+PLAINLY = {
+    "blocks match the assembled loop": "The simulator and the analysis work on the same loop",
+    "SDP agrees with level sets": "Two independent methods give the same gain",
+    "SDP's P dissipates": "The SDP's storage function bounds the harm at every simulated step",
+    "Riccati P dissipates": "The Riccati equation's storage function bounds the harm too",
+    "certificates fail no more than promised": "Estimates of the VaR are as accurate as promised",
+    "coverage follows the Beta law": "Estimates of the VaR scatter as theory says",
+    "fresh plants exceed the VaR as β says": "The right share of new plants exceeds the VaR",
+    "simulated impacts exceed it as β says": "The same holds for simulated attacks on them",
+}
+
 
 class Part(NamedTuple):
     title: str
@@ -101,6 +113,7 @@ def page(result: Verification, images: Mapping[str, bytes], source: Sequence[str
         actions=actions(result, source or ["scenario.json"]),
         source=source,
         shown=shown,
+        plainly=PLAINLY,
         figures=[(FIGURES[name], base64.b64encode(png).decode()) for name, png in images.items()],
         command=_command(result),
         scenario=attrs["scenario"],
