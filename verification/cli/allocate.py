@@ -11,6 +11,9 @@ from verification.cli.risk import RISK_FIELDS
 from verification.cli.sampling import sampling_flags
 from verification.cli.terminal import fields, progress, show
 
+Method = Annotated[str, option("Prune, or try every set.", metavar="auto|exhaustive")]
+TimeLimit = Annotated[float | None, option("Seconds, then give the best set so far.")]
+
 
 @options_of(sampling_flags)
 def allocate(
@@ -20,8 +23,8 @@ def allocate(
     residuals: o.Residuals = None,
     budget: Annotated[float, option("What may be spent. A channel costs 1 by default.")] = 1,
     metric: Annotated[str, option("What to minimise.", metavar="var|cvar|nominal")] = "var",
-    method: Annotated[str, option("Prune, or try every set.", metavar="auto|exhaustive")] = "auto",
-    time_limit: Annotated[float | None, option("Seconds, then give the best set so far.")] = None,
+    method: Method = "auto",
+    time_limit: TimeLimit = None,
     out: o.Out = None,
     plot: o.Plot = None,
     json: o.Json = False,
@@ -33,17 +36,22 @@ def allocate(
     with progress() as report:
         model = o.scenario(scenario, actuators, sensors, residuals)
         result = testbed.allocate(model, budget=budget, progress=report, **options)
-    document = fields(
-        result, "protected risk optimal lower_bound cost metric least_budget evaluated"
-    )
-    document["fresh"] = result.fresh and fields(result.fresh, RISK_FIELDS)
-    for key, columns in (
-        ("curve", ["best_risk", "best_set"]),
-        ("candidates", ["cost", "risk", "nominal_impact"]),
-    ):
-        document[key] = result.data[columns].to_dataframe().reset_index().to_dict("records")
+    document = fields(result, "protected") | search_document(result)
+    document["candidates"] = _records(result.data.drop_dims("budget"))
     show(result, {**document, "seed": options["seed"]}, json)
     if out:
         testbed.write_result(result, out)
     if plot:
         verification.plots.save(verification.plots.allocation(result), plot)
+
+
+def search_document(result: Any) -> dict[str, Any]:
+    """The JSON keys that `allocate` and `place` share."""
+    document = fields(result, "risk optimal lower_bound cost metric least_budget evaluated")
+    document["fresh"] = result.fresh and fields(result.fresh, RISK_FIELDS)
+    document["curve"] = _records(result.data.drop_dims("candidate", errors="ignore"))
+    return document
+
+
+def _records(table: Any) -> list[dict[str, Any]]:
+    return table.to_dataframe().reset_index().to_dict("records")

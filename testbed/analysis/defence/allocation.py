@@ -3,10 +3,8 @@
 import time
 from typing import Any, Literal
 
-import numpy as np
-
 from testbed.analysis.defence.advice import advise
-from testbed.analysis.defence.budgets import checked_seconds
+from testbed.analysis.defence.budgets import checked_seconds, plants
 from testbed.analysis.defence.protection import Problem, ProtectionBounds
 from testbed.analysis.defence.result import Allocation
 from testbed.analysis.defence.search import BranchAndBound, Exhaustive, Search
@@ -51,13 +49,13 @@ def allocate(
     """
     scenario, sampling = as_scenario(model), Sampling(**options)
     settings = sampling.settings()
-    beta, seed = settings.beta, settings.seed
     seconds = checked_seconds(budget, metric, method, time_limit)
     with sampling.running(scenario) as runner, one_thread:
-        draws = scenario.draw(settings.samples, np.random.default_rng(seed))
-        sampled = Problem(scenario, draws, "cvar" if metric == "cvar" else "var", beta, runner)
-        nominal = Problem(scenario, scenario.point()[None], "nominal", beta, runner)
-        problem, other = (nominal, sampled) if metric == "nominal" else (sampled, nominal)
+        metrics: list[Metric] = [metric, "var" if metric == "nominal" else "nominal"]
+        problem, other = (
+            Problem(scenario, plants(scenario, m, settings), m, settings.beta, runner)
+            for m in metrics
+        )
         deadline = time.monotonic() + seconds
         check_some_stable(scenario, problem.evaluate(frozenset()))
         search: Search = Exhaustive(problem, deadline)

@@ -13,6 +13,7 @@ from testbed.analysis.gain import gain
 from testbed.analysis.risk import Risk, Settings, listed, summarise, worst_plant
 from testbed.errors import InputError
 from testbed.files.results import provenance
+from testbed.model.arrays import Array
 from testbed.model.scenario import Scenario
 from testbed.options import between, choice
 
@@ -39,6 +40,13 @@ def checked_seconds(budget: float, metric: str, method: str, time_limit: float |
     if between("budget", budget, -math.inf) < 0:
         raise InputError(f"budget is {budget!r}. It cannot be negative.")
     return math.inf if time_limit is None else between("time_limit", time_limit)
+
+
+def plants(scenario: Scenario, metric: str, settings: Settings) -> Array:
+    """The parameter values on which every set is judged: the draws that ``risk`` would make."""
+    if metric == "nominal" or not scenario.parameters:
+        return scenario.point()[None]
+    return scenario.draw(settings.samples, np.random.default_rng(settings.seed))
 
 
 def explore(

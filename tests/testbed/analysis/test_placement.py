@@ -1,0 +1,184 @@
+import itertools
+import json
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import testbed
+from testbed.analysis.defence import budgets, placement, search
+from testbed.analysis.gain import impacts
+from testbed.analysis.risk import runner, statistics
+from tests.benchmarks.placement import grid
+from tests.support.models import moving_zero, network
+from tests.testbed.analysis.test_allocation import graph
+from verification import plots
+from verification.cli import app
+
+SAMPLING = {"samples": 5, "beta": 0.4}
+
+
+@pytest.fixture(scope="module")
+def ten_nodes():
+    return testbed.load("ten-nodes")
+
+
+def random_problem(seed):
+    """Networks and observer loops, with costs, either alarm, any metric, and some energy limits."""
+    rng = np.random.default_rng(seed)
+    size, prices = int(rng.integers(4, 6)), [0.5, 1, 1.7] if seed % 5 < 2 else [1]
+    if seed % 3:
+        costs = {str(node): rng.choice(prices) for node in range(size)}
+        scenario = graph(seed, size, alarm=str(rng.choice(["each", "total"])), costs=costs)
+    else:
+        costs = {f"R{row + 1}": rng.choice(prices) for row in range(size - 1)}
+        scenario = network(size - 1, seed, costs=costs)
+    return scenario, {
+        "budget": rng.choice([1, 2, 2.5]),
+        "attackers": [1, 1, 1, 2, None][rng.integers(5)],
+        "metric": str(rng.choice(["nominal", "nominal", "var", "cvar"])),
+        "energy": [None, 3.0, 100.0][rng.integers(3)],
+    }
+
+
+def payoff(scenario, watched, attacked, metric, energy):
+    left = scenario.with_residuals(watched).with_channels(attacked)
+    if metric == "cvar":
+        return testbed.risk(left, energy=energy, **SAMPLING).cvar
+    draws = left.draw(SAMPLING["samples"], np.random.default_rng(0))
+    found = impacts(left, draws if metric == "var" else left.point()[None], energy=energy).value
+    return float(statistics.value_at_risk(found, SAMPLING["beta"]))
+
+
+def every_payoff(scenario, budget, attackers, metric, energy):
+    """The worst attack's risk for every affordable set, with no pruning of any kind."""
+    names, channels = scenario.residual_names, scenario.channels
+    attacks = list(itertools.combinations(channels, attackers or len(channels)))
+    return {
+        watched: max(payoff(scenario, watched, attack, metric, energy) for attack in attacks)
+        for count in range(len(names) + 1)
+        for watched in itertools.combinations(names, count)
+        if sum(scenario.watch_costs[name] for name in watched) <= budget
+    }
+
+
+def compare(seed):
+    scenario, options = random_problem(seed)
+    result, risks = (
+        testbed.place(scenario, **options, **SAMPLING),
+        every_payoff(scenario, **options),
+    )
+    assert result.optimal
+    for budget, risk in zip(result.data.budget.values, result.data.best_risk.values, strict=True):
+        within = [s for s in risks if sum(scenario.watch_costs[name] for name in s) <= budget]
+        assert risk == pytest.approx(min(risks[s] for s in within), rel=2e-7), seed
+    reply = payoff(scenario, result.watched, result.attacked, options["metric"], options["energy"])
+    assert result.risk == pytest.approx(risks[result.watched], rel=2e-7), seed
+    assert result.risk == pytest.approx(reply, rel=2e-7), seed
+    return list(result.data.best_risk.values)
+
+
+def test_pruning_finds_what_trying_everything_finds(long):
+    risks = [risk for seed in range(200 if long else 6) for risk in compare(seed)]
+    assert min(risks) < max(risks) == math.inf
+
+
+@pytest.mark.parametrize("method", ["auto", "exhaustive"])
+def test_the_ten_nodes(ten_nodes, method):
+    result = testbed.place(ten_nodes, attackers=1, method=method)
+    assert (result.watched, result.attacked, result.optimal) == (("6",), ("2",), True)
+    assert result.risk == pytest.approx(1.466872, abs=1e-6)
+
+
+def test_the_best_risk_at_each_budget(ten_nodes):
+    curve = testbed.place(ten_nodes, attackers=1, budget=2).data
+    np.testing.assert_allclose(curve.best_risk, [math.inf, 1.466872, 1.006195], atol=1e-6)
+    assert (curve.best_set.values[1], curve.best_reply.values[1]) == ("6", "2")
+
+
+def test_few_sets_of_a_grid_are_evaluated():
+    result = testbed.place(grid(4, target=5), budget=2, attackers=1, energy=100.0)
+    assert result.optimal
+    assert result.evaluated < math.comb(15, 2) / 10
+
+
+def test_a_dear_node_is_passed_over():
+    edges = [[1, 2], [2, 3], [3, 4]]
+    plain, dear = (
+        testbed.Scenario.from_network(edges, targets=[4], leak=0.5, costs=costs)
+        for costs in (None, {"3": 5})
+    )
+    found = [testbed.place(s, attackers=1, budget=2, energy=10.0) for s in (plain, dear)]
+    assert ["3" in result.watched for result in found] == [True, False]
+
+
+def test_with_too_small_a_budget_an_escaping_attack_is_named():
+    star = testbed.Scenario.from_network([[0, 1], [0, 2], [0, 3]], targets=[0], leak=1)
+    result = testbed.place(star, attackers=1, budget=2)
+    assert (result.watched, result.risk, result.least_budget) == ((), math.inf, 3)
+    assert result.notes[1].startswith(f"With 1, 2 watched, the attack on {result.attacked[0]} esc")
+    assert not testbed.gain(star.with_residuals([1, 2]).with_channels(result.attacked)).bounded
+
+
+def test_an_attack_that_escapes_every_residual(vehicle):
+    result = testbed.place(vehicle)
+    assert (result.risk, result.least_budget) == (math.inf, None)
+    assert "even when every residual is watched" in result.notes[0]
+    assert not testbed.gain(vehicle.with_channels(result.attacked)).bounded
+
+
+def test_unstable_plants_are_not_blamed_on_an_attack():
+    result = testbed.place(moving_zero(testbed.Uniform(2, 7, nominal=2)), metric="var", samples=30)
+    assert (result.risk, result.attacked) == (math.inf, ())
+    assert "unstable unattacked" in result.notes[0]
+
+
+def test_a_time_limit_gives_the_best_so_far_and_a_lower_bound(ten_nodes, monkeypatch):
+    ticks = itertools.count()
+    for module in (budgets, placement, search):
+        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
+    result = testbed.place(ten_nodes, attackers=1, budget=2, time_limit=2)
+    assert not result.optimal
+    assert result.lower_bound <= 1.006195 <= result.risk * (1 + 1e-6)
+
+
+def test_a_checkpoint_resumes_a_placement(ten_nodes, tmp_path, monkeypatch):
+    options = {"attackers": 1, "checkpoint": tmp_path / "place.checkpoint"}
+    first = testbed.place(ten_nodes, **options)
+    monkeypatch.setattr(runner, "evaluate", None)
+    again = testbed.place(ten_nodes, **options)
+    assert (again.watched, again.risk) == (first.watched, first.risk) == (("6",), again.risk)
+
+
+@pytest.mark.parametrize(
+    "options", [{"attackers": 0}, {"attackers": 10}, {"attackers": 1.5}, {"budget": -1}]
+)
+def test_bad_options_are_named(ten_nodes, options):
+    with pytest.raises(testbed.InputError, match=next(iter(options))):
+        testbed.place(ten_nodes, **options)
+
+
+def test_too_many_attacks_are_refused():
+    with pytest.raises(testbed.InputError, match="194,580 ways"):
+        testbed.place(grid(7, target=0), attackers=4)
+
+
+def test_the_command_writes_a_result_that_can_be_drawn(tmp_path):
+    out, plot = tmp_path / "place.nc", tmp_path / "place.svg"
+    words = ["place", "ten-nodes", "--attackers", "1", "--json", "--out", out, "--plot", plot]
+    answer = json.loads(CliRunner().invoke(app, list(map(str, words))).stdout)
+    assert (answer["watched"], answer["attacked"], answer["optimal"]) == (["6"], ["2"], True)
+    assert plot.stat().st_size > 0
+    (axes,) = plots.placement(testbed.read_result(out)).axes
+    places = {text.get_text(): text.xy for text in axes.texts}
+    marked = [c.get_offsets()[0] for c in axes.collections if len(c.get_offsets()) == 1]
+    np.testing.assert_allclose(marked[-3:], [places[node] for node in ("5", "6", "2")])
+
+
+def test_a_loop_that_is_no_network_is_drawn_against_the_budget(paper):
+    result = testbed.place(paper, budget=2, energy=100.0)
+    (axes,) = plots.placement(result).axes
+    np.testing.assert_array_equal(axes.lines[0].get_ydata(), result.data.best_risk)
+    assert "watch R1, R3" in axes.texts[-1].get_text()
