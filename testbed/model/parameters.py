@@ -36,8 +36,10 @@ class Distribution(ABC):
 
     @property
     def ends(self) -> tuple[float, float]:
-        """The least and the greatest value that can be drawn."""
-        low, high = self.quantile(np.array([0, np.nextafter(1, 0)]))
+        """The least and the greatest value that can be drawn, or all but, if no range is stated."""
+        if hasattr(self, "low") and hasattr(self, "high"):
+            return self.low, self.high
+        low, high = np.sort(self.quantile(np.array([1e-12, 1 - 1e-12])))
         return float(low), float(high)
 
     def _set_nominal(self, default: float, low: float, high: float) -> None:

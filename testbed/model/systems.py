@@ -109,9 +109,11 @@ def _factors(system: Any) -> list[list[tuple[list[Polynomial], list[Polynomial]]
         return [real_array(np.atleast_1d(coefficients), "coefficients")[None, ::-1]]
 
     if _is_a(system, "scipy.signal", "ZerosPolesGain"):
-        zeros, poles = (np.ravel(roots).astype(complex) for roots in (system.zeros, system.poles))
-        top = polynomial(system.gain) + factors_with_roots(_paired(zeros))
-        return [[(top, factors_with_roots(_paired(poles)))]]
+        rows, bottom = np.atleast_2d(system.zeros), factors_with_roots(_paired(system.poles))
+        return [
+            [(polynomial(gain) + factors_with_roots(_paired(zeros)), bottom)]
+            for gain, zeros in zip(np.broadcast_to(system.gain, len(rows)), rows, strict=True)
+        ]
     if _is_scipy(system):
         return [[(polynomial(top), polynomial(system.den))] for top in np.atleast_2d(system.num)]
     return [
@@ -122,6 +124,7 @@ def _factors(system: Any) -> list[list[tuple[list[Polynomial], list[Polynomial]]
 
 def _paired(roots: Array) -> Array:
     """Roots of a real polynomial, with no imaginary part that is only rounding."""
+    roots = np.ravel(roots).astype(complex)
     rounding = _CONJUGATE * np.abs(roots)
     roots = np.where(np.abs(roots.imag) <= rounding, roots.real, roots)
     nearest = np.abs(roots[:, None] - roots.conj()).min(axis=1, initial=np.inf)

@@ -72,6 +72,16 @@ def test_an_unstable_matrix_with_a_common_denominator_can_be_stabilised(dt):
         np.testing.assert_allclose(found, source(points).transpose(2, 0, 1), rtol=1e-9)
 
 
+def test_scipy_systems_may_have_several_outputs():
+    for system in (
+        signal.ZerosPolesGain([[-1], [-3]], [-2, -4], [5, 6]),
+        signal.TransferFunction([[5, 5], [6, 18]], [1, 6, 8]),
+    ):
+        process = Process.from_system(system)
+        found = response([process.A, process.B, process.C, process.D], np.zeros(1))
+        np.testing.assert_allclose(found.ravel(), [5 / 8, 18 / 8])
+
+
 def test_a_constant_has_no_state_and_its_true_value_can_be_the_harm():
     process = Process.from_system(signal.lti(2, 1), outputs=["S1"])
     scenario = Scenario(process, None, Detector(E=0.5), sample_time=1)
