@@ -57,7 +57,7 @@ def loads(text: str, *, name: str = "scenario") -> Scenario:
         return build_scenario(parse_document(text), name, References(None))
 
 
-def scenario_text(scenario: Scenario | ClosedLoop, *, as_released: bool = True) -> str | None:
+def scenario_text(scenario: Scenario | ClosedLoop, *, as_released: bool = False) -> str | None:
     """Self-contained JSON for :func:`loads`, or ``None`` if the process is a function.
 
     It leaves out the scenario's name, so equal scenarios give equal text. Checkpoints are matched

@@ -6,6 +6,7 @@ import pytest
 import testbed
 from testbed import LQG, Controller, Detector, InputError, Kalman, Process, Scenario, Uniform
 from testbed.files.scenarios import scenario_text
+from testbed.files.scenarios.loading import loads
 
 NAMES = {"actuators": ["pump", "valve"], "sensors": ["level", "flow"]}
 PLANT = {
@@ -108,3 +109,9 @@ def test_every_variant_is_saved_pickled_and_told_apart(tmp_path, suffix):
 def test_a_wrong_name_is_refused(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_a_results_copy_of_the_scenario_keeps_the_outputs_names():
+    assert loads(scenario_text(labelled())).output_names == ("level", "flow")
+    assert loads(scenario_text(labelled(CJ=[1, 1]))).output_names == ("P1",)
+    assert '"CJ"' in scenario_text(labelled(), as_released=True)
