@@ -1,7 +1,9 @@
 from .analysis.defence.allocation import allocate as allocate
 from .analysis.defence.hardening.choice import harden as harden
 from .analysis.defence.hardening.result import Hardening as Hardening
+from .analysis.defence.placement import place as place
 from .analysis.defence.result import Allocation as Allocation
+from .analysis.defence.result import Placement as Placement
 from .analysis.gain.compute import Gain as Gain
 from .analysis.gain.compute import gain as gain
 from .analysis.gain.curve import sweep as sweep

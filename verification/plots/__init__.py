@@ -3,6 +3,7 @@
 from verification.plots._defence import allocation, protection
 from verification.plots._hardening import hardening
 from verification.plots._harm import attack, gain, growth, impacts
+from verification.plots._placement import budgets, placement
 from verification.plots._reach import reach
 from verification.plots._style import save
 from verification.plots._uncertainty import coverage, parameters, risk, var_curve
@@ -10,12 +11,14 @@ from verification.plots._uncertainty import coverage, parameters, risk, var_curv
 __all__ = [
     "allocation",
     "attack",
+    "budgets",
     "coverage",
     "gain",
     "growth",
     "hardening",
     "impacts",
     "parameters",
+    "placement",
     "protection",
     "reach",
     "risk",

@@ -8,11 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
 
-from testbed.analysis.defence import METRIC_NAMES
 from testbed.model.arrays import Array
 from testbed.summary import figure as number
+from verification.plots._placement import budgets
 from verification.plots._style import (
     BLUE,
     ORANGE,
@@ -63,30 +62,7 @@ def allocation(result: Any, *, size: Size = None, title: bool = True) -> Figure:
     data = dataset(result, "best_risk", "an allocation")
     height = max(3.8, 1.2 + 0.42 * data.sizes["candidate"])
     figure, (left, right) = panels(1, 2, size=size, height=height, width_ratios=(2, 3))
-    budget, risk = data["budget"].values, data["best_risk"].values
-    if title:
-        left.set_title("The best that each budget buys")
-    left.set_xlabel("budget")
-    left.set_ylabel(METRIC_NAMES[data.attrs["metric"]])
-    if np.isinf(risk).all():
-        say_instead(left, "Infinite at every budget.")
-    else:
-        left.plot(budget, risk, "o-", color=BLUE, drawstyle="steps-post", clip_on=False)
-        for place in budget[np.isinf(risk)]:
-            left.text(
-                place,
-                0.98,
-                "↑\ninfinite",
-                ha="center",
-                va="top",
-                transform=left.get_xaxis_transform(),
-            )
-        left.set_yscale("log") if spans_decades(risk) else left.set_ylim(
-            0, 1.15 * risk[risk < math.inf].max() or 1
-        )
-        margin = 0.12 * (budget[-1] or 1)
-        left.set_xlim(budget[0] - margin, budget[-1] + margin)
-        left.xaxis.set_major_locator(MaxNLocator(integer=True))
+    budgets(data, ax=left, title=title)
     metric = "CVaR" if data.attrs["metric"] == "cvar" else "VaR"
     series = {f"{metric} at β = {data.attrs['beta']:g}": data["risk"].values}
     series["nominal"] = data["nominal_impact"].values
