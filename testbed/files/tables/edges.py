@@ -20,6 +20,7 @@ _ROLES = {
     "to": re.compile(_NODE.format("to|target|dst|dest|destination|end|head|tbus|nach"), re.I),
     "weight": re.compile(r"(?:edge[ _]?)?(?:weights?|w|gewicht)(?: ?[(\[].*)?", re.I),
 }
+_PAIR = re.compile(r"(node|bus|vertex)[ _]?[1ai],\1[ _]?[2bj]|i,j|u,v", re.IGNORECASE)
 _ASIDE = re.compile(
     r"(?:edge[ _]?)?(?:index|id|no\.?|nr\.?|name|label|type)|edge|row|(?:remark|comment|note)s?"
     r"|description",
@@ -161,14 +162,14 @@ def _is_header(table: Table, rows: list[Row]) -> bool:
             )
     elif any(met[end] for end in ends) or any(map(is_number, first)):
         return False
-    elif are_numbers or any(map(_ROLES["weight"].fullmatch, first[left + 2 :])):
+    elif (
+        are_numbers
+        or _PAIR.fullmatch(",".join(ends))
+        or any(map(_ROLES["weight"].fullmatch, first[left + 2 :]))
+    ):
         return True
     else:
-        is_unclear = not re.fullmatch(
-            r"(node|bus|vertex)[ _]?[1ai],\1[ _]?[2bj]|i,j|u,v", ",".join(ends), re.I
-        )
-        if not is_unclear:
-            return True
+        is_unclear = True
     if is_unclear:
         raise InputError(
             f"{table.place(line)} ({listed(filter(None, first))}) could be a header or an edge. "

@@ -63,25 +63,26 @@ def _without_summary_rows(table: Table, columns: list[int], fits: Fits) -> Table
     if not (rows and numeric and body.sample()):
         return table
     values = body.numbers(numeric)
-    rows = [row for row in rows if row.label.describes(row.cells, values)]
+    matching = [row for row in rows if row.label.describes(row.cells, values)]
+    rows = [row for row in rows if row in matching or row.label.is_plain]
     height, widths = _height(table), range(max(1, len(numeric) - 1), len(numeric) + 1)
-    if not rows or not any(_fits_either_way(fits, height - len(rows), width) for width in widths):
-        return table
-    if not any(_fits_either_way(fits, height, width) for width in widths):
+    if matching and not any(_fits_either_way(fits, height, width) for width in widths):
         return leave_out(table, rows)
-    label, place = rows[0].label, table.place(rows[0].line)
+    if not rows or not any(fits(height - len(rows), width) for width in widths):
+        return table
+    label, place = (matching or rows)[0].label, table.place((matching or rows)[0].line)
     # A spreadsheet's own "Total" stands out from labels such as y1 and y2.
     others = "".join(cells[table.columns()[0]][:1] for cells in body.sample())
     is_alike = label.text[0].isupper() == others.isupper() and not others.isdigit()
-    if len(rows) == 1 and label.statistics[0] in ("total", "mean") and is_alike:
+    if len(rows) == 1 and (not matching or (label.statistics[0] in ("total", "mean") and is_alike)):
         table.note(
             f"{place} ({label.text}) is read as a row of the matrix. If it only sums up the other "
             "rows, remove it."
         )
         return table
     raise AmbiguousTableError(
-        f"{place} ({shown(label.text)}) is the {label.statistics[0]} of the other rows. Remove it "
-        "if it is a summary, or change its label if it is a row of the matrix."
+        f"{place} ({shown(label.text)}) seems to be the {label.statistics[0]} of the other rows. "
+        "Remove it if it is a summary, or change its label if it is a row of the matrix."
     )
 
 

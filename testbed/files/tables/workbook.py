@@ -18,7 +18,7 @@ from testbed.model.checks import listed, located, shown, suggestion
 #: All but the first two are known only so that their message can say what to do.
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 
-#: Bytes of a workbook once decompressed: about two million cells, which take some 20 s to read.
+#: Bytes of a workbook once decompressed: a few million cells, which is slow enough to read.
 MAX_WORKBOOK_BYTES = 128 * 2**20
 
 #: Cells of one sheet, with the empty ones between those in use.

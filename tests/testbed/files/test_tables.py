@@ -207,7 +207,9 @@ def test_a_neighbour_settles_what_a_matrix_leaves_open(table_file):
 def test_an_output_may_be_a_total(table_file):
     with pytest.warns(UserWarning, match="read as a row of the matrix"):
         assert len(matrix(table_file(",h1,h2\nupper,1,0\nlower,0,1\ntotal,1,1"), "Cp")) == 3
-    with pytest.raises(InputError, match="is the total of the other rows"):
+    with pytest.raises(InputError, match="to be the mean of the other rows"):
+        matrix(table_file(",h1,h2\nupper,1,0\nlower,0,1\nMean,0.5,0.5\nStd,0.7,0.7"), "Cp")
+    with pytest.raises(InputError, match="to be the total of the other rows"):
         matrix(table_file(",h1,h2\nupper,1,0\nlower,0,1\nTotal,1,1"), "Cp")
 
 
