@@ -12,6 +12,8 @@ import numpy as np
 
 import testbed
 import verification
+from testbed.analysis.gain import Outcome
+from testbed.analysis.risk.runner import Runner, chunk_size
 from tests.benchmarks.measuring import at_most, seconds
 from tests.support import plants
 from tests.support.models import generic
@@ -31,8 +33,12 @@ def scenarios():
 
 
 def sample_time(scenario):
-    samples = int(np.clip(4e6 / scenario.states**3, 12, 600))
-    return seconds(partial(testbed.risk, scenario, samples=samples), 3) / samples
+    """One more sample's seconds, without the work that a run does once. None if it is unstable."""
+    values = scenario.draw(chunk_size(scenario, 600), np.random.default_rng(0))
+    work = partial(Runner().run, scenario, values)
+    if (work()["outcome"] == Outcome.UNSTABLE).mean() > 0.5:
+        return None
+    return min(seconds(work, 1) for _ in range(2)) / len(values)
 
 
 @cache
@@ -57,11 +63,10 @@ def run():
             _, B, Cp, _, Cr, _ = testbed.closed_loop(scenario).matrices
             # With fewer residuals than channels, a random loop would have no gain to search for.
             peer = random_sample_time(*B.shape, len(Cp), max(len(Cr), B.shape[1]))
-            try:
-                sampled[f"{plant.name} with {opened} open"] = sample_time(scenario) / peer
-            except testbed.UnstableLoopError:
-                print(f"{plant.name} is left out, as it is unstable")
+            if (ours := sample_time(scenario)) is None:
+                print(f"{plant.name} is left out, as most of its samples are unstable")
                 break
+            sampled[f"{plant.name} with {opened} open"] = ours / peer
         else:
             if plant.states <= VERIFIED_STATES:
                 verified[plant.name] = seconds(partial(verification.verify, plant), 1) / paper

@@ -119,6 +119,12 @@ def test_a_loop_with_no_states(harm, gain):
     assert gains(loop).value[0] == pytest.approx(gain)
 
 
+@pytest.mark.usefixtures("together")
+def test_a_loop_with_no_channel_or_no_residual(paper):
+    for scenario, gain in ((paper.with_channels((), ()), 0), (paper.with_residuals([]), math.inf)):
+        assert gains(assemble(scenario, np.zeros((2, 1)))).value.tolist() == [gain, gain]
+
+
 def test_dust_in_a_dead_time_does_not_spoil_the_scaling():
     scenario = plants.recycle(np.random.default_rng(0)).with_channels((), ["S1"])
     loop = testbed.closed_loop(scenario, at={"k": 1.05}).matrices

@@ -41,7 +41,7 @@ class Probe:
         """The relative changes of the data that would lower the rank, one for each column."""
         value = self.value[:, rows] * self.weights(rows)[0]
         found = np.zeros((len(value), value.shape[2]))
-        if min(value.shape[1:]) == 1:
+        if min(value.shape[1:]) <= 1:
             found[:, 0] = np.linalg.norm(value, axis=(1, 2))
         else:
             found[:, : min(value.shape[1:])] = np.linalg.svd(value, compute_uv=False)

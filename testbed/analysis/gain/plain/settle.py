@@ -26,8 +26,8 @@ def plain_gains(loops: Matrices) -> tuple[Array, Array, *tuple[Reduced, ...]]:
     """
     count, _, m = loops.B.shape
     value, frequency = np.full((2, count), math.nan)
-    if not (m and loops.Cr.shape[1] and loops.Cp.shape[1]):
-        return value, frequency
+    if not (m and loops.Cp.shape[1]):
+        return np.zeros(count), frequency
     scaled = scale_stack(loops)
     residual, harm, both = _ranks(scaled.loop)
     value[harm == 0] = 0.0

@@ -6,6 +6,7 @@ import numpy as np
 
 from testbed.analysis.gain.hamiltonian import shifted_spectra
 from testbed.analysis.gain.plain.probe import Probe, probe
+from testbed.analysis.gain.structure.local import LONGEST_STEP
 from testbed.analysis.gain.structure.pencil import mixing
 from testbed.analysis.gain.structure.verdict import PLAINLY_ON_CIRCLE
 from testbed.model.arrays import Array
@@ -16,10 +17,12 @@ from testbed.model.loop import Matrices
 NOTHING, SOMETHING = 3e-14, 1e-9
 # Rounding splits a double zero into two whose slopes are about 1e-8. A simple one's is far more.
 SIMPLE = 2e-7
-# Newton's method starts from an eigenvalue, which is nearly right.
-NEWTON_STEPS = 2
 # The zeros come from a matrix with entries up to this size, which leaves them eight digits.
 SHIFTED_SIZE = 1e8
+# This is a hundred times the error of such a zero, so one that is farther off needs no polishing.
+FAR = 1e-6
+# Newton's method starts from an eigenvalue, which is nearly right.
+NEWTON_STEPS = 2
 BOTH = slice(None)
 
 
@@ -49,6 +52,11 @@ def _decomposed(found: Probe, rows: slice) -> tuple[Array, Array, Array]:
     return values, slope, right[:, -1].conj() * columns
 
 
+def _is_harmless(points: Array, values: Array) -> Array:
+    """Whether each point is plainly off the circle, and nowhere near a loss of rank."""
+    return (np.abs(np.abs(points) - 1) > FAR) & (values[:, -1] > FAR)
+
+
 def _polished(loops: Matrices, points: Array, rows: slice) -> tuple[Array, Probe]:
     """Newton's method toward a point where these rows lose rank."""
     for _ in range(NEWTON_STEPS):
@@ -56,7 +64,8 @@ def _polished(loops: Matrices, points: Array, rows: slice) -> tuple[Array, Probe
         values, slope, _ = _decomposed(found, rows)
         along = slope[:, values.shape[1] - 1 :, -1]
         move = -values[:, -1] * along[:, 0].conj() / (np.abs(along) ** 2).sum(axis=1)
-        moving = (values[:, -1] > PLAINLY_ON_CIRCLE / 4) & (np.abs(move) < 1e-3)
+        moving = (values[:, -1] > PLAINLY_ON_CIRCLE / 4) & (np.abs(move) < LONGEST_STEP)
+        moving &= ~_is_harmless(points, values)
         if not moving.any():
             return points, found
         points = points + np.where(moving, move * found.step, 0)
@@ -100,7 +109,9 @@ def examine(loops: Matrices, points: Array, *, movable: bool) -> tuple[Array, Ar
         # At 1 and −1 the point is exact, so the zero need not be simple to be located.
         on_circle = (weakest <= PLAINLY_ON_CIRCLE / 2) & (simple | np.isrealobj(points))
         finding[on_circle & (joint[:, -1] > SOMETHING**0.5)] = Finding.UNSHARED
-    elif apart.any():
+        return finding, B
+    finding[harmless := _is_harmless(points, joint)] = Finding.CLEAR
+    if (apart := apart & ~harmless).any():
         others = loops.pick(apart)
         at = _polished(others, points[apart], residual)[0]
         beside = examine(others, at / np.abs(at), movable=False)[0]
