@@ -136,25 +136,32 @@ class _Search:
         if self.careful:
             angles, reliable = self._careful_angles(loops, active, level), np.ones(len(level), bool)
         else:
-            points, reliable = self._hamiltonian_points(loops, active, level)
+            points = self._hamiltonian_points(loops, active, level)
             far = np.abs(np.log(np.abs(points))) > FAR_FROM_CIRCLE
-            angles = np.abs(np.angle(points))
+            angles, reliable = np.abs(np.angle(points)), ~np.isnan(points).any(axis=1)
             angles[far & (self.health[active, LEAST_HEALTH, None] > HEALTHY**0.5)] = 0.0
         ends = np.broadcast_to([0, np.pi], (len(active), 2))
         angles = np.sort(np.hstack([ends, np.nan_to_num(angles)]), axis=1)
         return np.hstack([angles, (angles[:, 1:] + angles[:, :-1]) / 2]), reliable
 
-    def _hamiltonian_points(
-        self, loops: Matrices, active: Array, level: Array
-    ) -> tuple[Array, Array]:
-        """The Hamiltonian's eigenvalues as points z, and whether they are reliable."""
+    def _margins(self, active: Array, level: Array) -> Array:
+        """How well the Hamiltonian is conditioned if it takes z = 1, or z = −1, to infinity."""
         ratio, health = self.ends[active, :, 0], self.ends[active, :, 1]
         distance = np.abs(self.poles[active, None, :] - [[1], [-1]]).min(axis=2, initial=1.0)
-        margin = (1 - ratio / level[:, None]) * health * distance
+        return (1 - ratio / level[:, None]) * health * distance
+
+    def _usable(self, active: Array, level: Array) -> Array:
+        """Whether the quick search can go on: nothing has cancelled, and the Hamiltonian holds."""
+        return self.healthy[active] & (
+            self._margins(active, level).max(axis=1) > HAMILTONIAN_MARGIN
+        )
+
+    def _hamiltonian_points(self, loops: Matrices, active: Array, level: Array) -> Array:
+        """The Hamiltonian's eigenvalues as points z."""
+        margin = self._margins(active, level)
         sign = np.where(margin[:, 1] >= margin[:, 0], 1.0, -1.0)
         s = self._spectra(hamiltonian(loops, level, sign), active)
-        reliable = (margin.max(axis=1) > HAMILTONIAN_MARGIN) & np.isfinite(s).all(axis=1)
-        return sign[:, None] * (1 + s) / (1 - s), reliable
+        return sign[:, None] * (1 + s) / np.where(s == 1, 1e-30, 1 - s)
 
     def _careful_angles(self, loops: Matrices, active: Array, level: Array) -> Array:
         """From the shifted pencil where that is accurate, and else from the Hamiltonian and QZ."""
@@ -166,9 +173,10 @@ class _Search:
             points[:, :order] = shifted_spectra(*pencils, SHIFTED_SIZE * damping, costate=True)
         left = np.flatnonzero(np.isnan(points[:, :order]).any(axis=1))
         if left.size:
-            points[left, :order], reliable = self._hamiltonian_points(
-                loops.pick(left), active[left], level[left]
-            )
+            found = self._hamiltonian_points(loops.pick(left), active[left], level[left])
+            margin = self._margins(active[left], level[left]).max(axis=1)
+            reliable = (margin > HAMILTONIAN_MARGIN) & ~np.isnan(found).any(axis=1)
+            points[left, :order] = found
             left = left[~reliable] if order > 2 * SLOW_QZ_STATES else left
         for index in left.tolist():
             pencil = symplectic_pencil(loops.pick(index), level[index])
@@ -205,9 +213,9 @@ class _Search:
         """Raise the level until nothing crosses it. Returns which loops got there."""
         done = np.zeros(len(self.best), bool)
         for _ in range(MAX_ROUNDS):
-            best = self.best[active]
-            usable = (best > 0) & (best < np.inf) & (self.careful | self.healthy[active])
-            active, level = active[usable], best[usable] * (1 + TOLERANCE)
+            level = self.best[active] * (1 + TOLERANCE)
+            usable = (level > 0) & (level < np.inf) & (self.careful or self._usable(active, level))
+            active, level = active[usable], level[usable]
             if not active.size:
                 break
             frequencies, reliable = self.crossings(active, level)

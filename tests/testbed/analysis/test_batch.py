@@ -72,6 +72,21 @@ def test_sampled_chains_lags_and_platoons(long):
         assert_as_alone(testbed.closed_loop(physical.draw(index)).matrices.pick(None))
 
 
+@pytest.mark.parametrize("zero", [1, 0.9999])
+@pytest.mark.parametrize("lags", [4, 8, 12])
+def test_a_faint_response_is_not_drowned_by_dividing_out_a_zero(lags, zero):
+    """A shared washout drives a row of lags. The first is harmed and the last is watched."""
+    A = np.diag([0.5] + [0.9] * lags) + 0.1 * np.eye(lags + 1, k=-1)
+    A[1, 0] = 0.1 * (0.5 - zero)
+    at = np.eye(lags + 1)
+    loop = testbed.ClosedLoop(A, at[:, :1] + 0.1 * at[:, 1:2], at[1:2], 0, at[-1:], 0)
+    found = gains(loop.matrices.pick(None))
+    assert_as_alone(loop.matrices.pick(None))
+    assert found.outcome[0] != Outcome.UNBOUNDED
+    if found.outcome[0] == Outcome.BOUNDED:
+        assert found.value[0] == pytest.approx(19.0 ** (2 * lags - 2), rel=1e-2)
+
+
 def test_no_sharp_peak_is_missed(long):
     compared = 0
     for seed in range(10_000 if long else 150):

@@ -14,6 +14,9 @@ from testbed.analysis.gain.structure.verdict import NEAR_CIRCLE
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
 
+# A response that is this share of its rounding bound has ten good digits.
+TEN_DIGITS = 1e-6
+
 #: Some places in a stack, those loops without their shared null space and their shared zeros near
 #: the circle, and for each the factor from that loop's gain to the given one's.
 Reduced = tuple[Array, Matrices, Array]
@@ -74,9 +77,13 @@ class _Stack:
     """Loops whose Gr has full normal rank. ``active`` are those still being worked on."""
 
     def __init__(self, loops: Matrices) -> None:
-        self.loops = loops
+        self.given, self.loops = loops, loops._replace(B=loops.B.copy())
         self.active = np.ones(len(loops.A), bool)
         self.value, self.frequency = np.full((2, len(loops.A)), math.nan)
+
+    @property
+    def _divided(self) -> Array:
+        return np.any(self.loops.B != self.given.B, axis=(1, 2))
 
     def settle(self, *, changed: bool) -> None:
         """``changed`` says that the quick search has not seen the loops in this form."""
@@ -91,7 +98,11 @@ class _Stack:
             self.active &= ~again
             self._try_quickly(divided & self.active)
         if self.active.any():
-            self._search(self._remove_near_zeros())
+            zeros = self._remove_near_zeros()
+            # Dividing out a zero at a low frequency can drown a faint response at the highest.
+            divided = self.active & self._divided
+            self.active &= ~self._examine(divided, -np.ones(len(divided)), movable=False)
+            self._search(zeros)
 
     def _try_quickly(self, which: Array) -> None:
         if which.any():
@@ -111,6 +122,12 @@ class _Stack:
                 finding[these], self.loops.B[these] = examine(
                     self.loops.pick(these), at[these], movable=movable
                 )
+            # A response that earlier divisions have drowned is no zero, so ask the given loop too.
+            these = these & (finding == Finding.UNSHARED) & self._divided
+            if these.any():
+                first = examine(self.given.pick(these), at[these], movable=movable)[0]
+                agreed = np.isin(first, [Finding.SHARED, Finding.UNSHARED])
+                finding[these] = np.where(agreed, Finding.UNSHARED, Finding.UNSURE)
         blind = finding == Finding.UNSHARED
         self.value[blind], self.frequency[blind] = math.inf, np.abs(np.angle(points[blind]))
         self.active &= finding <= Finding.SHARED
@@ -139,11 +156,16 @@ class _Stack:
             return
         loops = self.loops.pick(which)
         value, frequency = careful_peaks(loops, zeros[which])
-        # The peak stands if both responses there are well clear of their rounding.
-        found, split = probe(loops, np.exp(1j * frequency)), loops.Cr.shape[1]
-        clear = np.minimum(
-            found.singular_values(slice(split))[:, -1],
-            found.singular_values(slice(split, None))[:, 0],
-        )
+        clear = _clearance(loops, frequency)
         good = (clear > SOMETHING) & np.isfinite(value)
+        # Dividing out zeros must not have cost digits that the given loop has at the peak.
+        if (dim := good & (clear < TEN_DIGITS)).any():
+            good[dim] = 10 * clear[dim] > _clearance(self.given.pick(which[dim]), frequency[dim])
         self.value[which[good]], self.frequency[which[good]] = value[good], frequency[good]
+
+
+def _clearance(loops: Matrices, frequency: Array) -> Array:
+    """The least change of the data that would cost Gr a rank, or make Gp zero."""
+    found, split = probe(loops, np.exp(1j * frequency)), loops.Cr.shape[1]
+    residual, harm = (found.singular_values(rows) for rows in (slice(split), slice(split, None)))
+    return np.minimum(residual[:, -1], harm[:, 0])
