@@ -74,5 +74,5 @@ def gains(loops: Matrices, *, free: bool = False) -> Gains:
             outcome[index] = Outcome.UNBOUNDED if peak.blindness.decided else Outcome.UNDECIDED
         elif peak.value and not free:
             core, unit = peak.structure.reduction.loop, peak.structure.scaled.gain_unit
-            reduced.append((index[None], core.pick(None), np.array([unit])))
+            reduced.append((np.array([index]), core.pick(None), np.array([unit])))
     return Gains(value, frequency, outcome, reduced=tuple(reduced))

@@ -138,7 +138,7 @@ class _Search:
         else:
             points = self._hamiltonian_points(loops, active, level)
             far = np.abs(np.log(np.abs(points))) > FAR_FROM_CIRCLE
-            angles, reliable = np.abs(np.angle(points)), ~np.isnan(points).any(axis=1)
+            angles, reliable = np.abs(np.angle(points)), np.all(~np.isnan(points), axis=1)
             angles[far & (self.health[active, LEAST_HEALTH, None] > HEALTHY**0.5)] = 0.0
         ends = np.broadcast_to([0, np.pi], (len(active), 2))
         angles = np.sort(np.hstack([ends, np.nan_to_num(angles)]), axis=1)

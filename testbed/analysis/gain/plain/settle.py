@@ -5,17 +5,17 @@ import math
 import numpy as np
 
 from testbed.analysis.gain.kernels.eigenvalues import eigenvalues
-from testbed.analysis.gain.level_set import careful_peaks, quick_peaks
+from testbed.analysis.gain.level_set import TOLERANCE, careful_peaks, quick_peaks
+from testbed.analysis.gain.peak import VISIBLE
 from testbed.analysis.gain.plain.probe import probe
 from testbed.analysis.gain.plain.zeros import BOTH, NOTHING, SOMETHING, Finding, candidates, examine
+from testbed.analysis.gain.response import best_direction
 from testbed.analysis.gain.scaling import scale_stack
 from testbed.analysis.gain.structure.pencil import GENERIC_POINTS, mixing
+from testbed.analysis.gain.structure.series import EPSILON
 from testbed.analysis.gain.structure.verdict import NEAR_CIRCLE
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
-
-# A response that is this share of its rounding bound has ten good digits.
-TEN_DIGITS = 1e-6
 
 #: Some places in a stack, those loops without their shared null space and their shared zeros near
 #: the circle, and for each the factor from that loop's gain to the given one's.
@@ -98,11 +98,7 @@ class _Stack:
             self.active &= ~again
             self._try_quickly(divided & self.active)
         if self.active.any():
-            zeros = self._remove_near_zeros()
-            # Dividing out a zero at a low frequency can drown a faint response at the highest.
-            divided = self.active & self._divided
-            self.active &= ~self._examine(divided, -np.ones(len(divided)), movable=False)
-            self._search(zeros)
+            self._search(self._remove_near_zeros())
 
     def _try_quickly(self, which: Array) -> None:
         if which.any():
@@ -156,16 +152,24 @@ class _Stack:
             return
         loops = self.loops.pick(which)
         value, frequency = careful_peaks(loops, zeros[which])
-        clear = _clearance(loops, frequency)
-        good = (clear > SOMETHING) & np.isfinite(value)
-        # Dividing out zeros must not have cost digits that the given loop has at the peak.
-        if (dim := good & (clear < TEN_DIGITS)).any():
-            good[dim] = 10 * clear[dim] > _clearance(self.given.pick(which[dim]), frequency[dim])
+        good = np.isfinite(value) & np.isfinite(_ratios(loops, frequency)[1])
+        # Dividing out a zero adds a little rounding at every frequency, which can drown a faint
+        # response. So the given loop must agree at the peak, and roughly at π, the faintest end.
+        for at, allowed in ((frequency, 5 * TOLERANCE), (np.full(len(which), np.pi), VISIBLE)):
+            if (these := good & self._divided[which]).any():
+                given, error = _ratios(self.given.pick(which[these]), at[these])
+                found = (
+                    value[these] if at is frequency else _ratios(loops.pick(these), at[these])[0]
+                )
+                good[these] = np.isinf(error) | (np.abs(found / given - 1) <= allowed + error)
         self.value[which[good]], self.frequency[which[good]] = value[good], frequency[good]
 
 
-def _clearance(loops: Matrices, frequency: Array) -> Array:
-    """The least change of the data that would cost Gr a rank, or make Gp zero."""
+def _ratios(loops: Matrices, frequency: Array) -> tuple[Array, Array]:
+    """Each ratio and a bound on its relative error, which is infinite if it is near rounding."""
     found, split = probe(loops, np.exp(1j * frequency)), loops.Cr.shape[1]
     residual, harm = (found.singular_values(rows) for rows in (slice(split), slice(split, None)))
-    return np.minimum(residual[:, -1], harm[:, 0])
+    least = np.minimum(residual[:, -1], harm[:, 0])
+    ratio, clear = np.full(len(least), math.nan), least > SOMETHING
+    ratio[clear] = best_direction(found.value[clear, split:], found.value[clear, :split])[0]
+    return ratio, np.where(clear, 2 * EPSILON / least, math.inf)
