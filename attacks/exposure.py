@@ -51,10 +51,10 @@ class Exposure(Summary):
     _scenario: Scenario
 
     def _rows(self) -> list[tuple[str, str]]:
-        low, high = self.interval
+        share, low, high = (f"{100 * p:.3g}%" for p in (self.detection_probability, *self.interval))
         return [
             ("sampled plants", f"{self.data.sizes['sample']} ({self.unstable} unstable)"),
-            ("detected", f"{self.detection_probability:.1%} ({low:.1%} to {high:.1%})"),
+            ("detected", f"{share} ({low} to {high})"),
             ("median alarm", moment(self._scenario, self.time_to_alarm)),
             ("mean harm before it", f"{self.harm_before_alarm:.6g}"),
         ]
