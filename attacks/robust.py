@@ -107,7 +107,7 @@ def robust_attack(
 
     Examples
     --------
-    >>> import attacks, testbed
+    >>> import testbed
     >>> attack = robust_attack(testbed.load("paper"), samples=100, plants=100)
     >>> round(attack.predicted), attack.across_plants.detection_probability < 0.1
     (200, True)
@@ -177,7 +177,7 @@ def _fitted(
             "The plants all miss the same attack, so the mean harm is unbounded, and the aim was "
             f"{found.goal:g}. A limit on the attack's energy (--energy) makes it finite.",
         )
-    if bounds.lower < found.goal:
+    if bounds.lower < found.goal and bound <= bounds.lower * (1 + 2 * bounds.error):
         # What stopped the attack is then neither its length nor rounding.
         note = (
             f"The most mean harm is known only to lie between {figure(bounds.lower, 5)} and "

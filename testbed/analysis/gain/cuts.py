@@ -162,7 +162,7 @@ class _Pool:
         return np.clip(peak[:, None] + nearest[:, None] * FLANKS, 0, math.pi)
 
 
-def solve(
+def most_harm(
     problems: Problems,
     start: Array,
     channels: int,

@@ -9,7 +9,7 @@ import numpy as np
 
 from testbed.analysis.gain.batch import Gains, gains
 from testbed.analysis.gain.cuts import NEARBY_ZERO as NEARBY_ZERO
-from testbed.analysis.gain.cuts import Bracket, Sinusoid, solve
+from testbed.analysis.gain.cuts import Bracket, Sinusoid, most_harm
 from testbed.analysis.gain.response import respond
 from testbed.analysis.gain.structure.verdict import Structure
 from testbed.errors import NumericalError
@@ -34,7 +34,7 @@ class Limited(Bracket):
         reduction = Structure(self._problems.loops.pick(0)).reduction
         core = _Loops(reduction.loop.pick(None), self._problems.member)
         with np.errstate(all="ignore"):
-            found = solve(core, core.equal_weights, reduction.taps.shape[2])
+            found = most_harm(core, core.equal_weights, reduction.taps.shape[2])
         if not found.value[0] < np.inf:
             raise NumericalError("the limits could not be weighed in double precision")
         return found.mixture(reduction.taps, reduction.removed)
@@ -130,7 +130,7 @@ def limited_impacts(
             # The energy limit alone always gives a finite gain, and a well-conditioned one.
             start = np.zeros_like(problems.equal_weights)
             start[:, -1] = 1.0
-            found = solve(problems, start, loops.B.shape[2])
+            found = most_harm(problems, start, loops.B.shape[2])
     return Limited(**vars(found), _problems=problems)
 
 
@@ -150,7 +150,7 @@ def _from_equal_weights(problems: _Loops) -> Bracket:
     for rows, cores, units in groups:
         value = first.value[rows] / units * start.shape[1]
         known = Gains(value, first.frequency[rows], first.outcome[rows])
-        part = solve(_Loops(cores, problems.member), start[rows], cores.B.shape[2], first=known)
+        part = most_harm(_Loops(cores, problems.member), start[rows], cores.B.shape[2], first=known)
         for name, array in vars(part).items():
             if isinstance(array, np.ndarray):
                 getattr(found, name)[(rows, *map(slice, array.shape[1:]))] = array

@@ -41,6 +41,8 @@ class Robust:
         The few plants that matter most, side by side as one loop, with their limits weighted.
     peak
         The gain of ``joint``, if it shows that discrete plants' ``value`` is zero or infinite.
+    error
+        How far apart the search knowingly left the two bounds, as a share of the lower.
     """
 
     value: float
@@ -48,6 +50,7 @@ class Robust:
     sinusoids: list[Sinusoid]
     joint: Matrices
     peak: Peak | None
+    error: float = 0.0
 
 
 def robust_impact(
@@ -83,7 +86,7 @@ def robust_impact(
         )
         limits = spectrum.member.shape[1]
         tolerance = TOLERANCE if len(members) <= FEW else COARSE
-        found = cuts.solve(
+        found = cuts.most_harm(
             spectrum, np.full((1, limits), 1 / limits), plants.taps.shape[2], tolerance
         )
         if found.value[0] == 0:
@@ -105,9 +108,10 @@ def robust_impact(
         if peak.value[0] <= found.value[0] * (1 + tolerance):
             break
     value, lower = float(peak.value[0]), float(found.lower[0] / spent.max())
+    error = 3 * tolerance + float(spent.max() * peak.value[0] / found.value[0]) - 1
     for gap in plants.gaps:
         if abs(peak.frequency[0] - gap.angle) <= gap.width:
-            value *= 1 + SAFETY * gap.error
+            value, error = value * (1 + SAFETY * gap.error), error + SAFETY * gap.error
     assert shared.peak is not None
     removed = () if continuous else shared.peak.structure.reduction.removed
     sinusoids = found.mixture(plants.taps, removed)
@@ -115,7 +119,7 @@ def robust_impact(
     rows = (spectrum.member @ found.weights[0]).reshape(len(members), -1)
     heavy = np.argsort(-rows.sum(axis=1))[:FEW]
     joint = side_by_side(stacked(loops.pick(np.array(members)[heavy]), rows[heavy], 1.0))
-    return Robust(value, lower, sinusoids, joint, None)
+    return Robust(value, lower, sinusoids, joint, None, error)
 
 
 def _mean_harm(plants: Plants, roots: Array, progress: Progress, angles: Array) -> Array:

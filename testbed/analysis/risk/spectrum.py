@@ -39,7 +39,7 @@ def resolving(nodes: Array, poles: Array) -> Array:
 
     def pace(angles: Array) -> Array:
         nearness = 1 / np.abs(np.exp(1j * angles)[:, None, None] - poles) ** 2
-        turning = (damping * nearness).sum(axis=2).max(axis=1)
+        turning = (damping * nearness).sum(axis=2).max(axis=1, initial=0.0)
         return np.fmax(turning, np.sqrt(nearness.max(axis=(1, 2), initial=0.0)) / CELL)
 
     found, low, high = [nodes], nodes[:-1], nodes[1:]
@@ -95,7 +95,8 @@ class Spectrum:
     def resolve(self, loop: Matrices, weights: Array) -> None:
         """Resolve the inverse of a loop's residual, with these weights on its rows."""
         weighted = stacked(loop.pick(None), weights[None], 1.0).pick(0)
-        nodes = resolving(self._nodes, residual_zeros(weighted)[None])
+        # The poles have already set how fast it can ripple, so each zero counts on its own.
+        nodes = resolving(self._nodes, residual_zeros(weighted)[:, None])
         if len(nodes) > len(self._nodes):
             self._insert(np.setdiff1d(nodes, self._nodes))
 

@@ -1,0 +1,107 @@
+"""The attack that is stealthy on many plants: its mean harm, and how often others detect it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.stats import fisher_exact
+
+import testbed
+from attacks.result import Attack
+from attacks.robust import robust_attack, robust_fitter, stable_rows
+from attacks.worst import fitted
+from testbed.model.arrays import Array
+from verification.checks.result import FALSE_ALARM, Check, unless_powerless
+from verification.checks.study import Study
+
+HARM = "robust attack does its predicted mean harm"
+DETECTION = "robust attack is detected no more often than stated"
+# The harm is checked on an attack that is designed on this many plants.
+SAMPLES = 8
+# An attack designed on so few is detected often enough, on so many others, for a fault to show.
+FEW_SAMPLES, PLANTS, FEWEST_PLANTS = 2, 300, 50
+# Each check simulates at most this many steps × plants × (states + 10)²: about a second.
+WORK = 2e9
+# The simulator's energies are good to this share.
+ROUNDING = 1e-7
+# Past this many states, the design alone would take most of a run.
+MOST_STATES = 60
+
+
+def check_robust(study: Study) -> Iterator[Check]:
+    scenario = study.scenario
+    if not scenario.parameters:
+        return
+    if scenario.states > MOST_STATES:
+        reason = (
+            f"The loop has over {MOST_STATES} states. `oog attack --kind robust` measures both."
+        )
+        yield from (Check(name, None, detail=reason) for name in (HARM, DETECTION))
+        return
+    study.progress("robust attack", 0, None)
+    step_cost = (scenario.states + 10) ** 2
+    try:
+        values = stable_rows(scenario, scenario.draw(SAMPLES, study.rng("robust design")))
+        found = robust_fitter(scenario, values)[0]
+        limit = int(WORK / SAMPLES / step_cost)
+        attack = fitted(replace(found, limit=limit, effort=limit // 10), study.point)
+    except (testbed.NumericalError, testbed.UnstableLoopError) as error:
+        yield from (Check(name, None, detail=str(error)) for name in (HARM, DETECTION))
+        return
+    harm = _harm(scenario, attack, values, found.goal)
+    yield harm
+    plants = min(PLANTS, int(WORK / (2 * attack.horizon * step_cost)))
+    if harm.passed and plants >= FEWEST_PLANTS:
+        yield _detection(study, plants)
+    else:
+        reason = "The attack is too long to run on many plants."
+        yield Check(
+            DETECTION, None, detail=reason if harm.passed else "There is no attack to test."
+        )
+
+
+def _replayed(scenario: testbed.Scenario, attack: Attack, values: Array) -> tuple[Array, ...]:
+    """The harm and the stealth on each of these plants that is stable."""
+    at = dict(zip(scenario.parameters, values.T, strict=True))
+    runs = testbed.simulate(scenario, attack, at=at, signals=False)
+    stable = runs["stable"].values
+    return runs["performance_energy"].values[stable], runs["stealthy"].values[stable]
+
+
+def _harm(scenario: testbed.Scenario, attack: Attack, values: Array, goal: float) -> Check:
+    harms, stealthy = _replayed(scenario, attack, values)
+    assert attack.predicted is not None
+    harm, bound = float(harms.mean()), attack.predicted
+    detail = f"Stealthy on {stealthy.sum()} of the {len(stealthy)} plants that it was designed on. "
+    if not stealthy.all() or harm > bound * (1 + ROUNDING):
+        return Check(HARM, False, bound, harm, detail + "No such attack may beat the bound.")
+    if attack.shortfall is not None:
+        return Check(HARM, None, bound, harm, detail + " ".join(attack.notes))
+    detail += f"Its mean harm must reach {goal:.6g}."
+    reason = "No attack does harm." if bound == 0 else None
+    return unless_powerless(Check(HARM, harm >= goal, bound, harm, detail), reason)
+
+
+def _detection(study: Study, plants: int) -> Check:
+    """The stated share is itself an estimate, so the two counts are compared by Fisher's test."""
+    scenario = study.scenario
+    try:
+        attack = robust_attack(scenario, samples=FEW_SAMPLES, plants=plants, seed=study.seed)
+    except (testbed.NumericalError, testbed.UnstableLoopError) as error:
+        return Check(DETECTION, None, detail=str(error))
+    fresh = attack.across_plants
+    stealthy = _replayed(scenario, attack, scenario.draw(plants, study.rng("robust")))[1]
+    count = fresh.data.sizes["sample"] - fresh.unstable
+    stated = round(fresh.detection_probability * count)
+
+    def is_plausible(detected: int) -> bool:
+        table = [[detected, len(stealthy) - detected], [stated, count - stated]]
+        return bool(fisher_exact(table, alternative="greater").pvalue > FALSE_ALARM)
+
+    detected = int(np.count_nonzero(~stealthy))
+    detail = f"Detected on {detected} of {len(stealthy)} further plants. "
+    detail += f"The stated figure is {stated} of {count}."
+    share = detected / max(1, len(stealthy))
+    check = Check(DETECTION, is_plausible(detected), fresh.detection_probability, share, detail)
+    reason = "Even detection on every plant would pass." if is_plausible(len(stealthy)) else None
+    return unless_powerless(check, reason)
