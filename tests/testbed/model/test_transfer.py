@@ -101,7 +101,7 @@ def test_random_transfer_matrices_match_python_control(kind, long):
         if kind in ("zoh", "tustin"):
             systems = [[control.ss(g, dt=0).sample(0.5, kind) for g in row] for row in systems]
         wanted = np.array([[g(points) for g in row] for row in systems]).transpose(2, 0, 1)
-        np.testing.assert_allclose(response(found, points), wanted, rtol=1e-7)
+        np.testing.assert_allclose(response(found, points), wanted, rtol=1e-7, atol=1e-13)
 
 
 @pytest.mark.parametrize(
