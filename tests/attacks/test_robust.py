@@ -182,11 +182,11 @@ FAULTS = {
 
 
 def test_the_checks_pass():
-    assert verdicts("tank-nonminimum-phase") == {HARM: True, DETECTION: True}
+    assert verdicts("paper") == {HARM: True, DETECTION: True}
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_checks_catch(fault, monkeypatch):
     *edit, expected = FAULTS[fault]
     plant(monkeypatch, *edit)
-    assert verdicts("tank-nonminimum-phase")[expected] is False
+    assert verdicts("paper")[expected] is False
