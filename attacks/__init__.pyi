@@ -4,5 +4,6 @@ from .exposure import Exposure as Exposure
 from .exposure import across_plants as across_plants
 from .peak import peak_attack as peak_attack
 from .result import Attack as Attack
+from .robust import robust_attack as robust_attack
 from .scripted import classic as classic
 from .worst import worst_case as worst_case

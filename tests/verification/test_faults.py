@@ -16,6 +16,7 @@ from testbed.analysis.risk import estimate, runner, statistics
 from testbed.model import assembly, state_space
 from testbed.simulation.simulator import Simulator
 from tests.support.models import opened
+from verification.checks import verify as stages
 
 ASSEMBLY = "blocks match the assembled loop"
 ATTACK = "worst attack reaches the prediction"
@@ -126,6 +127,13 @@ REGRESS = {
     ),
 }  # fmt: skip
 
+#: These are left out where the fault is not theirs to catch.
+SLOW_STAGES = {
+    "check_value_at_risk": {FRESH, SIMULATED, BETA_LAW, "certificates fail no more than promised"},
+    "check_limit": {"no filter beats the limit"},
+    "check_robust": set(),
+}
+
 
 def plant(monkeypatch, function, text, faulty):
     source = textwrap.dedent(inspect.getsource(function))
@@ -155,6 +163,9 @@ def scenario_for(name):
 def test_verify_catches(fault, monkeypatch):
     *edit, scenario, expected = VERIFY[fault]
     plant(monkeypatch, *edit)
+    for stage, names in SLOW_STAGES.items():
+        if not names.intersection(expected):
+            monkeypatch.setattr(stages, stage, lambda *_: ())
     result = verification.verify(scenario_for(scenario))
     assert not result.passed
     assert set(expected) <= {check.name for check in result.checks if check.passed is False}

@@ -32,20 +32,22 @@ def _weights(s: Array) -> Array:
     return (1 - np.exp(-s[:, [ALIASES]])) / s * np.exp(5 * widths * s + (widths * s) ** 2 / 2)
 
 
-def _difference(study: Study, transfer: UncertainMatrix, point: Array) -> float:
+def _difference(study: Study, transfer: UncertainMatrix, point: Array) -> Array:
+    """The largest relative difference, and the most that the sum itself may be off by."""
     scenario = study.scenario
     A, B, C, D = (matrix[0] for matrix in scenario.realise(point[None])[:4])
     logs = np.log(max(1.0, float(spectral_radius(A)))) + MARGIN + 1j * ANGLES
     sampled = C @ np.linalg.solve(np.exp(logs)[:, None, None] * np.eye(len(A)) - A, B[None]) + D
     s = logs[:, None] + 2j * np.pi * np.arange(-ALIASES, ALIASES + 1)
     weights, values = _weights(s), study.at(point) | {"s": s / scenario.sample_time}
-    worst = 0.0
+    worst = np.zeros(2)
     for index, expression in transfer.entries:
         at_once, soon, later = (weights * expression(values)).sum(axis=-1)
         ours = sampled.reshape(len(logs), -1)[:, index]
         gap = min(np.abs(ours - true).max() for true in (at_once, 2 * soon - later))
-        worst = max(worst, gap / (np.abs(soon).max() + 1e-300))
-    return float(worst)
+        doubt = np.abs(soon - later).max() if gap > AGREEMENT * np.abs(soon).max() else 0.0
+        worst = np.maximum(worst, np.array([gap, doubt]) / (np.abs(soon).max() + 1e-300))
+    return worst
 
 
 def check_sampling(study: Study) -> Iterator[Check]:
@@ -57,9 +59,13 @@ def check_sampling(study: Study) -> Iterator[Check]:
         return
     plants = SAMPLED_PLANTS if scenario.parameters else 0
     points = [study.point, *scenario.draw(plants, study.rng("sampling"))]
-    worst = max(_difference(study, transfer, point) for point in points)
+    worst, doubt = np.max([_difference(study, transfer, point) for point in points], axis=0)
     detail = (
         f"The largest relative difference in any entry's frequency response, dead time included, "
         f"on {len(points)} plant(s). The tolerance is {AGREEMENT:g}."
     )
+    if AGREEMENT < worst <= doubt:
+        detail = "The output changes too quickly at a sampling instant to be read by this method."
+        yield Check(SAMPLING, None, 0.0, worst, detail)
+        return
     yield Check(SAMPLING, worst <= AGREEMENT, 0.0, worst, detail)

@@ -27,6 +27,8 @@ def check_routes(study: Study) -> Iterator[Check]:
         return
     if study.scenario.states > ROUTINE_STATES:
         yield Check(name, None, detail=f"The SDP is too slow past {ROUTINE_STATES} states.")
+    elif gain.practical_impact is not None:
+        yield Check(name, None, detail="The peak is too narrow for an SDP solver to see.")
     else:
         try:
             proof = study.certificate("sdp")

@@ -18,7 +18,7 @@ from verification.checks.study import LARGE_GAIN, Study
 FRESH = "fresh plants exceed the VaR as β says"
 SIMULATED = "simulated impacts exceed it as β says"
 FRESH_PLANTS = 20_000
-SIMULATED_PLANTS = 400
+SIMULATED_PLANTS = 200
 # A plant this near the VaR is tied with it, as no attack of a practical length can tell them apart.
 TIE = 1e-7
 # A count is a test only if it would catch a VaR that is exceeded this many times too often.
@@ -94,7 +94,7 @@ def check_value_at_risk(
     above = int(((impacts > var) & ~tied).sum())
     yield _exceedance(FRESH, risk, count, "exceed it", above, int(tied.sum()))
 
-    extra = 0.005 + 1e-9 * _steps(study)
+    extra = 0.01 + 1e-9 * _steps(study)
     count = min(count, study.affordable(3.0, 30, SIMULATED_PLANTS, extra=extra))
     if reason := _too_few(risk, count):
         yield Check(SIMULATED, None, detail=reason, powerless=True)

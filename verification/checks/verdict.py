@@ -1,10 +1,17 @@
 """What a set of checks has confirmed, in one line."""
 
 from verification.checks.claim import CLAIM
+from verification.checks.hardening import NO_FILTER
 from verification.checks.lower import ANY_IMPACT, WORST_ATTACK, growth_check
 from verification.checks.result import Verification
 from verification.checks.upper import RICCATI_STORAGE, SDP_STORAGE
 from verification.checks.value_at_risk import FRESH
+
+_BY_ONE_CHECK = {
+    FRESH: "the Value-at-Risk",
+    NO_FILTER: "the limit on any detector",
+    CLAIM: "the claimed gain",
+}
 
 
 def _findings(result: Verification) -> dict[str, bool]:
@@ -27,7 +34,7 @@ def _findings(result: Verification) -> dict[str, bool]:
         else:
             found["that an attack reaches the gain"] = below
             found["that no attack beats the gain"] = above
-    for name, finding in ((FRESH, "the Value-at-Risk"), (CLAIM, "the claimed gain")):
+    for name, finding in _BY_ONE_CHECK.items():
         if name in verdicts:
             found[finding] = bool(verdicts[name])
     return found

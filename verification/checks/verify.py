@@ -12,6 +12,7 @@ import xarray as xr
 import testbed
 from testbed.analysis.risk import Bound, Sampling
 from testbed.files.results import provenance
+from testbed.files.scenarios import scenario_text
 from testbed.options import At, Model, Progress, silent, with_open_channels
 from testbed.threads import threads_for
 from verification.checks import lower, upper
@@ -21,6 +22,7 @@ from verification.checks.claim import check_claim
 from verification.checks.hardening import check_limit
 from verification.checks.protection import check_protection
 from verification.checks.result import Check, Verification, tabulated
+from verification.checks.robust import check_robust
 from verification.checks.sampling import check_sampling
 from verification.checks.study import Study
 from verification.checks.value_at_risk import check_value_at_risk
@@ -88,7 +90,8 @@ def verify(
     if risk is not None:
         # A warning about the nominal plant is not repeated for a sampled one.
         notes += [n for n in risk.notes if not any(n[:30] == known[:30] for known in gain.notes)]
-    if saved is not None and saved.attrs["scenario"] != data.attrs["scenario"]:
+    texts = data.attrs["scenario"], scenario_text(scenario, as_released=True)
+    if saved is not None and saved.attrs["scenario"] not in texts:
         notes.append("The baseline was made from a different scenario.")
     data = data.merge(tabulated(checks)).assign_attrs(notes=json.dumps(notes))
     return Verification(checks, gain, risk, tuple(notes), data, reach)
@@ -126,6 +129,7 @@ def _checks(
         lower.check_growth(study),
         lower.check_unending_attack(study),
         check_value_at_risk(study, risk, accuracy),
+        check_robust(study),
         check_protection(study, risk),
         check_limit(study, risk),
     ]
