@@ -86,8 +86,10 @@ class Kernel:
                 return code(*args)
             except Exception as error:
                 # Arguments of new types are compiled for here, so the cache may be at fault.
-                if _types(args) in code.signatures and not isinstance(error, OSError):
-                    raise
+                if _types(args) in code.signatures:
+                    if not isinstance(error, OSError):
+                        raise
+                    return code(*args)  # It was compiled, and only saving it failed.
         code = self._machine_code[any_order] = self._build(_types(args), any_order)
         return code(*args)
 
@@ -101,8 +103,9 @@ class Kernel:
                 try:
                     code.compile(types)
                 except Exception:
-                    code.recompile()  # This empties a damaged cache.
-                    code.compile(types)
+                    if types not in code.signatures:  # Else only saving it failed.
+                        code.recompile()  # This empties a damaged cache.
+                        code.compile(types)
                 return code
         _announce(
             "Compiling the inner loops, which takes some seconds. They cannot be kept for the next "

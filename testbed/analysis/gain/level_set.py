@@ -23,7 +23,7 @@ from testbed.analysis.gain.kernels.climbing import (
     ROUNDING,
     climb,
 )
-from testbed.analysis.gain.kernels.eigenvalues import SMALL_ORDER, eigenvalues, to_hessenberg
+from testbed.analysis.gain.kernels.eigenvalues import eigenvalues, to_hessenberg
 from testbed.analysis.gain.kernels.squared import levelled, paired_eigenvalues
 from testbed.analysis.gain.scaling import outputs, scale_stack
 from testbed.compiled import expect
@@ -48,8 +48,8 @@ HAMILTONIAN_MARGIN = 1e-7
 FAR_FROM_CIRCLE = 0.1
 # A hundred times the worst error of eigenvalues found from the Hamiltonian's square.
 SQUARED_MARGIN = 1e-6
-# Past this order that route waits on memory, and LAPACK's blocked one is the quicker.
-SQUARED_ORDER = 1400
+# That route pays at these orders. Past them it waits on memory, and LAPACK's is the quicker.
+SQUARED_ORDERS = range(49, 1401)
 # The shifted pencil's entries may be this large, times the least damping of a pole. Its rounding is
 # then a millionth of the width of the sharpest resonance.
 SHIFTED_SIZE = 5e9
@@ -199,7 +199,7 @@ class _Search:
 
     def _spectra(self, stack: Array, active: Array) -> Array:
         """From the square where its larger errors are still far under the narrowest peak."""
-        if self.careful or not SMALL_ORDER < stack.shape[1] <= SQUARED_ORDER:
+        if self.careful or stack.shape[1] not in SQUARED_ORDERS:
             return eigenvalues(stack)
         damping = 1 - np.abs(self.poles[active]).max(axis=1)
         narrowest = np.minimum(damping, np.sqrt(self.health[active, LEAST_HEALTH]))

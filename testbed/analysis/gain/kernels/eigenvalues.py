@@ -7,8 +7,8 @@ import numpy as np
 from testbed.compiled import inner, kernel
 from testbed.model.arrays import Array
 
-# Up to this order the compiled QR iteration beats LAPACK's, by a factor of three at order 12.
-SMALL_ORDER = 48
+# Up to this order the compiled QR iteration beats LAPACK's, with each of four BLAS kernels tried.
+SMALL_ORDER = 200
 EPSILON = float(np.finfo(float).eps)
 
 

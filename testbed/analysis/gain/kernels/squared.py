@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from testbed.analysis.gain.kernels.eigenvalues import eigenvalues
 from testbed.compiled import kernel
 from testbed.model.arrays import Array
 
@@ -56,5 +57,5 @@ def paired_eigenvalues(H: Array) -> Array:
     n = len(H) // 2
     hessenberg = np.zeros((n, n))
     _arnoldi(H @ H, np.random.default_rng(0).random((n, 2 * n)) - 0.5, hessenberg)
-    roots = np.sqrt(np.linalg.eigvals(hessenberg).astype(complex))
+    roots = np.sqrt(eigenvalues(hessenberg[None], is_hessenberg=True)[0])
     return np.concatenate([roots, -roots])
