@@ -21,6 +21,8 @@ JUST_INSIDE = 1e-7
 FIRST_STEP = 1e-3
 # A climb has arrived when it gains less than this, and its probes differ from it by under FLAT.
 ARRIVED, FLAT = 1e-6, 0.02
+#: A relative rise under this may be rounding.
+NOISE = 1e-9
 # Beside a point where the impact is infinite, it grows as 1/distance to the power 1, 2 or 4. One of
 # these powers of its inverse is then a parabola, whose lowest point is that point.
 POWERS = (2.0, 1.0, 0.5)
@@ -46,7 +48,7 @@ class Ranges:
                 self.lists.append((columns, rows))
                 self.low[columns], self.high[columns] = rows.min(axis=0), rows.max(axis=0)
             else:
-                self.low[leader], self.high[leader] = _ends(law)
+                self.low[leader], self.high[leader] = law.ends
                 self.continuous[leader] = self.low[leader] < self.high[leader]
         self.width = np.where(self.low < self.high, self.high - self.low, 1.0)
 
@@ -105,13 +107,6 @@ def _listed(law: Distribution) -> Array:
     return law.draws
 
 
-def _ends(law: Distribution) -> Array:
-    """A law of the user's own may have no stated range. Its extreme quantiles then serve."""
-    if hasattr(law, "low") and hasattr(law, "high"):
-        return np.array([law.low, law.high])
-    return np.sort(law.quantile(np.array([1e-12, 1 - 1e-12])))
-
-
 def each_row(work: Callable[[Array], Array], points: Array) -> list[Array | None]:
     """``work`` for each point, or None where the model has no meaning, as with 1/mass at 0."""
     try:
@@ -144,7 +139,7 @@ def climb(
                     rises = np.append(rises, height(jumps) - level)
         best = int(np.nan_to_num(rises, nan=-math.inf, posinf=math.inf).argmax())
         gained, moved = 0.0, step / 30
-        if rises[best] > 0:
+        if rises[best] > NOISE:
             gained, moved = rises[best], np.abs((probes[best] - point) / ranges.width).max()
             point, level = probes[best], level + gained
         if gained < ARRIVED and not (np.abs(rises[: len(offsets)]) > FLAT).any():

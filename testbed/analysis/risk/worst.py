@@ -12,7 +12,15 @@ import numpy as np
 
 from testbed.analysis.gain import Outcome, impacts
 from testbed.analysis.risk.margins import Margins
-from testbed.analysis.risk.ranges import JUST_INSIDE, Height, Ranges, climb, each_row
+from testbed.analysis.risk.ranges import (
+    ARRIVED,
+    JUST_INSIDE,
+    NOISE,
+    Height,
+    Ranges,
+    climb,
+    each_row,
+)
 from testbed.analysis.risk.runner import Runner, chunk_size
 from testbed.model.arrays import Array
 from testbed.model.scenario import Scenario
@@ -24,8 +32,8 @@ FEW_PLANTS = 150
 SURVEYED, SCANNED = 10, 600
 # The most rounds of one climb, and the most probes that its rounds may cost together.
 ROUNDS, PROBES = 8, 90
-# A zero with a smaller margin makes a peak narrow enough to lie between the samples.
-NARROW = 1e-2
+# A root this many times nearer to the circle than usual may make a peak between the samples.
+MUCH_NEARER = 5.0
 # A sample this many times above the mean of its nearest neighbours may be on the flank of a peak.
 SPIKE = 1.3
 # An impact that grows this much over the last three decades before some point has no limit there.
@@ -119,7 +127,7 @@ class _Search:
     def _keep(self, points: Array, found: Array, outcomes: Array) -> None:
         """Note the worst of these plants. Of infinite ones, a sure verdict goes first."""
         index = int(np.where(found == found.max(), outcomes, len(Outcome)).argmin())
-        if found[index] > self.worst.impact:
+        if found[index] > self.worst.impact * (1 + NOISE):
             self.worst = Worst(float(found[index]), points[index], Outcome(int(outcomes[index])))
         if self.worst.impact == math.inf:
             raise _Infinite
@@ -153,7 +161,7 @@ class _Search:
         except np.linalg.LinAlgError:
             return
         points = np.vstack([corners, samples])
-        self.height(self._summit(margins.instability, points)[None])
+        self._follow(margins.instability, points)
         if not self.scenario.channels or not self.scenario.residual_names:
             return
         crossings = margins.crossings(points, self.ranges)
@@ -164,15 +172,16 @@ class _Search:
             if math.isnan(self.height(on)[0]) and near - far > math.log(DIVERGING):
                 self._diverges(on[0])
             climb(self.height, self.ranges, on[0], self.rounds, step=1e-6)
-        nearest = self._summit(margins.blindness, points)
-        self.height(nearest[None])
-        if (np.abs(margins.zeros(nearest[None])) < NARROW).any():
-            climb(self.height, self.ranges, nearest, self.rounds, step=1e-5)
+        self._follow(margins.blindness, points)
 
-    def _summit(self, height: Height, points: Array) -> Array:
-        heights = np.nan_to_num(height(points), nan=-math.inf, posinf=math.inf)
-        start = points[heights.argmax()]
-        return start if np.ptp(heights) < 1e-6 else climb(height, self.ranges, start, self.rounds)
+    def _follow(self, nearness: Height, points: Array) -> None:
+        """Go to where the roots are nearest the circle. If much nearer, climb the impact there."""
+        heights = np.nan_to_num(nearness(points), nan=-math.inf, posinf=math.inf)
+        top = points[heights.argmax()]
+        if not np.ptp(heights) < ARRIVED:
+            top = climb(nearness, self.ranges, top, self.rounds)
+        if not nearness(top[None])[0] < np.median(heights) + math.log(MUCH_NEARER):
+            climb(self.height, self.ranges, top, self.rounds, step=1e-5)
 
     def _check_open_end(self) -> None:
         """The impact may grow without limit toward an end of a range that has no model itself."""
