@@ -7,7 +7,7 @@ import scipy.signal
 
 import attacks
 import testbed
-from attacks import robust
+from attacks import robust, robust_design
 from attacks.robust import robust_attack
 from testbed.analysis.risk import robust as analysis
 from testbed.options import silent
@@ -148,7 +148,7 @@ def test_bad_options_are_named(paper, options):
 
 
 def test_too_many_large_plants_are_refused(paper, monkeypatch):
-    monkeypatch.setattr(robust, "MOST_ENTRIES", 360)
+    monkeypatch.setattr(robust_design, "MOST_ENTRIES", 360)
     with pytest.raises(testbed.InputError, match="at most 10 samples"):
         robust_attack(paper)
 

@@ -8,7 +8,8 @@ from scipy.stats import fisher_exact
 
 import testbed
 from attacks.result import Attack
-from attacks.robust import robust_attack, robust_fitter, stable_rows
+from attacks.robust import robust_attack
+from attacks.robust_design import robust_fitter, stable_rows
 from attacks.worst import fitted
 from testbed.model.arrays import Array
 from verification.checks.result import FALSE_ALARM, Check, unless_powerless
