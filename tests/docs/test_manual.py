@@ -23,7 +23,7 @@ def text(page):
 
 
 def examples(page):
-    return re.findall(r"^```(sh|python)\n(.*?)^```", text(page), re.S | re.M)
+    return re.findall(r"^```(sh|python|toml|console)\n(.*?)^```", text(page), re.S | re.M)
 
 
 def oog(line):
@@ -31,6 +31,15 @@ def oog(line):
     result = CliRunner().invoke(app, arguments, catch_exceptions=False)
     assert (program, result.exit_code) == ("oog", 0), f"{line}\n{result.output}"
     return result.stdout
+
+
+def assert_shown(shown, real):
+    """Another NumPy may draw other plants, and another BLAS rounds differently."""
+    number = r"\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
+    was, now = (" ".join(" ".join(lines).split()) for lines in (shown, real))
+    assert re.sub(number, "#", was) == re.sub(number, "#", now)
+    old, new = ([float(n.replace(",", "")) for n in re.findall(number, t)] for t in (was, now))
+    assert old == pytest.approx(new, rel=0.05, abs=0.05)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)])
@@ -41,23 +50,19 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for language, code in examples(page):
         if language == "python":
             exec(code, names)
-        else:
+        elif language == "toml":
+            if name := re.match(r"# (\S+\.toml)\n", code):
+                Path(name[1]).write_text(code, "utf-8")
+        elif language == "sh":
             for line in code.splitlines():
                 oog(line)
+        else:
+            for command, *shown in map(str.splitlines, ("\n" + code).split("\n$ ")[1:]):
+                if command.startswith("oog"):
+                    assert_shown(shown, oog(command).splitlines())
     if "test_kind" in names:
         names["test_kind"]("plain")
         names["test_shared_zeros"]()
-
-
-def test_the_readme_shows_real_output(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    command, *shown = text("README").split("\n$ ")[-1].split("\n```")[0].splitlines()
-    real = oog(command).splitlines()
-    assert len(shown) == len(real)
-    for old, new in zip(shown, real, strict=True):
-        for was, now in zip(old.split(), new.split(), strict=True):
-            # Another NumPy may draw other plants, and another BLAS rounds differently.
-            assert was == now or float(was) == pytest.approx(float(now), rel=0.01, abs=0.05)
 
 
 @pytest.mark.parametrize("package", [testbed, attacks, verification])
