@@ -16,6 +16,7 @@ from testbed.analysis.risk import estimate, runner, statistics
 from testbed.model import assembly, state_space
 from testbed.simulation.simulator import Simulator
 from tests.support.models import opened
+from verification.checks import peaks, robust
 from verification.checks import verify as stages
 
 ASSEMBLY = "blocks match the assembled loop"
@@ -55,9 +56,8 @@ VERIFY = {
         storage._unscaled, " / scaled.performance**2", " * 0.5", "A1 A2",
         ["SDP's P dissipates", "Riccati P dissipates"],
     ),
-    "an attack scaled by its energy, not its amplitude": (
-        fitting.Fitter.sized, "math.sqrt(min(factors, default=1.0))", "min(factors)", "A1 A2",
-        [ATTACK],
+    "an attack that is scaled 1% short": (
+        fitting.Fitter.sized, "trial.signal * ", "0.99 * trial.signal * ", "A1 A2", [ATTACK],
     ),
     "an order statistic off by one": (
         statistics.value_at_risk, "beta) - 1", "beta)", "A1 A2", [BETA_LAW],
@@ -74,10 +74,10 @@ VERIFY = {
         [FRESH, SIMULATED],
     ),
     "the threshold left out of the risk": (
-        runner.evaluate, "scenario.threshold\n", "1.0\n", "threshold", [SIMULATED],
+        runner.evaluate, "= found.value,", "= found.value / scenario.threshold,", "threshold", [SIMULATED],
     ),
     "the impact averaged over the channels": (
-        runner.evaluate, "found.value * unit", "found.value / len(scenario.channels)", "A1 A2",
+        runner.evaluate, "= found.value,", "= found.value / len(scenario.channels),", "A1 A2",
         ["protecting never raises the impact"],
     ),
     "the two parts of a step with a dead time swapped": (
@@ -90,6 +90,10 @@ VERIFY = {
     "the limit on any detector without the noise's energy": (
         Limit.gain.fget, "float(self.variances.sum())", "1.0", "A1",
         ["no filter beats the limit"],
+    ),
+    "a large gain called infinite": (
+        compute._describe, "return replace(",
+        "peak = replace(peak, value=math.inf); return replace(", "large", ["harm keeps growing"],
     ),
     "the rate of growth halved": (
         designs._along_zero, "2 * zero.excess", "zero.excess", "vehicle",
@@ -127,11 +131,15 @@ REGRESS = {
     ),
 }  # fmt: skip
 
+#: The checks whose faults are planted in test_robust.py and test_peak_checks.py.
+ELSEWHERE = {robust.HARM, robust.DETECTION, peaks.REACHED, peaks.UNBEATEN, peaks.ALARM_RATE}
 #: These are left out where the fault is not theirs to catch.
 SLOW_STAGES = {
     "check_value_at_risk": {FRESH, SIMULATED, BETA_LAW, "certificates fail no more than promised"},
     "check_limit": {"no filter beats the limit"},
     "check_robust": set(),
+    "check_peaks": set(),
+    "check_alarm_rate": set(),
 }
 
 
@@ -151,6 +159,10 @@ def scenario_for(name):
         return testbed.Scenario(process, None, testbed.Kalman(), sample_time=0.5)
     if name == "continuous":
         return testbed.ClosedLoop([[0, 1], [-4, -1]], [0, 1], [1, 0], 0, None, 1, time="continuous")
+    if name == "unseen":
+        return testbed.ClosedLoop(-1, 1, 0, 1, 1, 0, time="continuous")
+    if name == "large":
+        return testbed.ClosedLoop(-1, 1, 0, 1, 1, 3e-4, time="continuous")
     if name == "threshold":
         detector = replace(paper.detector, threshold=2)
         return testbed.Scenario(
@@ -163,6 +175,8 @@ def scenario_for(name):
 def test_verify_catches(fault, monkeypatch):
     *edit, scenario, expected = VERIFY[fault]
     plant(monkeypatch, *edit)
+    # The gain's own test of the bilinear map would raise before any check ran.
+    monkeypatch.setattr(compute, "_image_error", lambda *_: 0.0)
     for stage, names in SLOW_STAGES.items():
         if not names.intersection(expected):
             monkeypatch.setattr(stages, stage, lambda *_: ())
@@ -179,10 +193,14 @@ def test_regress_catches(fault, monkeypatch):
     assert not verification.regress(verification.own_gain, kinds=[kind]).passed
 
 
+def test_the_gain_itself_catches_a_fault_in_the_bilinear_map(monkeypatch):
+    plant(monkeypatch, continuous.bilinear, "root * X", "X")
+    with pytest.raises(testbed.NumericalError, match="map to discrete time"):
+        testbed.gain(scenario_for("continuous"))
+
+
 def test_every_check_fails_for_some_fault():
-    run = {
-        c.name
-        for name in ("S1 S2 S3", "vehicle")
-        for c in verification.verify(scenario_for(name)).checks
-    }
-    assert run == {name for *_, names in VERIFY.values() for name in names}
+    scenarios = map(scenario_for, ("S1 S2 S3", "vehicle", "delayed", "unseen"))
+    run = {check.name for scenario in scenarios for check in verification.verify(scenario).checks}
+    caught = {name for *_, names in VERIFY.values() for name in names}
+    assert run - {"VaR certificate"} == caught | ELSEWHERE

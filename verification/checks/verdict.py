@@ -1,14 +1,18 @@
 """What a set of checks has confirmed, in one line."""
 
+import math
+
 from verification.checks.claim import CLAIM
 from verification.checks.hardening import NO_FILTER
 from verification.checks.lower import ANY_IMPACT, WORST_ATTACK, growth_check
+from verification.checks.peaks import REACHED
 from verification.checks.result import Verification
 from verification.checks.upper import RICCATI_STORAGE, SDP_STORAGE
 from verification.checks.value_at_risk import FRESH
 
 _BY_ONE_CHECK = {
     FRESH: "the Value-at-Risk",
+    REACHED: "the peaks",
     NO_FILTER: "the limit on any detector",
     CLAIM: "the claimed gain",
 }
@@ -37,6 +41,8 @@ def _findings(result: Verification) -> dict[str, bool]:
     for name, finding in _BY_ONE_CHECK.items():
         if name in verdicts:
             found[finding] = bool(verdicts[name])
+    if not 0 < gain.value < math.inf:
+        found.pop(_BY_ONE_CHECK[REACHED], None)  # They are zero or infinite, as the gain is.
     return found
 
 

@@ -20,6 +20,7 @@ from verification.checks.assembly import check_assembly
 from verification.checks.baseline import check_baseline, read_baseline
 from verification.checks.claim import check_claim
 from verification.checks.hardening import check_limit
+from verification.checks.peaks import check_alarm_rate, check_peaks
 from verification.checks.protection import check_protection
 from verification.checks.result import Check, Verification, tabulated
 from verification.checks.robust import check_robust
@@ -129,6 +130,8 @@ def _checks(
         lower.check_growth(study),
         lower.check_unending_attack(study),
         check_value_at_risk(study, risk, accuracy),
+        check_peaks(study),
+        check_alarm_rate(study),
         check_robust(study),
         check_protection(study, risk),
         check_limit(study, risk),
