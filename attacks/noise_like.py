@@ -13,7 +13,7 @@ SHORTEST = 256
 # A period of this many times the slowest time constant resolves every peak.
 RESOLVED = 50
 # The attack is long enough once its ends, which are faded out, cause this share of its amplitude.
-AT_THE_ENDS = 5e-3
+AT_THE_ENDS = 2e-3
 
 
 def _faded(period: int) -> Array:

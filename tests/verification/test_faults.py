@@ -74,7 +74,8 @@ VERIFY = {
         [FRESH, SIMULATED],
     ),
     "the threshold left out of the risk": (
-        runner.evaluate, "= found.value,", "= found.value / scenario.threshold,", "threshold", [SIMULATED],
+        runner.evaluate, "= found.value,", "= found.value / scenario.threshold,", "threshold",
+        [SIMULATED],
     ),
     "the impact averaged over the channels": (
         runner.evaluate, "= found.value,", "= found.value / len(scenario.channels),", "A1 A2",

@@ -25,8 +25,8 @@ RANDOM_FILTERS, TAPS = 12, 6
 WORK = 2e7
 # A verification finds the limit up to this size, on at most this many sampled plants.
 MOST_STATES, PLANTS = 150, 100
-# The attack's harm may exceed the limit by this share, as the limit itself has an error.
-TOLERANCE = 2e-3
+# The attack's harm may exceed the limit by this share, as its ends are faded out.
+TOLERANCE = 5e-3
 
 
 @dataclass(frozen=True)
