@@ -39,7 +39,8 @@ def _difference(study: Study, transfer: UncertainMatrix, point: Array) -> Array:
     logs = np.log(max(1.0, float(spectral_radius(A)))) + MARGIN + 1j * ANGLES
     sampled = C @ np.linalg.solve(np.exp(logs)[:, None, None] * np.eye(len(A)) - A, B[None]) + D
     s = logs[:, None] + 2j * np.pi * np.arange(-ALIASES, ALIASES + 1)
-    weights, values = _weights(s), study.at(point) | {"s": s / scenario.sample_time}
+    weights, values = _weights(s), dict(zip(scenario.parameters, point[:, None], strict=True))
+    values["s"] = s / scenario.sample_time
     worst = np.zeros(2)
     for index, expression in transfer.entries:
         at_once, soon, later = (weights * expression(values)).sum(axis=-1)

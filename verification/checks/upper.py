@@ -14,6 +14,8 @@ from verification.checks.study import Study
 SDP_STORAGE, RICCATI_STORAGE = "SDP's P dissipates", "Riccati P dissipates"
 # A step may break the inequality by this share of its largest term: the SDP's own accuracy.
 DISSIPATION = 1e-6
+# It may also break it by this share of the terms that xᵀPx sums, as P has only so many digits.
+ROUNDING = 1e-10
 STEPS = 200
 RANDOM_ATTACKS = 240
 VARIATIONS = 8
@@ -65,7 +67,7 @@ def _excesses(study: Study, P: Array, signals: Array, levels: Array) -> Array:
     run = study.simulator.run(signals, tail=False, keep=True).signals
     x = np.concatenate([run[block] for block in "xzs"], axis=-1)
     stored = ((x @ P) * x).sum(axis=-1)
-    rounding = 1e-7 * ((np.abs(x) @ np.abs(P)) * np.abs(x)).sum(axis=-1)
+    rounding = ROUNDING / DISSIPATION * ((np.abs(x) @ np.abs(P)) * np.abs(x)).sum(axis=-1)
     energies = np.diff(run["energies"], axis=1, prepend=0)
     harm, alarm = energies[..., 0], energies[..., 1:] @ study.weights
     size = (np.abs(stored) + rounding + levels[0] * alarm + harm).max(axis=1, keepdims=True)

@@ -38,6 +38,11 @@ LEAST_KEPT = 1e-6
 STRIDE = 2
 
 
+def _triangle(M: Array) -> Array:
+    """``R`` with ``R* R = M* M``, and no more rows than columns."""
+    return np.asarray(np.linalg.qr(M, mode="r"))
+
+
 class _Sinusoids:
     """Each plant at each frequency: a basis ``U`` of the residuals, and the harm ``H`` of each."""
 
@@ -54,7 +59,7 @@ class _Sinusoids:
             filled = np.linalg.qr(U, mode="complete")[0][..., U.shape[2] : width]
             bases.append(np.concatenate([U, filled], axis=2))
             harms.append(np.pad(Gp @ np.linalg.inv(R), ((0, 0), (0, 0), (0, filled.shape[2]))))
-        return np.array(bases), np.linalg.qr(np.array(harms), mode="r")
+        return np.array(bases), _triangle(np.array(harms))
 
     def add(self, frequencies: Array) -> None:
         every = np.concatenate([self.frequencies, frequencies])
@@ -72,7 +77,7 @@ class _Sinusoids:
 
     def worst(self, Q: Array, level: float, most: int) -> tuple[float, Array, Array]:
         """The largest ratio through the filter, and cuts at its local peaks above ``level``."""
-        inverse = np.linalg.inv(np.linalg.qr(np.linalg.qr(Q, mode="r") @ self.U, mode="r"))
+        inverse = np.linalg.inv(_triangle(_triangle(Q) @ self.U))
         through = self.H @ inverse
         ratios = np.linalg.eigvalsh(through.conj().mT @ through)
         padded = np.pad(ratios, ((0, 0), (1, 1), (0, 0)))
@@ -124,7 +129,7 @@ class _Designer:
         variances = np.maximum(self.limit.variances, FLOOR**2 * self.energy)
         floor = np.diag(FLOOR * np.sqrt(np.tile(variances, bank.order + 1)))
         factor = np.hstack([every.on_noise(self.limit.noise).factor, floor])
-        return np.linalg.inv(np.linalg.qr(factor.T, mode="r")).T
+        return np.linalg.inv(_triangle(factor.T)).T
 
     def _solve(self, bank: Bank, T: Array) -> tuple[Array, float]:
         """The rows that weigh the bank's outputs, and their gain on the cuts."""
@@ -133,7 +138,7 @@ class _Designer:
         X = least_trace(g @ T.T, kept * (np.abs(self.cuts) ** 2).sum(axis=1))
         values, vectors = np.linalg.eigh(X)
         old = math.sqrt(kept * np.trace(X)) * np.eye(self.width, len(T))
-        rows = np.linalg.qr(np.vstack([old, (vectors * np.sqrt(values.clip(0))).T @ T]), mode="r")
+        rows = _triangle(np.vstack([old, (vectors * np.sqrt(values.clip(0))).T @ T]))
         tight = (np.abs(g @ rows.T) ** 2).sum(axis=1) < SLACK
         self.at, self.cuts = self.at[tight], self.cuts[tight]
         level = float(np.trace(X)) / (1 - self.keep) / self.energy

@@ -1,6 +1,6 @@
 """A filter after the residual, and the loop or the detector that it makes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -76,5 +76,5 @@ def filtered_detector(scenario: Scenario, added: Filter) -> Detector:
         )
     A, B, C, D = added.after(b.Ae, np.hstack([b.Be, b.Ke]), b.Ce, np.hstack([b.De, b.Ee]))
     (Be, Ke), (De, Ee) = (np.split(M, [b.Be.shape[1]], axis=1) for M in (B, D))
-    given = {"A": A, "B": Be, "K": Ke, "C": C, "D": De, "E": Ee}
+    given: dict[str, Any] = {"A": A, "B": Be, "K": Ke, "C": C, "D": De, "E": Ee}
     return Detector(**{k: M for k, M in given.items() if M.size}, threshold=scenario.threshold)
