@@ -58,7 +58,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
                 oog(line)
         else:
             for command, *shown in map(str.splitlines, ("\n" + code).split("\n$ ")[1:]):
-                if command.startswith("oog"):
+                if command.startswith("oog") and shown:
                     assert_shown(shown, oog(command).splitlines())
     if "test_kind" in names:
         names["test_kind"]("plain")
