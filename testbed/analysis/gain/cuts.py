@@ -7,7 +7,7 @@ prices are the next weights. For attacks that end, the two bounds meet.
 
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -21,8 +21,8 @@ from testbed.model.arrays import Array
 TOLERANCE = 1e-8
 # Where rounding keeps the bounds farther apart than this, the search has failed.
 WORST_GAP = 1e-5
-# The gap falls fourfold or more with each cut, so this many without a fall mean rounding.
-PATIENCE = 8
+# A cut has stalled if it leaves this share of the gap. So many of those in a row mean rounding.
+STALLED, PATIENCE = 0.9, 10
 MAX_CUTS = 100
 # Further frequencies to try beside a new peak, as shares of its distance from the mixture's own.
 FLANKS = np.array([0, -0.75, -0.5, -0.25, 0.25, 0.5, 0.75])
@@ -83,6 +83,28 @@ class Bracket(Gains):
             frequencies=np.full((count, limits), math.nan),
             directions=np.zeros((count, limits, channels), complex),
             shares=np.zeros((count, limits)),
+        )
+
+    def merged(self, problems: Problems, tolerance: float = TOLERANCE) -> "Bracket":
+        """The same, with the first problem's mixture as one sinusoid if that does about as well.
+
+        The search often ends on near neighbours, which would make an attack twice as long.
+        """
+        used = self.shares[0] > 0
+        shares, directions = self.shares[0, used], self.directions[0, used]
+        frequency = min(float(shares @ self.frequencies[0, used]), math.pi)
+        Gp, Gy = (G[0, 0] for G in problems.respond(np.zeros(1, int), np.array([[frequency]])))
+        harms = directions @ Gp.T
+        phases = np.sign(harms.conj() @ harms[0])
+        direction = (shares * phases / np.linalg.norm(harms, axis=1)) @ directions
+        spent = (np.abs(Gy @ direction) ** 2 @ problems.member).max()
+        if not np.linalg.norm(Gp @ direction) ** 2 > spent * self.lower[0] * (1 - 5 * tolerance):
+            return self
+        return replace(
+            self,
+            frequencies=np.array([[frequency]]),
+            directions=direction[None, None],
+            shares=np.ones((1, 1)),
         )
 
     def mixture(self, taps: Array, zeros: tuple[complex, ...]) -> list[Sinusoid]:
@@ -194,13 +216,17 @@ def most_harm(
         found.frequencies[active] = np.where(harms > 0, pool.chosen("frequencies"), math.nan)
         found.directions[active] = pool.chosen("directions")
         gap = gaps[active, cut] = found.value[active] / lower - 1
-        going = (gap > tolerance) & (gap < 0.9 * gaps[active, cut - PATIENCE])
+        going = (gap > tolerance) & (gap < STALLED * gaps[active, cut - PATIENCE])
         active, last = active[going], weights[going]
         pool.keep(going)
         # A limit with no weight could leave an attack unseen, so each keeps a little. That costs
         # the bound as much, so it is cut to the least once the mixture has stopped improving.
         floor = np.where(rose, np.clip(gap, 0, 1) / 100, 0.0)[going].clip(tolerance / 2)
         weights = _normalised(np.maximum(_normalised(prices[going]), floor[:, None] / limits))
+        # Prices can creep in from an extreme for many cuts. Halfway to the best weights so far,
+        # a cut either lowers the bound above or raises the one below.
+        stalled = gaps[active, cut] > STALLED * gaps[active, cut - 1]
+        weights[stalled] = (weights[stalled] + found.weights[active[stalled]]) / 2
         value, at = _peaks_near(problems, active, weights, last)
         better = value < found.value[active]
         improved = active[better]

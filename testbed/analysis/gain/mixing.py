@@ -36,13 +36,15 @@ def best_mixture(harm: Array, spending: Array, basis: Array) -> tuple[Array, Arr
         price = np.linalg.solve(rows, harm[chosen][..., None])
         cost = (spending[active] @ price)[..., 0]
         profit = harm[active] - cost - PROFIT * np.maximum(harm[active], price.max(axis=1) / 10)
-        np.put_along_axis(profit, chosen[1], 0.0, axis=1)
+        profit[np.arange(len(active))[:, None], chosen[1]] = 0.0
         entering = profit.argmax(axis=1)
-        sides = np.stack(np.broadcast_arrays(room, spending[active, entering]), axis=-1)
-        held, used = np.moveaxis(np.linalg.solve(rows.mT, sides), -1, 0)
-        amounts[active], prices[active] = held.clip(0), price[..., 0].clip(0)
+        sides = np.empty((len(active), limits, 2))
+        sides[..., 0], sides[..., 1] = room, spending[active, entering]
+        held, used = np.linalg.solve(rows.mT, sides).transpose(2, 0, 1)
+        amounts[active] = held = np.maximum(held, 0)
+        prices[active] = np.maximum(price[..., 0], 0)
         usable = used > PIVOT * np.abs(used).max(axis=1, keepdims=True)
-        leaving = np.where(usable, held.clip(0) / used, np.inf).argmin(axis=1)
+        leaving = np.where(usable, held / used, np.inf).argmin(axis=1)
         going = (profit.max(axis=1) > 0) & usable.any(axis=1) & (remaining > 0)
         active = active[going]
         if not active.size:

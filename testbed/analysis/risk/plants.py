@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
 from testbed.analysis.gain import (
     Outcome,
@@ -45,14 +44,19 @@ PIECE = 2**20
 
 def side_by_side(loops: Matrices) -> Matrices:
     """One loop in which the same attack drives every loop of a stack."""
-    A, Cp, Cr = (scipy.linalg.block_diag(*M) for M in (loops.A, loops.Cp, loops.Cr))
+    count = len(loops.A)
+    A, Cp, Cr = (
+        np.einsum("ij,irc->irjc", np.eye(count), M).reshape(count * M.shape[1], count * M.shape[2])
+        for M in (loops.A, loops.Cp, loops.Cr)
+    )
     B, Dp, Dr = (np.concatenate(M) for M in (loops.B, loops.Dp, loops.Dr))
     return Matrices(A, B, Cp, Dp, Cr, Dr)
 
 
 def pieces(items: Array, size: int) -> list[Array]:
     """The items in runs that take little memory, if each takes ``size`` entries."""
-    return np.array_split(items, min(len(items), 1 + len(items) * size // PIECE))
+    length = max(1, PIECE // max(1, size))
+    return [items[first : first + length] for first in range(0, len(items), length)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +131,7 @@ class Plants:
             angles = np.where(np.abs(angles - gap.angle) < gap.width, aside, angles)
         points = np.exp(1j * angles) if self.rate is None else 1j * np.tan(angles / 2)
         delays = np.exp(-1j * angles[:, None] * np.arange(len(self.taps)))
-        inputs = np.tensordot(delays, self.taps, 1)[:, None]
+        inputs = np.einsum("fd,dci->fci", delays, self.taps)[:, None]
         chosen = np.arange(len(self.poles)) if members is None else np.array(members)
         parts = [
             respond_at(self.loops.pick(some), points[:, None])

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from testbed.analysis.gain import Gains, best_direction, scale, stacked, symplectic_pencil
+from testbed.analysis.gain import Gains, scale, stacked, symplectic_pencil, whitening
 from testbed.analysis.risk.plants import pieces
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
@@ -65,11 +65,17 @@ def ceilings(nodes: Array, values: Array) -> Array:
     """The most that a resolved function, even about both ends, can be in each cell."""
     widths = np.diff(nodes)
     slopes = np.diff(values) / widths
-    turns = np.diff(np.r_[-slopes[0], slopes, -slopes[-1]])
-    bends = 2 * np.abs(turns) / (np.r_[widths[0], widths] + np.r_[widths, widths[-1]])
+    turns = np.diff(np.concatenate([-slopes[:1], slopes, -slopes[-1:]]))
+    spans = np.concatenate([widths[:1], widths, widths[-1:]])
+    bends = 2 * np.abs(turns) / (spans[:-1] + spans[1:])
     bend = SAFETY * np.maximum(bends[:-1], bends[1:])
     inside = np.fmax(widths / 2 - np.abs(slopes) / bend, 0.0)
     return np.asarray(np.maximum(values[:-1], values[1:]) + bend / 2 * inside**2)
+
+
+def _ratios(Gp: Array, Gy: Array) -> Array:
+    harm = Gp @ whitening(Gy)
+    return np.linalg.eigvalsh(harm @ harm.conj().mT)[:, -1]
 
 
 class Spectrum:
@@ -122,7 +128,7 @@ class Spectrum:
 
     def peaks(self, active: Array, weights: Array) -> Gains:
         roots = np.sqrt(self.member @ weights[0])[:, None]
-        values = best_direction(self._Gp, roots * self._Gy)[0]
+        values = _ratios(self._Gp, roots * self._Gy)
         tops = ceilings(self._nodes, values)
         for _ in range(HALVINGS):
             doubted = tops > values.max() * (1 + PEAK_TOLERANCE)
@@ -132,12 +138,12 @@ class Spectrum:
             cells = np.sort(cells[np.argsort(-tops[cells])[:CELLS_AT_ONCE]])
             places = self._insert((self._nodes[cells] + self._nodes[cells + 1]) / 2)
             new = places + np.arange(len(places))
-            more = best_direction(self._Gp[new], roots * self._Gy[new])[0]
+            more = _ratios(self._Gp[new], roots * self._Gy[new])
             values = np.insert(values, places, more)
             tops = ceilings(self._nodes, values)
         # Where many plants bind, the ratio has as many peaks, and each is worth a cut.
-        sides = np.r_[0, values, 0]
+        sides = np.concatenate([[0], values, [0]])
         peaks = np.flatnonzero((values > sides[:-2]) & (values >= sides[2:]))
         others = peaks[np.argsort(-values[peaks])[1 : self.member.shape[1]]]
-        self._hints = np.r_[self._hints, self._nodes[others]]
+        self._hints = np.concatenate([self._hints, self._nodes[others]])
         return Gains(tops.max(keepdims=True), self._nodes[[values.argmax()]], np.zeros(1, np.int8))

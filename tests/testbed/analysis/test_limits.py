@@ -71,7 +71,8 @@ def test_it_agrees_with_the_sdp(channels, residuals, energy, long):
     for seed in range(40 if long else 2):
         loop = generic(seed, 5, channels, 1 + seed % 3, residuals).matrices
         found = each(loop, 2.0, energy)
-        assert found.value[0] == pytest.approx(by_sdp(loop, 2.0, energy), rel=1e-5)
+        accuracy = 1e-5 if found.value[0] < 1e4 else 1e-3  # The SDP loses digits on large gains.
+        assert found.value[0] == pytest.approx(by_sdp(loop, 2.0, energy), rel=accuracy)
         assert_both_bounds_hold(loop, found, 2.0, energy)
 
 

@@ -64,7 +64,8 @@ def test_it_agrees_with_the_published_sdp(paper):
 
 
 def test_resonances_and_near_cancellations_of_every_width(long):
-    for seed in range(120 if long else 6):
+    # At seeds 91 and 166 the prices start at an extreme, far from the best weights.
+    for seed in range(200) if long else (0, 1, 2, 4, 91, 166):
         assert_exact(varied(awkward(seed)[0].matrices, seed, 1e-2 if seed % 3 < 2 else 1e-7))
 
 
