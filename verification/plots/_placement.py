@@ -77,7 +77,7 @@ def budgets(
         axes.text(place, 0.98, "↑\ninfinite", ha="center", va="top", transform=edge)
     if spans_decades(risk):
         axes.set_yscale("log")
-        axes.margins(y=0.2)
+        axes.margins(y=0.3)
     else:
         axes.set_ylim(0, 1.25 * risk[risk < math.inf].max() or 1)
     margin = 0.12 * (budget[-1] or 1)
@@ -94,13 +94,18 @@ def _name_sets(axes: Axes, data: xr.Dataset) -> None:
         return literal(names if len(names) <= SHORT_LIST else names[: SHORT_LIST - 1] + "…")
 
     columns = (data[key].values for key in ("budget", "best_risk", "best_set", "best_reply"))
-    last = None
+    last, (_, top) = None, axes.get_ylim()
     for budget, risk, watched, attacked in zip(*columns, strict=True):
         if risk < math.inf and watched != last:
-            text = f"watch {short(watched)}\nattack on {short(attacked)}"
-            axes.annotate(text, (budget, risk), (5, 5), textcoords="offset points", fontsize=8)
+            # The last point has no room on its right. Its label goes under the line, if it can.
+            is_last = budget == data["budget"].values[-1] > 0
+            is_under = is_last and (axes.get_yscale() == "log" or risk > top / 4)
+            axes.annotate(
+                f"watch {short(watched)}\nattack on {short(attacked)}", (budget, risk),
+                (-5 if is_last else 5, -5 if is_under else 5), textcoords="offset points",
+                ha="right" if is_last else "left", va="top" if is_under else "bottom", fontsize=8,
+            )  # fmt: skip
         last = watched
-    axes.set_xlim(right=1.3 * data["budget"].values[-1] or 1)
 
 
 def _draw_network(
@@ -112,7 +117,7 @@ def _draw_network(
     places, area = _layout(len(nodes), edges), min(480.0, 16_000 / len(nodes))
     x, y = places.T
     if graph["directed"]:
-        gap = math.sqrt(area) / 2
+        gap = 0.7 * math.sqrt(area)
         arrow = {"arrowstyle": "-|>", "color": GREY, "shrinkA": gap, "shrinkB": gap, "lw": 0.8}
         for start, end in places[edges]:
             axes.annotate("", end, start, arrowprops=arrow, zorder=1)
