@@ -7,6 +7,7 @@ import testbed
 import verification
 from verification.cli import options as o
 from verification.cli.options import option
+from verification.cli.reach import Alarm, AlarmRate, FalseAlarmRate
 from verification.cli.terminal import fields, progress, show, table
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ Plants = Annotated[
 Step = Annotated[
     float | None, option("Continuous loops: the time for which each row of the attack is held.")
 ]
-_KINDS = "auto, dual, zero, null or optimal; or bias, ramp, sinusoid, replay, dos or scaling."
+_KINDS = "auto, dual, zero, null, optimal or peak; or bias, ramp, sinusoid, replay, dos or scaling."
 
 
 def attack(
@@ -33,10 +34,21 @@ def attack(
         int | None, option("Steps. By default as needed, or 200 if classic.")
     ] = None,
     step: Step = None,
-    fraction: Annotated[float | None, option("The share of a finite gain to reach: 0.999.")] = None,
+    fraction: Annotated[
+        float | None, option("The share to reach of a finite gain, 0.999, or peak, 0.995.")
+    ] = None,
     impact: Annotated[float | None, option("The impact to reach if it is unbounded: 1e6.")] = None,
     terminal: Annotated[str | None, option("As for `oog gain`.", metavar="rest|free")] = None,
     energy: o.Energy = None,
+    output: Annotated[
+        str | None, option("Peak: the output to push. The one that goes furthest.", metavar="NAME")
+    ] = None,
+    deviation: Annotated[
+        float | None, option("Peak: how far to push it if unbounded. Twice its limit, or 10.")
+    ] = None,
+    alarm: Alarm = None,
+    false_alarm_rate: FalseAlarmRate = None,
+    alarm_rate: AlarmRate = None,
     start: Annotated[
         int | None, option("Classic: the first step. A quarter of the way in.")
     ] = None,
@@ -71,13 +83,19 @@ def attack(
         "initial_state": o.state(initial_state),
     }
     common = {"horizon": horizon, "step": step, "at": o.point(at)}
-    result = _make(model, kind, seed, common, worst, classic | classic_more)
+    peak = {"output": output, "deviation": deviation, "alarm": alarm, "alarm_rate": alarm_rate}
+    peak["false_alarm_rate"] = false_alarm_rate
+    result = _make(model, kind, seed, common, worst | classic | classic_more | peak)
     exposure = expose(model, result, plants, seed, result.tail)
     document = fields(
         result,
         "kind horizon performance_energy residual_energy stealthy energy predicted reached "
         "horizon_needed shortfall step tail source channels",
     )
+    if kind == "peak":
+        document |= fields(
+            result, "peak peak_time output alarm used shift false_alarm_rate alarm_rate"
+        )
     show(result, document | exposed(exposure), json)
     if exposure and not json:
         table(exposure._rows())
@@ -89,21 +107,34 @@ def attack(
 
 def _make(model: "Scenario", kind: Any, seed: int, *groups: dict[str, Any]) -> "Attack":
     """An option of another kind is refused, as ignoring it would give another attack."""
+    from attacks.peak import peak_attack
     from attacks.scripted import ADDITIVE, CLASSIC
     from attacks.worst import KINDS
     from testbed.options import choice
 
-    choice("--kind", kind, (*KINDS, *CLASSIC))
-    common, worst, classic = ({k: v for k, v in g.items() if v is not None} for g in groups)
-    own = {"amplitude": ADDITIVE, "frequency": ["sinusoid"], "factor": ["scaling"]}
-    others = [*worst, *(name for name in classic if kind not in own.get(name, CLASSIC))]
-    for name in classic if kind in KINDS else others:
+    choice("--kind", kind, (*KINDS, "peak", *CLASSIC))
+    common, given = ({k: v for k, v in g.items() if v is not None} for g in groups)
+    takes = {
+        "fraction": (*KINDS, "peak"),
+        **dict.fromkeys(("impact", "terminal", "energy"), KINDS),
+        **dict.fromkeys(
+            ("output", "deviation", "alarm", "false_alarm_rate", "alarm_rate"), ("peak",)
+        ),
+        "noise": (*CLASSIC, "peak"),
+        "amplitude": ADDITIVE,
+        "frequency": ("sinusoid",),
+        "factor": ("scaling",),
+    }
+    for name in (name for name in given if kind not in takes.get(name, CLASSIC)):
         flag = "Noise" if name == "noise" else "--" + name.replace("_", "-")
         raise testbed.InputError(f"{flag} does not apply to --kind {kind}.")
-    if kind in KINDS:
-        with progress() as report:
-            return attacks.worst_case(model, kind=kind, **common, **worst, progress=report)
-    return attacks.classic(model, kind, seed=seed, **common, **classic)
+    if kind in CLASSIC:
+        return attacks.classic(model, kind, seed=seed, **common, **given)
+    with progress() as report:
+        if kind == "peak":
+            given |= {"noise": model.noise} if given.get("noise") is True else {}
+            return peak_attack(model, seed=seed, **common, **given, progress=report)
+        return attacks.worst_case(model, kind=kind, **common, **given, progress=report)
 
 
 def expose(
