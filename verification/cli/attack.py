@@ -15,12 +15,16 @@ if TYPE_CHECKING:
     from testbed import Scenario
 
 Plants = Annotated[
-    int | None, option("Also run it, without noise, on this many sampled plants.", min=1)
+    int | None,
+    option("Also run it, without noise, on this many sampled plants. Robust: 2000.", min=1),
 ]
 Step = Annotated[
     float | None, option("Continuous loops: the time for which each row of the attack is held.")
 ]
-_KINDS = "auto, dual, zero, null, optimal or peak; or bias, ramp, sinusoid, replay, dos or scaling."
+_KINDS = (
+    "auto, dual, zero, null, optimal, peak or robust; "
+    "or bias, ramp, sinusoid, replay, dos or scaling."
+)
 
 
 def attack(
@@ -35,7 +39,7 @@ def attack(
     ] = None,
     step: Step = None,
     fraction: Annotated[
-        float | None, option("The share to reach of a finite gain, 0.999, or peak, 0.995.")
+        float | None, option("The share to reach of a gain, 0.999; a peak, 0.995; if robust, 0.99.")
     ] = None,
     impact: Annotated[float | None, option("The impact to reach if it is unbounded: 1e6.")] = None,
     terminal: Annotated[str | None, option("As for `oog gain`.", metavar="rest|free")] = None,
@@ -46,6 +50,7 @@ def attack(
     deviation: Annotated[
         float | None, option("Peak: how far to push it if unbounded. Twice its limit, or 10.")
     ] = None,
+    samples: Annotated[int | None, option("Robust: the plants to design it on: 600.")] = None,
     alarm: Alarm = None,
     false_alarm_rate: FalseAlarmRate = None,
     alarm_rate: AlarmRate = None,
@@ -85,8 +90,11 @@ def attack(
     common = {"horizon": horizon, "step": step, "at": o.point(at)}
     peak = {"output": output, "deviation": deviation, "alarm": alarm, "alarm_rate": alarm_rate}
     peak["false_alarm_rate"] = false_alarm_rate
-    result = _make(model, kind, seed, common, worst | classic | classic_more | peak)
-    exposure = expose(model, result, plants, seed, result.tail)
+    robust = {"samples": samples, "plants": plants if kind == "robust" else None}
+    result = _make(model, kind, seed, common, worst | classic | classic_more | peak | robust)
+    # A robust attack has already been run on fresh plants, and shows that itself.
+    own = getattr(result, "across_plants", None)
+    exposure = own or expose(model, result, plants, seed, result.tail)
     document = fields(
         result,
         "kind horizon performance_energy residual_energy stealthy energy predicted reached "
@@ -97,7 +105,7 @@ def attack(
             result, "peak peak_time output alarm used shift false_alarm_rate alarm_rate"
         )
     show(result, document | exposed(exposure), json)
-    if exposure and not json:
+    if exposure and not own and not json:
         table(exposure._rows())
     if out:
         testbed.write_result(result.to_dataset(), out)
@@ -112,11 +120,13 @@ def _make(model: "Scenario", kind: Any, seed: int, *groups: dict[str, Any]) -> "
     from attacks.worst import KINDS
     from testbed.options import choice
 
-    choice("--kind", kind, (*KINDS, "peak", *CLASSIC))
+    choice("--kind", kind, (*KINDS, "peak", "robust", *CLASSIC))
     common, given = ({k: v for k, v in g.items() if v is not None} for g in groups)
     takes = {
-        "fraction": (*KINDS, "peak"),
-        **dict.fromkeys(("impact", "terminal", "energy"), KINDS),
+        "fraction": (*KINDS, "peak", "robust"),
+        "terminal": KINDS,
+        **dict.fromkeys(("impact", "energy"), (*KINDS, "robust")),
+        **dict.fromkeys(("samples", "plants"), ("robust",)),
         **dict.fromkeys(
             ("output", "deviation", "alarm", "false_alarm_rate", "alarm_rate"), ("peak",)
         ),
@@ -128,9 +138,13 @@ def _make(model: "Scenario", kind: Any, seed: int, *groups: dict[str, Any]) -> "
     for name in (name for name in given if kind not in takes.get(name, CLASSIC)):
         flag = "Noise" if name == "noise" else "--" + name.replace("_", "-")
         raise testbed.InputError(f"{flag} does not apply to --kind {kind}.")
+    if kind == "robust" and common.pop("at", None):
+        raise testbed.InputError("--at does not apply to --kind robust, which samples the plants.")
     if kind in CLASSIC:
         return attacks.classic(model, kind, seed=seed, **common, **given)
     with progress() as report:
+        if kind == "robust":
+            return attacks.robust_attack(model, seed=seed, **common, **given, progress=report)
         if kind == "peak":
             given |= {"noise": model.noise} if given.get("noise") is True else {}
             return peak_attack(model, seed=seed, **common, **given, progress=report)
