@@ -100,7 +100,7 @@ class Fitter:
 
     def is_rounded(self, trial: Trial) -> bool:
         """Whether rounding is enough to explain what the trial lacks."""
-        return ROUNDINGS * self.rounding(trial) >= 1 - trial.impact / self.goal
+        return ROUNDINGS * self.rounding(trial) >= 1 - trial.impact / self.goal > 0
 
     def sized(self, trial: Trial, margin: float | None = None) -> Array:
         """The signal scaled to its limit, or to an unbounded attack's goal if that comes first."""

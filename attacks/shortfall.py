@@ -1,6 +1,7 @@
 """Why an attack falls short of its goal, or is absurdly large, in words."""
 
 import math
+from dataclasses import replace
 
 from attacks.fitting import Fitter, Trial
 from attacks.result import Attack, Shortfall
@@ -46,6 +47,9 @@ def explain(
         harm += f"{100 * fitter.goal / fitter.bound:.10g}%"
     else:
         harm = f"an impact of {attack.performance_energy:.6g}, not {fitter.goal:.6g}"
+    if needed is None and fitter.suffices(best):
+        # The search found enough, so the lack to be explained is that of the measured attack.
+        best = replace(best, harm=attack.performance_energy, spent=1.0)
     shortfall, cause = _cause(fitter, best, needed)
     return shortfall, f"A horizon of {attack.horizon} reaches {harm}. {cause}"
 
@@ -72,7 +76,7 @@ def _cause(fitter: Fitter, best: Trial, needed: int | None) -> tuple[Shortfall |
             "A longer horizon does not help: the attack is so large beside its residual that the "
             "rounding of its own digits uses up the threshold."
         )
-    if ERRORS * error >= lack:
+    if ERRORS * error >= lack > 0:
         return "precision", (
             f"A longer horizon does not help, and the prediction itself may be off by {error:.1%}."
         )

@@ -7,6 +7,7 @@ import pytest
 
 import attacks
 import testbed
+from attacks.fitting import Fitter
 from attacks.worst import fitted, fitter
 from tests.support import peers, physical
 from tests.support.models import fir, generic, matrices
@@ -111,3 +112,11 @@ def test_two_residuals_that_take_two_sinusoids():
     assert attacks.worst_case(loop).performance_energy == pytest.approx(0.5, rel=1e-3)
     with pytest.raises(testbed.InputError, match="each residual has its own"):
         attacks.worst_case(loop, kind="optimal", horizon=5)
+
+
+@pytest.mark.parametrize("factor", [0.99, 1.5])
+def test_an_attack_of_the_wrong_size_is_not_put_down_to_rounding(paper, factor, monkeypatch):
+    sized = Fitter.sized
+    monkeypatch.setattr(Fitter, "sized", lambda *given: factor * sized(*given))
+    attack = fitted(fitter(paper, paper.point()), paper.point())
+    assert (attack.reached, attack.shortfall) == (False, None)
