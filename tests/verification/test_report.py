@@ -30,7 +30,7 @@ def result(paper):
 
 def test_the_page_is_self_contained_and_keeps_names_as_text(result, tmp_path):
     page = verification.write_report(result, tmp_path / "new" / "folder").read_text()
-    assert page.index("Confirmed: the gain") < page.index("<table>")
+    assert page.index("What to do") < page.index("Confirmed: the gain") < page.index("The checks")
     assert NAME not in page
     assert html.escape(NAME) in page
     assert {source[:22] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {
@@ -42,7 +42,7 @@ def test_the_page_is_self_contained_and_keeps_names_as_text(result, tmp_path):
 
 def test_the_page_and_the_data_repeat_the_run(result, tmp_path):
     page = verification.write_report(result, tmp_path).read_text()
-    command, scenario = map(html.unescape, re.findall("<pre>(.*?)</pre>", page, re.S))
+    command, scenario = map(html.unescape, re.findall("<pre.*?>(.*?)</pre>", page, re.S)[-2:])
     assert shlex.split(command)[:5] == ["oog", "verify", "scenario.json", "--seed", "4"]
     (tmp_path / "scenario.json").write_text(scenario)
     saved = xr.load_dataset(tmp_path / "verification.nc")
@@ -75,6 +75,7 @@ def test_an_earlier_runs_figures_do_not_pass_for_this_ones(result, tmp_path):
     assert {path.stem for path in tmp_path.glob("*.png")} == {
         "gain",
         "attack",
+        "protection",
         "growth",
     }
 
