@@ -5,18 +5,30 @@ rises to the continuous loop's as the step shrinks, so the step is shortened unt
 Nothing here uses the map by which the prediction was made.
 """
 
+import cmath
 import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from attacks.designs import Design, design_for, optimal
-from testbed.analysis.gain import Gain, Structure, best_of_length, scale
+from attacks.designs import Design, design_for, optimal, tapered
+from attacks.tapers import Band
+from attacks.waveforms import Tone
+from testbed.analysis.gain import (
+    Gain,
+    Structure,
+    best_direction,
+    best_of_length,
+    respond,
+    scale,
+    unit,
+)
 from testbed.errors import NumericalError, UnstableLoopError
 from testbed.model.arrays import Array, energy_factor
 from testbed.model.loop import Matrices
 from testbed.model.scenario import Scenario
+from testbed.options import Progress, silent
 from testbed.simulation.clock import round_step
 from testbed.simulation.simulator import Simulator
 
@@ -30,6 +42,15 @@ HOLDING = 0.4
 HEADROOM = 3
 # An attack in a null space takes at first and at most this many steps.
 SHORTEST, LONGEST = 32, 512
+# A supremum at infinite frequency is sought at these frequencies, in rad for each step. Making and
+# simulating a signal adds white noise of about this share of its size. A tone whose residual is
+# more than this share such noise is held back by double precision.
+FAST, ROUNDING, ROUNDED = np.geomspace(math.pi, 0.02, 12), 1e-15, 0.01
+# A sinusoid that needs more steps than this hides by a cancellation between channels. That holds in
+# a narrow band only, unless the direction follows the frequency, as the optimal attack's does.
+NARROW = 1e4
+# Past this many states × channels, a design takes seconds and is reported as progress.
+NOTICED_SIZE = 500
 # The attack does not reach an integrator that gets less than this share of what it feeds the state.
 UNREACHED = 1e-10
 
@@ -72,7 +93,12 @@ def _independent_inputs(simulator: Simulator) -> Array:
 
 
 def held_design(
-    scenario: Scenario, point: Array, gain: Gain, goal: float, step: float | None
+    scenario: Scenario,
+    point: Array,
+    gain: Gain,
+    goal: float,
+    step: float | None,
+    progress: Progress = silent,
 ) -> tuple[Design, Simulator]:
     """The design for a continuous ``gain``, at this step or at one that reaches the goal."""
     simulator = Simulator(scenario, point[None], step)
@@ -81,14 +107,20 @@ def held_design(
     inputs = _independent_inputs(simulator) if gain.energy is None and gain.value else np.eye(m)
     is_null = inputs.shape[1] < m and not gain.bounded and gain.frequency is None
     inputs = np.eye(m) if is_null or inputs.shape[1] == m else inputs
+    is_single = gain.energy is None and (simulator.alarms == 1 or not gain.bounded)
+    is_fast = is_single and gain.frequency == math.inf
     enough = gain.impact - HOLDING * (gain.impact - goal) if gain.bounded else HEADROOM * goal
     best: tuple[Design, Simulator] | None = None
     impacts, failure, error = [0.0, 0.0], None, math.inf
     for tried, length in enumerate([step] if step else _steps(FIRST_TURN / rate)):
+        if scenario.states * m > NOTICED_SIZE:
+            progress("lengths of step tried", tried, None)
         simulator = Simulator(scenario, point[None], length)
         try:
             if is_null:
                 design = _in_null_space(simulator, goal, tried, tail=gain.terminal == "rest")
+            elif is_fast:
+                design = _fast_tone(simulator, inputs, bounded=gain.bounded)
             else:
                 design = _at_step(simulator, inputs, gain, goal)
         except (NumericalError, UnstableLoopError, np.linalg.LinAlgError) as raised:
@@ -96,10 +128,10 @@ def held_design(
             continue
         assert design.ratio is not None
         impacts.append(design.ratio * scenario.threshold)
-        if best is None or impacts[-1] > max(impacts[:-1]) * (1 + 1e-6):
+        if best is None or impacts[-1] > max(impacts[:-1]) * (1 + (1e-6 if gain.bounded else 0.2)):
             best = design, simulator
         if impacts[-1] >= enough:
-            error = design.error
+            best, error = (design, simulator), design.error
             break
         # Once a step resolves every mode, what holding costs falls at least as its square.
         is_stuck = abs(impacts[-1] - impacts[-3]) < 0.01 * min(enough - impacts[-1], impacts[-1])
@@ -114,8 +146,6 @@ def held_design(
         where = "on the imaginary axis" if gain.frequency is not None else "in the right half-plane"
         where = "at infinite frequency" if gain.frequency == math.inf else where
         design = replace(design, kind="zero", source=f"near the residual's zero {where}", rate=None)
-    elif gain.frequency == math.inf:
-        design = replace(design, source="fast, as the supremum lies at infinite frequency")
     return replace(design, error=error), simulator
 
 
@@ -140,6 +170,24 @@ def _at_step(simulator: Simulator, inputs: Array, gain: Gain, goal: float) -> De
     return design.through(taps, len(taps) - 1 if design.tail else 0)
 
 
+def _fast_tone(simulator: Simulator, inputs: Array, *, bounded: bool) -> Design:
+    """The best of the sinusoids that are fast beside the step, allowing for their own rounding."""
+    loop, taps, _ = held_loop(simulator, inputs)
+    seen = np.vstack([energy_factor(loop.A, loop.Cr) @ loop.B, loop.Dr])
+    rounding = ROUNDING * np.diag(np.linalg.norm(seen, axis=0))
+    Gp, Gr = respond(loop, FAST)
+    ratios, directions = best_direction(Gp, np.hstack([Gr, np.tile(rounding, (len(FAST), 1, 1))]))
+    best = int(ratios.argmax())
+    tone = Tone(cmath.exp(1j * FAST[best]), unit(directions[best])[None])
+    lost, heard = (np.linalg.norm(G @ directions[best]) ** 2 for G in (rounding, Gr[best]))
+    design = tapered(Band(tone, loop, tone.taps), "fast, as the supremum is at infinite frequency")
+    if not bounded and inputs.shape[1] > 1 and design.estimate(0.5) > NARROW:
+        return _short_optimum(loop, taps, LONGEST // 4, tail=True)
+    error = float(lost / heard) if lost < ROUNDED * heard else math.inf
+    design = replace(design, ratio=float(ratios[best]), error=error, frequency=float(FAST[best]))
+    return design.through(taps, len(taps) - 1)
+
+
 def _in_null_space(simulator: Simulator, goal: float, tried: int, *, tail: bool) -> Design:
     """The best short attack. A held signal can follow the null space only to within its step."""
     loop, taps, _ = held_loop(simulator, np.eye(simulator.widths["a"]))
@@ -149,13 +197,12 @@ def _in_null_space(simulator: Simulator, goal: float, tried: int, *, tail: bool)
     aim = goal / simulator.scenario.threshold
     charge = np.linalg.norm(harm) / math.sqrt(aim * 10.0 ** (2 + tried)) * np.diag(1 / units)
     loop = loop._replace(Cr=np.vstack([loop.Cr, np.zeros((m, n))]), Dr=np.vstack([loop.Dr, charge]))
-    horizon = min(SHORTEST * 2**tried, LONGEST)
-    ratio = best_of_length(loop, horizon, tail=tail).ratio
-    design = replace(
-        optimal(loop, math.inf, tail=tail),
-        kind="null" if tail else "zero",
-        source="in the residual's null space",
-        estimate=lambda aim: horizon,
-        ratio=ratio,
-    )
+    design = _short_optimum(loop, taps, min(SHORTEST * 2**tried, LONGEST), tail=tail)
+    return replace(design, kind="null" if tail else "zero", source="in the residual's null space")
+
+
+def _short_optimum(loop: Matrices, taps: Array, horizon: int, *, tail: bool) -> Design:
+    best = best_of_length(loop, horizon, tail=tail)
+    design = replace(optimal(loop, math.inf, tail=tail), estimate=lambda aim: horizon)
+    design = replace(design, ratio=best.ratio, error=0.0 if best.exact else math.inf)
     return design.through(taps, len(taps) - 1 if tail else 0)

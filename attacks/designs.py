@@ -123,7 +123,11 @@ def sinusoid(peak: Peak, *, dual: bool) -> Design:
     power = 1 + sum(abs(z - zero) < NEARBY_ZERO for zero in reduction.removed)
     direction = unit(direction)
     tone = Tone(z, reduction.taps @ direction, power)
-    band = Band(tone, reduction.loop, direction[None], reduction.removed)
+    return tapered(Band(tone, reduction.loop, direction[None], reduction.removed), source)
+
+
+def tapered(band: Band, source: str) -> Design:
+    """One sinusoid whose ratio is finite."""
     return Design("dual", source, band.build, lambda aim: band.horizon(_odds(aim)))
 
 

@@ -106,8 +106,9 @@ def worst_case(
         energy=energy,
         step=step,
         dual=kind != "optimal",
+        progress=progress,
     )
-    found, bound = replace(found, progress=progress), found.bound
+    bound = found.bound
     _check_request(found, kind, horizon)
     with threads_for(scenario.states), np.errstate(all="ignore"):
         if kind == "optimal" and horizon is not None:
@@ -206,6 +207,7 @@ def fitter(
     dual: bool = False,
     limit: int | None = None,
     effort: int = BEST_EFFORT,
+    progress: Progress = silent,
 ) -> Fitter:
     """The prediction at a point, and its witness's design, ready to be given a length and a size.
 
@@ -219,8 +221,10 @@ def fitter(
         bound = predicted.impact
         goal = impact if bound == math.inf else fraction * bound
         with threads_for(scenario.states), np.errstate(all="ignore"):
-            design, simulator = held_design(scenario, point, predicted, goal, step)
-        return Fitter(design, simulator, bound, goal, energy, limit, effort, is_step_given)
+            design, simulator = held_design(scenario, point, predicted, goal, step, progress)
+        return Fitter(
+            design, simulator, bound, goal, energy, limit, effort, is_step_given, progress
+        )
     simulator, free = Simulator(scenario, point[None]), terminal == "free"
     alarms = alarm_count(scenario, terminal)
     with realised(scenario, point) as loop:
@@ -234,7 +238,7 @@ def fitter(
             # The gain is undecided, and so counts as infinite.
             bound, design = math.inf, replace(design, kind="zero", error=math.inf)
     goal = impact if bound == math.inf else fraction * bound
-    return Fitter(design, simulator, bound, goal, energy, limit, effort)
+    return Fitter(design, simulator, bound, goal, energy, limit, effort, progress=progress)
 
 
 def fitted(fitter: Fitter, point: Array, horizon: int | None = None) -> Attack:

@@ -134,6 +134,23 @@ def test_an_unbounded_gain_reaches_any_impact(model, options, kind):
     assert replayed(model, attack) >= options.get("impact", 1e6)
 
 
+def test_a_zero_at_infinity_that_needs_two_channels_to_cancel():
+    """Both residuals feel both channels at once, and differ only through two more lags."""
+    A = np.diag([-1.0, -2, -3, -4]) + np.diag([0, 1, 1], -1)
+    B, Cr = [[1, 0], [0, 1], [0, 0], [0, 0]], [[1, 1, 0, 0], [1, 1, 0, 1]]
+    loop = testbed.ClosedLoop(A, B, [[0, 0, 1, 0]], 0, Cr, 0, time="continuous")
+    attack = attacks.worst_case(loop, impact=1e4)
+    assert replayed(loop, attack) >= 1e4
+    assert attack.horizon < 10_000
+
+
+def test_a_fast_attack_on_a_long_chain_goes_as_far_as_rounding_allows():
+    loop = rational([1, 1], [1], np.poly([-1] * 7))
+    attack = attacks.worst_case(loop)
+    assert (attack.stealthy, attack.shortfall) == (True, "precision")
+    assert attack.performance_energy > 1000
+
+
 def test_a_step_that_is_too_long_is_named():
     loop, gain = FINITE["a resonance"]
     attack = attacks.worst_case(loop, step=1.5)
