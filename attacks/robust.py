@@ -153,17 +153,18 @@ def _fitted(
             "prediction cannot be trusted."
         )
     if bound == math.inf:
-        return _noted(
-            attack,
-            "The plants all miss the same attack, so the mean harm is unbounded, and the aim was "
-            f"{found.goal:g}. A limit on the attack's energy (--energy) makes it finite.",
-        )
+        why = "The plants all miss the same attack, so the mean harm is unbounded."
+        if found.design.error == math.inf:
+            why = "Rounding hides whether the mean harm is bounded. It counts as infinite."
+        remedy = "A limit on the attack's energy (--energy) makes it finite."
+        return _noted(attack, f"{why} The aim was {found.goal:g}. {remedy}")
     if bounds.lower < found.goal and bound <= bounds.lower * (1 + 2 * bounds.error):
         # What stopped the attack is then neither its length nor rounding.
         note = (
             f"The most mean harm is known only to lie between {figure(bounds.lower, 5)} and "
             f"{figure(bound, 5)}, and this attack aims at the first. The range is wide where many "
-            "plants each hold the attack back at a frequency of their own."
+            "plants each hold the attack back at a frequency of their own, or where a peak is too "
+            "narrow for double precision."
         )
         attack = replace(attack, notes=(note,), shortfall="precision", horizon_needed=None)
     if impact is not None:

@@ -9,7 +9,7 @@ from attacks.continuous import FIRST_TURN, HEADROOM, HOLDING
 from attacks.designs import Design, mixture, witness
 from attacks.fitting import Fitter
 from attacks.worst import CONTRADICTION, IMPACT
-from testbed.analysis.gain import alarm_count, respond
+from testbed.analysis.gain import alarm_count, hidden_splits, respond
 from testbed.analysis.risk import Robust, robust_impact
 from testbed.errors import InputError, NumericalError
 from testbed.model.arrays import Array
@@ -32,6 +32,8 @@ MOST_WORK = 5e10
 MOST_ENTRIES = 5e7
 # For continuous plants, this many steps are tried, each a third of the last or less.
 STEPS_TRIED = 8
+# If sampling has split a zero out of sight on this many plants, it is taken to have on all.
+EXAMINED = 8
 # The ratio on a shared zero is taken this far beside it, in rad/sample.
 BESIDE = 1e-4
 
@@ -71,6 +73,11 @@ def robust_fitter(
             else:
                 simulator = Simulator(scenario, values)
                 design = _design(bounds, simulator, 1 - fraction)
+                is_finite = 0 < bounds.value < math.inf and energy is None
+                if is_finite and not np.isnan(hidden_splits(scenario, values[:EXAMINED])).any():
+                    # As for the gain, a bound that rests on the rounding of sampling is undecided.
+                    bounds, goal = replace(bounds, value=math.inf), impact
+                    design = replace(design, error=math.inf)
         except (NumericalError, np.linalg.LinAlgError) as error:
             raise NumericalError(f"{scenario.name}: {error}") from error
     limit = int(np.clip(MOST_WORK / len(values) / (scenario.states + 10) ** 2, 2000, MAX_STEPS))

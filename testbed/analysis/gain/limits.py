@@ -29,7 +29,8 @@ class Limited(Bracket):
     def sinusoids(self) -> list[Sinusoid]:
         """The mixture that reaches the first loop's finite impact, with the largest share first."""
         if not any(0 in rows for rows, _, _ in self.reduced):
-            return self.mixture(np.eye(self.directions.shape[2])[None], ())
+            own = np.eye(self.directions.shape[2])[None]
+            return self.merged(self._problems).mixture(own, ())
         # A signal needs the filter that leads back to the channels, which a stack does not keep.
         reduction = Structure(self._problems.loops.pick(0)).reduction
         core = _Loops(reduction.loop.pick(None), self._problems.member)
@@ -37,7 +38,7 @@ class Limited(Bracket):
             found = most_harm(core, core.equal_weights, reduction.taps.shape[2])
         if not found.value[0] < np.inf:
             raise NumericalError("the limits could not be weighed in double precision")
-        return found.mixture(reduction.taps, reduction.removed)
+        return found.merged(core).mixture(reduction.taps, reduction.removed)
 
 
 def stacked(

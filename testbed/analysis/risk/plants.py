@@ -13,9 +13,11 @@ import numpy as np
 from testbed.analysis.gain import (
     Outcome,
     Peak,
+    best_direction,
     bilinear,
     find_peak,
     images,
+    respond,
     respond_at,
     scale,
     whitening,
@@ -28,6 +30,8 @@ from testbed.model.loop import Matrices
 UNSHARED = 1e3
 # at these distances, and with more than this share of its usual energy, which is rounding.
 BESIDE, ROUNDING = np.array([1e-3, 1e-5, 1e-7]), 1e-24
+# The places in a gap at which the ratio is read, as shares of its width.
+INSIDE = np.geomspace(1, 1e-6, 13)
 # Angles at which nothing special happens.
 ORDINARY = np.array([0.013, 0.41, 1.93])
 # A continuous pole this much slower than the quickest is an integrator.
@@ -64,26 +68,45 @@ class Shared:
     """The structure of a few plants side by side.
 
     ``peak`` is their gain, or None if it is unbounded at infinite frequency. Their residual
-    vanishes at the angles ``zeros``, and has the given ``rank`` elsewhere.
+    vanishes at the angles ``zeros``, and has the given ``rank`` elsewhere. For continuous plants
+    the gain is that of a discrete image, which has its own ``rate``.
     """
 
     members: list[int]
     peak: Peak | None
     zeros: list[float]
     rank: int
+    rate: float | None = None
 
     @property
     def bounded(self) -> bool:
         return self.peak is not None and self.peak.value < math.inf
 
+    def rise(self, angle: float, width: float) -> float:
+        """By what share their ratio rises within ``width`` of a shared zero.
+
+        It is read with the zero divided out, which shows a peak too narrow for any response.
+        """
+        assert self.peak is not None
+        angles = np.abs(angle + width * np.r_[-INSIDE, 0, INSIDE])
+        if self.rate is not None:
+            angles = 2 * np.arctan(np.tan(angles / 2) / self.rate)
+        ratios = best_direction(*respond(self.peak.structure.reduction.loop, angles))[0]
+        edge = max(ratios[0], ratios[len(INSIDE) + 1])
+        return float(ratios.max() / edge - 1) if edge > 0 else 0.0
+
 
 @dataclass(frozen=True, eq=False)
 class Gap:
-    """Frequencies within ``width`` of a shared zero are moved aside, at a relative ``error``."""
+    """Frequencies within ``width`` of a shared zero are moved aside.
+
+    That costs the share ``error`` of the peak, and the ratio may ``rise`` by a share in there.
+    """
 
     angle: float
     width: float
     error: float
+    rise: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +190,7 @@ class Plants:
         if rate is not None:
             zeros = [0.0, math.pi, *(2 * math.atan(rate * math.tan(a / 2)) for a in zeros)]
         zeros = sorted({min(round(angle, 12), math.pi) for angle in zeros})
-        return Shared(members, peak, zeros, peak.structure.rank)
+        return Shared(members, peak, zeros, peak.structure.rank, rate)
 
     def _outsider(self, found: Shared) -> int | None:
         """A plant that answers an attack which the members barely feel, if there is one."""
@@ -236,4 +259,5 @@ class Plants:
         moves = np.abs(roots**2 - roots[:, None] ** 2) / peak - rounding
         moves[:, rounding > LEGIBLE] = 0.0
         errors = rounding + np.maximum(shares**2, np.triu(moves).max(axis=1))
-        return Gap(angle, room * float(shares[errors.argmin()]), float(errors.min()))
+        width = room * float(shares[errors.argmin()])
+        return Gap(angle, width, float(errors.min()), found.rise(angle, width))

@@ -25,7 +25,7 @@ TOLERANCE = 1e-4
 FEW, COARSE = 6, 1e-3
 # After this many rounds, or with this many plants in the solver, the bounds stay as they are.
 MAX_ROUNDS, MOST_MEMBERS = 30, 100
-# Beside a shared zero the ratio may bend this many times more than one pole would make it.
+# Beside a shared zero, the ratio may change this many times more than a few plants show.
 SAFETY = 10
 
 
@@ -108,13 +108,14 @@ def robust_impact(
         if peak.value[0] <= found.value[0] * (1 + tolerance):
             break
     value, lower = float(peak.value[0]), float(found.lower[0] / spent.max())
-    error = 3 * tolerance + float(spent.max() * peak.value[0] / found.value[0]) - 1
+    error, seen = 3 * tolerance + float(spent.max() * peak.value[0] / found.value[0]) - 1, value
     for gap in plants.gaps:
-        if abs(peak.frequency[0] - gap.angle) <= gap.width:
-            value, error = value * (1 + SAFETY * gap.error), error + SAFETY * gap.error
+        beside = spectrum.ratio(gap.angle, found.weights[0])
+        value = max(value, beside * (1 + SAFETY * gap.rise) + SAFETY * gap.error * seen)
+    error = (1 + error) * value / seen - 1
     assert shared.peak is not None
     removed = () if continuous else shared.peak.structure.reduction.removed
-    sinusoids = found.mixture(plants.taps, removed)
+    sinusoids = found.merged(spectrum, tolerance).mixture(plants.taps, removed)
     sinusoids = [replace(tone, frequency=plants.frequency(tone.frequency)) for tone in sinusoids]
     rows = (spectrum.member @ found.weights[0]).reshape(len(members), -1)
     heavy = np.argsort(-rows.sum(axis=1))[:FEW]

@@ -126,6 +126,10 @@ class Spectrum:
         hints, self._hints = self._hints, self._hints[:0]
         return hints[None]
 
+    def ratio(self, frequency: float, weights: Array) -> float:
+        Gp, Gy = self.respond(np.zeros(1, int), np.array([[frequency]]))
+        return float(_ratios(Gp[0], np.sqrt(self.member @ weights)[:, None] * Gy[0])[0])
+
     def peaks(self, active: Array, weights: Array) -> Gains:
         roots = np.sqrt(self.member @ weights[0])[:, None]
         values = _ratios(self._Gp, roots * self._Gy)

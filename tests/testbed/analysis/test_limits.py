@@ -125,6 +125,16 @@ def test_what_both_outputs_share_changes_nothing(name):
     assert_both_bounds_hold(loop, found)
 
 
+def test_near_neighbours_become_one_sinusoid():
+    """Two limits hold the two channels to a box, and the best attack is one corner of it."""
+    loop = testbed.ClosedLoop(0.5, [[1, 2]], 1, None, [[0], [0]], np.eye(2)).matrices
+    found = each(loop)
+    assert found.value[0] == pytest.approx(36, rel=1e-8)
+    assert np.count_nonzero(found.shares) == 2
+    assert len(found.sinusoids()) == 1
+    assert_both_bounds_hold(loop, found)
+
+
 def test_a_peak_on_a_shared_zero():
     outputs = systems.fork(systems.taps(1, -1), systems.taps(2, -2))
     loop = systems.as_loop(systems.fork(systems.taps(1, 0, -1), outputs), 1).matrices

@@ -15,6 +15,7 @@ from testbed.model.assembly import assemble
 from testbed.model.loop import Matrices
 from tests.support.many_plants import stacked_sdp
 from tests.support.models import awkward, fir, generic
+from tests.support.physical import platoon_of
 from verification.regression import systems
 
 
@@ -134,6 +135,15 @@ def test_what_all_the_outputs_share_changes_nothing(name):
 def test_a_narrow_peak_on_top_of_a_shared_zero():
     loops = [fir([1, -1, 0], size * np.poly([1, 1 - 1e-4])).matrices for size in (1.0, 2.0)]
     assert 0.25e8 * (1 - 1e-6) <= bound(loops).value <= 0.25e8 * 1.01
+
+
+def test_a_peak_that_sampling_has_hidden_beside_a_shared_zero():
+    """The platoon's gain is four times what any frequency response in double precision shows."""
+    scenario = platoon_of(3, 0.02)
+    loop = testbed.closed_loop(scenario).matrices
+    found = bound([loop, loop])
+    assert found.lower <= testbed.gain(scenario).impact <= found.value
+    assert found.value <= found.lower * (1 + found.error) * 1.01
 
 
 def test_a_zero_that_one_plants_harm_lacks_is_unbounded():
