@@ -1,4 +1,3 @@
-from . import cuts as cuts
 from .batch import Gains as Gains
 from .batch import Outcome as Outcome
 from .batch import gains as gains
@@ -8,6 +7,10 @@ from .continuous import bilinear as bilinear
 from .continuous import images as images
 from .continuous import prepare as prepare
 from .curve import sweep as sweep
+from .cuts import NEARBY_ZERO as NEARBY_ZERO
+from .cuts import Bracket as Bracket
+from .cuts import Sinusoid as Sinusoid
+from .cuts import most_harm as most_harm
 from .explain import escape_note as escape_note
 from .finite_horizon import best_of_length as best_of_length
 from .free import freed as freed
@@ -16,9 +19,7 @@ from .impact import alarm_count as alarm_count
 from .impact import doubted as doubted
 from .impact import impacts as impacts
 from .level_set import quick_peaks as quick_peaks
-from .limits import NEARBY_ZERO as NEARBY_ZERO
 from .limits import Limited as Limited
-from .limits import Sinusoid as Sinusoid
 from .limits import as_limits as as_limits
 from .limits import limited_impacts as limited_impacts
 from .limits import stacked as stacked

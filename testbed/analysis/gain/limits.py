@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from testbed.analysis.gain.batch import Gains, gains
-from testbed.analysis.gain.cuts import NEARBY_ZERO as NEARBY_ZERO
 from testbed.analysis.gain.cuts import Bracket, Sinusoid, most_harm
 from testbed.analysis.gain.response import respond
 from testbed.analysis.gain.structure.verdict import Structure

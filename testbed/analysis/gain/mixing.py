@@ -104,6 +104,21 @@ def _stride(root: Array, change: Array, vector: Array, move: Array) -> Array:
     return 1 / np.maximum(-fall, 1e-3)
 
 
+def _coupling(Gy: Array, member: Array, X: Array, inverse: Array) -> Array:
+    """``tr(M_i X M_j Z⁻¹)`` summed over frequency, with ``M_i`` the Gram matrix of limit i."""
+    (rows, limits), m = member.shape, Gy.shape[3]
+    if rows**2 <= limits * m * (m + limits):
+        pairs = ((Gy @ X @ Gy.conj().mT) * (Gy @ inverse @ Gy.conj().mT).conj()).real.sum(axis=1)
+        return member.T @ pairs @ member
+    # With many rows to a limit, the pairs of rows would take far more time and memory.
+    grams = np.stack([(G := Gy[:, :, own > 0]).conj().mT @ G for own in member.T], axis=1)
+    left, right = (
+        M.reshape(len(Gy), limits, -1)
+        for M in (grams @ X[:, None], (grams @ inverse[:, None]).conj().mT)
+    )
+    return (left @ right.conj().mT).real
+
+
 def _step(
     H: Array, Gy: Array, member: Array, X: Array, left: Array, prices: Array
 ) -> tuple[Array, Array, Array, Array]:
@@ -111,8 +126,7 @@ def _step(
     Z = _priced(Gy, prices, member) - H
     root_X, root_Z = _inverse_root(X), _inverse_root(Z)
     inverse = root_Z @ root_Z.conj().mT
-    pairs = ((Gy @ X @ Gy.conj().mT) * (Gy @ inverse @ Gy.conj().mT).conj()).real.sum(axis=1)
-    schur = member.T @ pairs @ member
+    schur = _coupling(Gy, member, X, inverse)
     identity = np.eye(member.shape[1])
     # Limits that repeat each other would make this singular.
     schur = schur * (1 + 1e-15 * identity) + (left / prices)[..., None] * identity

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from testbed.analysis.gain import Outcome, Peak, Sinusoid, as_limits, cuts, stacked
+from testbed.analysis.gain import Bracket, Outcome, Peak, Sinusoid, as_limits, most_harm, stacked
 from testbed.analysis.risk.plants import Plants, pieces, side_by_side
 from testbed.analysis.risk.spectrum import Spectrum
 from testbed.errors import NumericalError
@@ -86,7 +86,7 @@ def robust_impact(
         )
         limits = spectrum.member.shape[1]
         tolerance = TOLERANCE if len(members) <= FEW else COARSE
-        found = cuts.most_harm(
+        found = most_harm(
             spectrum, np.full((1, limits), 1 / limits), plants.taps.shape[2], tolerance
         )
         if found.value[0] == 0:
@@ -151,7 +151,7 @@ def _resolve(
         spectrum.resolve(plants.discrete([members[i] for i in group]), rows[group].ravel())
 
 
-def _spending(plants: Plants, roots: Array, member: Array, found: cuts.Bracket) -> Array:
+def _spending(plants: Plants, roots: Array, member: Array, found: Bracket) -> Array:
     """The share of each limit that the mixture spends, shaped (sinusoid, plant, limit)."""
     used = found.shares[0] > 0
     directions = found.directions[0, used][:, None, :, None]
