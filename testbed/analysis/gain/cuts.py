@@ -91,6 +91,8 @@ class Bracket(Gains):
         The search often ends on near neighbours, which would make an attack twice as long.
         """
         used = self.shares[0] > 0
+        if used.sum() < 2:
+            return self
         shares, directions = self.shares[0, used], self.directions[0, used]
         frequency = min(float(shares @ self.frequencies[0, used]), math.pi)
         Gp, Gy = (G[0, 0] for G in problems.respond(np.zeros(1, int), np.array([[frequency]])))

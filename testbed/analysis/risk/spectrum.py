@@ -2,7 +2,7 @@
 
 A ratio of rational functions has no feature much narrower than the distance to its nearest pole.
 Its poles are the plants' own and the zeros of the weighted residual, so the grid is made finer than
-the distance to any of them. Each cell that could still hide a higher value is then halved.
+the distance to any of them. Each cell that could still hide a higher value is then split.
 """
 
 import math
@@ -22,8 +22,8 @@ CELL = 1 / 3
 SAFETY = 4.0
 # The peak is found to this relative accuracy. What is left of the doubt is added to it.
 PEAK_TOLERANCE = 2e-5
-# Each halving divides the doubt by four, so doubt that outlasts these is rounding.
-HALVINGS, CELLS_AT_ONCE = 16, 64
+# Each split divides the doubt by sixteen, so doubt that outlasts these is rounding.
+SPLITS, CELLS_AT_ONCE, QUARTERS = 10, 64, np.array([0.25, 0.5, 0.75])
 # Frequencies closer than this are the same in double precision, as far as a response goes.
 NARROWEST = 1e-13
 
@@ -134,13 +134,14 @@ class Spectrum:
         roots = np.sqrt(self.member @ weights[0])[:, None]
         values = _ratios(self._Gp, roots * self._Gy)
         tops = ceilings(self._nodes, values)
-        for _ in range(HALVINGS):
+        for _ in range(SPLITS):
             doubted = tops > values.max() * (1 + PEAK_TOLERANCE)
             cells = np.flatnonzero(doubted & (np.diff(self._nodes) > NARROWEST))
             if not cells.size:
                 break
             cells = np.sort(cells[np.argsort(-tops[cells])[:CELLS_AT_ONCE]])
-            places = self._insert((self._nodes[cells] + self._nodes[cells + 1]) / 2)
+            low, high = self._nodes[cells, None], self._nodes[cells + 1, None]
+            places = self._insert((low + (high - low) * QUARTERS).ravel())
             new = places + np.arange(len(places))
             more = _ratios(self._Gp[new], roots * self._Gy[new])
             values = np.insert(values, places, more)
