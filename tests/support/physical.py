@@ -82,6 +82,16 @@ def platoon(seed):
     return platoon_of(cars, step, rng.uniform(0.5, 2), rng.uniform(1.5, 3), f"platoon {seed}")
 
 
+def masses(seed):
+    """Masses on springs, pushed at one end. Speeds are measured and harmed, so both lack a mean."""
+    rng = np.random.default_rng([7, seed])
+    n = int(rng.integers(2, 6))
+    stiffness = -_rod(rng, n)
+    A = np.block([[np.zeros((n, n)), np.eye(n)], [-stiffness, -rng.uniform(0.2, 1) * np.eye(n)]])
+    step, harmed = rng.choice([0.01, 0.03, 0.1]), _node(2 * n, n + rng.integers(n))
+    return _sampled("masses", seed, step, A, _node(2 * n, n).T, _node(2 * n, -1), harmed)
+
+
 def companion(seed):
     """A low-pass filter in companion form, at any time scale. Its output's slope is harmed."""
     rng = np.random.default_rng([5, seed])

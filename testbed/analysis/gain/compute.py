@@ -8,7 +8,6 @@ from typing import Any, Literal
 import numpy as np
 
 from testbed.analysis.gain.batch import Gains, Outcome
-from testbed.analysis.gain.continuous import Image
 from testbed.analysis.gain.explain import UNDECIDED, why_unbounded, why_unseen
 from testbed.analysis.gain.free import freed
 from testbed.analysis.gain.impact import alarm_count, doubted
@@ -21,7 +20,7 @@ from testbed.analysis.gain.result import Basis, Gain
 from testbed.analysis.gain.sampling import hidden_splits, sampled_process
 from testbed.analysis.gain.sdp import ACCURACY, Solver
 from testbed.analysis.gain.storage import sdp_certificate
-from testbed.analysis.gain.view import View
+from testbed.analysis.gain.view import Image, View
 from testbed.errors import NumericalError, UnstableLoopError
 from testbed.model.arrays import Array, frozen
 from testbed.model.loop import Matrices
@@ -114,11 +113,17 @@ def gain_at(
             relative = energy and energy / threshold
             loop = stacked(loop.pick(None), found.weights, 1.0, relative, view.attack).pick(0)
             gap = float(np.nan_to_num(abs(found.value[0] / found.lower[0] - 1), posinf=0.0))
-        peak = find_peak(loop)
-        peak = freed(peak) if terminal == "free" else peak
+        split = math.nan if energy is not None else float(hidden_splits(scenario, point[None])[0])
+        try:
+            peak = find_peak(loop)
+            peak = freed(peak) if terminal == "free" else peak
+        except NumericalError:
+            if math.isnan(split):
+                raise
+            return _undecided(blank, split)
         result = _describe(replace(peak, error=peak.error + gap), blank)
-        if energy is None:
-            result = _doubted(result, hidden_splits(scenario, point[None]))
+        if _rests_on(result, split):
+            return _undecided(blank, split)
         if solver is not None and 0 < result.value < math.inf:
             proof = sdp_certificate(peak.structure, view, free=terminal == "free", solver=solver)
             if abs(proof.level / peak.value - 1) > ACCURACY + peak.error:
@@ -179,19 +184,21 @@ def _unseen(blank: Gain, view: Image) -> Gain:
     return replace(blank, reason=reason, frequency=math.inf, direction=frozen(unit(direction)))
 
 
-def _doubted(result: Gain, splits: Array) -> Gain:
-    """The result, or an undecided one if it rests on a zero that sampling has split."""
+def _rests_on(result: Gain, split: float) -> bool:
+    """Whether a result depends on the zero that sampling has split at this frequency."""
     outcome = Outcome.BOUNDED if result.bounded else Outcome.UNBOUNDED
     numbers = (result.value, math.nan if result.frequency is None else result.frequency, outcome)
-    if doubted(Gains(*map(np.atleast_1d, numbers)), splits).outcome[0] != Outcome.UNDECIDED:
-        return result
+    found = doubted(Gains(*map(np.atleast_1d, numbers)), np.array([split]))
+    return bool(found.outcome[0] == Outcome.UNDECIDED)
+
+
+def _undecided(blank: Gain, split: float) -> Gain:
     reason = (
-        f"{UNDECIDED} The process has a zero at {splits[0]:.6g} rad/sample that y_p shares. "
+        f"{UNDECIDED} The process has a zero at {split:.6g} rad/sample that y_p shares. "
         "Sampling moves it by another amount for each output, and the gain depends on those "
         "amounts, which are under rounding. A longer sample time, or continuous time, decides it."
     )
-    lost: dict[str, Any] = {"value": math.inf, "impact": math.inf, "error": 0.0, "direction": None}
-    return replace(result, **lost, frequency=float(splits[0]), reason=reason, decided=False)
+    return replace(blank, frequency=split, reason=reason, decided=False)
 
 
 def _describe(peak: Peak, blank: Gain) -> Gain:

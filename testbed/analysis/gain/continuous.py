@@ -6,11 +6,9 @@ roll-off that both outputs share is removed, as it would become an ill-condition
 ``z = −1``. Then any mode that does not decay, such as a Laplacian's, is moved by feedback.
 """
 
-import cmath
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -21,7 +19,6 @@ from testbed.analysis.gain.response import fed_back
 from testbed.analysis.gain.scaling import outputs
 from testbed.analysis.gain.structure.series import RANK_TOLERANCE
 from testbed.analysis.gain.structure.staircase import Staircase, staircase, without_units
-from testbed.analysis.gain.view import View
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
 
@@ -37,8 +34,6 @@ STRONGEST_FEEDBACK = 1e8
 OFF_ROUND = 1.0613
 # An angle this close to π stands for infinite frequency.
 AT_INFINITY = 1e-6
-# Directions at s = 0 and s = ∞ are limits, and are taken this far from those points.
-LIMIT = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,57 +216,3 @@ def _stabilising(A: Array, B: Array, decay: float) -> Array:
     pushes = Z.T @ B
     X = scipy.linalg.solve_continuous_lyapunov(T + decay / 2 * np.eye(len(T)), pushes @ pushes.T)
     return -np.linalg.solve(X, pushes).T @ Z.T
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Image(View):
-    """The view of one continuous loop, which is the only loop of ``group``."""
-
-    group: Images
-
-    @property
-    def rate(self) -> float:
-        return float(self.group.prepared.rate[0])
-
-    @property
-    def unseen(self) -> bool:
-        return self.group.stairs.unseen is not None
-
-    def frequency(self, angle: float) -> float:
-        return float(self.group.frequencies(np.array([angle]))[0])
-
-    def angle(self, frequency: float) -> float:
-        return 2 * math.atan(frequency / self.rate)
-
-    def point(self, z: complex) -> complex:
-        if cmath.isinf(z):
-            return self.rate
-        return math.inf if abs(z + 1) < AT_INFINITY else self.rate * (z - 1) / (z + 1)
-
-    def point_at(self, frequency: float) -> complex:
-        return complex(0, frequency)
-
-    def direction(self, z: complex, v: Array) -> Array:
-        group, s = self.group, self.point(z) / self.rate
-        if not cmath.isfinite(s):
-            s = 1j / LIMIT
-        elif group.prepared.marginal[0] and abs(s) < LIMIT * group.prepared.decay[0]:
-            s = 1j * LIMIT * group.prepared.decay[0]
-        A, B = group.steady.A[0], group.steady.B[0]
-        x = np.linalg.solve(s * np.eye(len(A)) - A, B @ v)
-        a = group.stairs.lift(np.array([s]), x[:, None], (group.F[0] @ x + v)[:, None])[1]
-        return a[:, 0] * group.prepared.channels
-
-    def storage(self, P: Array) -> Array:
-        prepared = self.group.prepared
-        onto = np.zeros((len(P), len(self.given.A)))
-        onto[:, prepared.kept] = self.group.stairs.projection() / prepared.states
-        return onto.T @ P @ onto / self.rate
-
-    @cached_property
-    def channel_units(self) -> Array:
-        return self.group.prepared.channels
-
-    @cached_property
-    def slowest_decay(self) -> float:
-        return float(self.group.prepared.decay[0]) * self.rate

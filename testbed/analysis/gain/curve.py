@@ -7,11 +7,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from testbed.analysis.gain.compute import gain_at
-from testbed.analysis.gain.continuous import Image
 from testbed.analysis.gain.response import best_direction, respond, respond_at
 from testbed.analysis.gain.result import Gain
 from testbed.analysis.gain.structure.verdict import Structure
-from testbed.analysis.gain.view import View
+from testbed.analysis.gain.view import Image, View
 from testbed.files.results import provenance
 from testbed.model.arrays import Array
 from testbed.model.checks import vector

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from testbed.analysis.gain.continuous import Image
 from testbed.analysis.gain.structure.local import LocalZero
 from testbed.analysis.gain.structure.pencil import GENERIC_POINTS
 from testbed.analysis.gain.structure.staircase import staircase
 from testbed.analysis.gain.structure.verdict import Blindness, Structure
 from testbed.analysis.gain.structure.zeros import null_space
-from testbed.analysis.gain.view import View
+from testbed.analysis.gain.view import Image, View
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices

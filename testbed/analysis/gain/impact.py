@@ -73,6 +73,7 @@ def doubted(found: Gains, splits: Array) -> Gains:
     """The results, undecided wherever they rest on a zero that sampling has split out of sight."""
     there = np.abs(found.frequency - splits) < SAME_FREQUENCY
     doubt = (found.outcome == Outcome.BOUNDED) & (found.value > 0) & ~np.isnan(splits)
+    doubt |= (found.outcome == Outcome.FAILED) & ~np.isnan(splits)
     doubt |= (found.outcome == Outcome.UNBOUNDED) & there
     return Gains(
         np.where(doubt, math.inf, found.value),

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import numpy as np
 
 from testbed.analysis.gain.batch import Outcome
-from testbed.analysis.gain.continuous import Image, images
-from testbed.analysis.gain.view import View
+from testbed.analysis.gain.continuous import images
+from testbed.analysis.gain.view import Image, View
 from testbed.errors import NumericalError, UnstableLoopError
 from testbed.model.arrays import Array
 from testbed.model.assembly import assemble

@@ -20,6 +20,8 @@ WORST_ERROR = 1e-2
 VISIBLE = 1e-3
 # Dividing out a zero at a low frequency can drown a faint response at these high ones.
 HIGH_FREQUENCIES = (1.0, 2.0, 2.6, math.pi)
+# Then the zero is moved only these shares of the way, in turn, until the error is good enough.
+GENTLER, GOOD_ENOUGH = (1e-3, 1e-6, 1e-9), 1e-7
 # The rounding bound is for data rounded once. A split zero has also been sampled, and has had
 # one or two zeros divided out beside it.
 SPLIT_ROUNDINGS = {1: 2, 2: 200}
@@ -57,16 +59,31 @@ def careful(loop: Matrices) -> Peak:
         if (blind := structure.blindness) is not None:
             frequency = None if blind.zero is None else abs(float(np.angle(blind.zero.point)))
             return Peak(math.inf, structure, frequency, blindness=blind)
-        try:
-            value, frequency = careful_peak(structure.reduction.loop, structure.hints)
-            return _witnessed(structure, value * float(structure.scaled.gain_unit), frequency)
-        except (NumericalError, np.linalg.LinAlgError):
-            if structure.split is None:
-                raise
-            blind = structure.whole.blind(structure.split, decided=False)
-            return Peak(math.inf, structure, 0.0, blindness=blind)
+        return _best_search(structure)
     except np.linalg.LinAlgError as error:
         raise NumericalError(f"the linear algebra failed on this loop ({error})") from error
+
+
+def _best_search(structure: Structure) -> Peak:
+    """Search the reduced loop. If its high frequencies are blurred, reduce it more gently."""
+    found, failure = [], None
+    gentle = GENTLER if structure.reduction.removed and not structure.split else ()
+    for reach in (None, *gentle):
+        try:
+            trial = structure if reach is None else structure.gentler(reach)
+            value, frequency = careful_peak(trial.reduction.loop, trial.hints)
+            found.append(_witnessed(trial, value * float(trial.scaled.gain_unit), frequency))
+        except (NumericalError, np.linalg.LinAlgError) as error:
+            failure = failure or error
+        if found and found[-1].error <= GOOD_ENOUGH:
+            break
+    if found:
+        return min(found, key=lambda peak: peak.error)
+    if structure.split:
+        blind = structure.whole.blind(structure.split, decided=False)
+        return Peak(math.inf, structure, 0.0, blindness=blind)
+    assert failure is not None
+    raise failure
 
 
 def _ratio(loop: Matrices, frequency: float) -> tuple[float, float]:

@@ -7,10 +7,9 @@ import math
 import numpy as np
 from scipy.special import rgamma
 
-from testbed.analysis.gain.continuous import Image
 from testbed.analysis.gain.response import best_direction, energies, respond
 from testbed.analysis.gain.structure.verdict import Structure
-from testbed.analysis.gain.view import View
+from testbed.analysis.gain.view import Image, View
 
 # A practical attack lasts this many of the loop's slowest time constants,
 TIME_CONSTANTS = 200

@@ -7,14 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from testbed.analysis.gain.continuous import Image
 from testbed.analysis.gain.explain import escape_note
 from testbed.analysis.gain.practical import practical_gain, practical_length
 from testbed.analysis.gain.response import respond_at
 from testbed.analysis.gain.sampling import sampling_zero
 from testbed.analysis.gain.storage import Certificate
 from testbed.analysis.gain.structure.verdict import Structure
-from testbed.analysis.gain.view import View
+from testbed.analysis.gain.view import Image, View
 from testbed.errors import NumericalError
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices

@@ -6,14 +6,13 @@ from typing import Literal
 
 import numpy as np
 
-from testbed.analysis.gain.continuous import Image
 from testbed.analysis.gain.one_loop import viewed
 from testbed.analysis.gain.peak import Peak, find_peak
 from testbed.analysis.gain.riccati import least_storage
 from testbed.analysis.gain.sampling import hidden_splits
 from testbed.analysis.gain.sdp import MOST_STATES, Solution, Solver, solve_sdp
 from testbed.analysis.gain.structure.verdict import Structure
-from testbed.analysis.gain.view import View
+from testbed.analysis.gain.view import Image, View
 from testbed.errors import InputError, NumericalError
 from testbed.model.arrays import Array, energy_factor, frozen
 from testbed.model.loop import Matrices

@@ -1,14 +1,19 @@
 """A loop as the discrete-time core sees it, and the way back to the user's terms."""
 
 import cmath
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from testbed.analysis.gain.continuous import AT_INFINITY, Images
 from testbed.analysis.gain.scaling import scale
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
+
+# Directions at s = 0 and s = ∞ are limits, and are taken this far from those points.
+LIMIT = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,3 +72,57 @@ class View:
     def slowest_decay(self) -> float:
         """The rate at which the slowest mode dies away, in each step or unit of time."""
         return 1 - float(np.abs(np.linalg.eigvals(self.given.A)).max(initial=0.0))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Image(View):
+    """The view of one continuous loop, which is the only loop of ``group``."""
+
+    group: Images
+
+    @property
+    def rate(self) -> float:
+        return float(self.group.prepared.rate[0])
+
+    @property
+    def unseen(self) -> bool:
+        return self.group.stairs.unseen is not None
+
+    def frequency(self, angle: float) -> float:
+        return float(self.group.frequencies(np.array([angle]))[0])
+
+    def angle(self, frequency: float) -> float:
+        return 2 * math.atan(frequency / self.rate)
+
+    def point(self, z: complex) -> complex:
+        if cmath.isinf(z):
+            return self.rate
+        return math.inf if abs(z + 1) < AT_INFINITY else self.rate * (z - 1) / (z + 1)
+
+    def point_at(self, frequency: float) -> complex:
+        return complex(0, frequency)
+
+    def direction(self, z: complex, v: Array) -> Array:
+        group, s = self.group, self.point(z) / self.rate
+        if not cmath.isfinite(s):
+            s = 1j / LIMIT
+        elif group.prepared.marginal[0] and abs(s) < LIMIT * group.prepared.decay[0]:
+            s = 1j * LIMIT * group.prepared.decay[0]
+        A, B = group.steady.A[0], group.steady.B[0]
+        x = np.linalg.solve(s * np.eye(len(A)) - A, B @ v)
+        a = group.stairs.lift(np.array([s]), x[:, None], (group.F[0] @ x + v)[:, None])[1]
+        return a[:, 0] * group.prepared.channels
+
+    def storage(self, P: Array) -> Array:
+        prepared = self.group.prepared
+        onto = np.zeros((len(P), len(self.given.A)))
+        onto[:, prepared.kept] = self.group.stairs.projection() / prepared.states
+        return onto.T @ P @ onto / self.rate
+
+    @cached_property
+    def channel_units(self) -> Array:
+        return self.group.prepared.channels
+
+    @cached_property
+    def slowest_decay(self) -> float:
+        return float(self.group.prepared.decay[0]) * self.rate

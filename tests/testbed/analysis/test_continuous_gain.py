@@ -106,7 +106,9 @@ def test_every_pair_on_a_chain_of_thirty(kind, attacked, long):
         found = testbed.gain(loop)
         assert found.decided
         assert found.bounded == (hops[1] <= hops[0]), (target, watched)
-        if found.bounded:
+        if hops[0] == math.inf:
+            assert found.value == 0
+        elif found.bounded:
             assert found.value == pytest.approx(swept(loop, 1e-7, 1e6), rel=1e-6)
         elif hops[1] < math.inf:
             assert found.frequency == math.inf

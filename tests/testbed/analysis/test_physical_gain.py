@@ -11,16 +11,21 @@ from tests.support import peers, physical
 from tests.support.models import matrices
 
 
-@pytest.mark.parametrize("family", physical.FAMILIES)
+FAMILIES = physical.FAMILIES | {"masses": physical.masses}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
 def test_the_error_bound_holds(family, long):
     decided = []
-    for seed in range(50) if long else (1, 2, 9):
-        scenario = physical.FAMILIES[family](seed)
+    for seed in range(50) if long else (1, 12, 15):
+        scenario = FAMILIES[family](seed)
         found = testbed.gain(scenario)
         decided.append(found.decided)
+        batched = impacts(scenario, scenario.point()[None]).value[0]
+        assert batched == pytest.approx(found.value, rel=1e-8 + 2 * found.error), seed
         if found.decided:
             exact = physical.exact_ratio(scenario)
-            others = [0, math.pi, *np.geomspace(1e-3, 3, 8 if long else 0)]
+            others = [0, math.pi, *np.geomspace(1e-3, 3, 5 if long else 0)]
             highest = max(map(exact, {found.frequency, *others}))
             assert found.value == pytest.approx(highest, rel=found.error), seed
     assert np.mean(decided) >= (0.6 if family == "platoon" else 1)

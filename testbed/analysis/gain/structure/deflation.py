@@ -16,10 +16,11 @@ from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
 
 
-def deflate(loop: Matrices, zero: LocalZero) -> tuple[Matrices, list[Array]]:
+def deflate(loop: Matrices, zero: LocalZero, reach: float = 1.0) -> tuple[Matrices, list[Array]]:
     """The loop without the zero, and the filters that carry its inputs back to the given loop.
 
     Each filter is a stack of taps: that right factor, times the scalar that clears its poles.
+    A ``reach`` under 1 moves the zero only that share of the usual way.
     """
     filters = []
     for directions in np.diff([0, *zero.nullities]):
@@ -39,7 +40,7 @@ def deflate(loop: Matrices, zero: LocalZero) -> tuple[Matrices, list[Array]]:
         z = zero.point
         X = np.linalg.solve(z * np.eye(len(loop.A)) - loop.A, loop.B @ U)
         # A zero moves no farther than the poles are, or the new B would swamp the old.
-        stride = min(series.step * 4, abs(z))
+        stride = reach * min(series.step * 4, abs(z))
         if not isinstance(z, complex):
             L = L * (z - np.sign(z) * max(min(1.0, abs(z)) - stride, 0.0))
             taps = [identity, U @ L - z * identity]

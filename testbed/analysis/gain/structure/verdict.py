@@ -1,6 +1,7 @@
 """Whether a stable loop's gain is finite, decided from its null space and its zeros."""
 
 import cmath
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -43,16 +44,20 @@ class Reduction:
     loop: Matrices
     taps: Array
     removed: tuple[complex, ...]
+    zeros: tuple[LocalZero, ...] = ()
 
-    def without(self, zero: LocalZero) -> "Reduction":
-        loop, filters = deflate(self.loop, zero)
+    def without(self, zero: LocalZero, reach: float = 1.0) -> "Reduction":
+        """The reduction with a shared zero divided out too."""
+        loop, filters = deflate(self.loop, zero, reach)
         taps = self.taps
         for step in filters:
             product = np.zeros((len(taps) + len(step) - 1, *taps.shape[1:]))
             for delay, tap in enumerate(step):
                 product[delay : delay + len(taps)] += taps @ tap
             taps = product
-        return Reduction(loop, taps, self.removed + (zero.point,) * len(filters))
+        return Reduction(
+            loop, taps, self.removed + (zero.point,) * len(filters), (*self.zeros, zero)
+        )
 
     def blind(self, zero: LocalZero, decided: bool = True) -> "Blindness":
         """The verdict for an unshared zero of this loop."""
@@ -142,6 +147,17 @@ class Structure:
         """The reduction with no shared zero outside the circle, and no shared delay."""
         return self._outside[0].loop
 
+    def gentler(self, reach: float) -> "Structure":
+        """The same structure, with its shared zeros moved only a share of the usual way.
+
+        Moving a zero blurs the response at far frequencies, by more the further it goes.
+        """
+        other, reduction = copy.copy(self), self.whole
+        for zero in self.reduction.zeros:
+            reduction = reduction.without(zero, reach)
+        other._on_circle = reduction, None
+        return other
+
     def performance_vanishes(self, point: complex) -> bool:
         """Whether ``Gp`` has less than its normal rank at a point."""
         series = expand(self.scaled.loop, point, 3).rows(slice(len(self.whole.loop.Cr), None))
@@ -220,7 +236,7 @@ class Structure:
                 for c in near
                 if np.abs(poles - c.point).min() > 3 * abs(abs(c.point) - 1)
             ]
-            zeros = [zero for zero in located if zero is not None]
+            zeros = [zero for zero in located if zero and self._confirmed(reduction, zero.point)]
             shared = [zero for zero in zeros if not zero.excess]
             if not shared:
                 blind, shared = self._judge(loop, zeros, near)
@@ -230,6 +246,13 @@ class Structure:
                 reduction = reduction.without(zero)
             found = plausible(reduction.loop)
         raise NumericalError("the residual is lost in rounding near the unit circle")
+
+    def _confirmed(self, reduction: Reduction, point: complex) -> bool:
+        """Whether the loop itself has a zero there. Dividing one out can make a faint response
+        elsewhere look like another.
+        """
+        whole = self.whole.loop
+        return not reduction.removed or bool(zero_at(whole, point, len(whole.A), movable=True))
 
     def _judge(
         self, loop: Matrices, unshared: list[LocalZero], near: list[Candidate]
@@ -246,12 +269,12 @@ class Structure:
                 continue
             seen.append(unit)
             here = zero_at(loop, unit, n, movable=False)
-            if here is None:
+            original = here and zero_at(self.whole.loop, unit, n, movable=False)
+            if here is None or original is None:
                 continue
             distance = min((abs(zero.point - unit) for zero in unshared), default=math.inf)
             if not here.excess and distance > NEAR_CIRCLE:
                 return None, [here]
-            original = zero_at(self.whole.loop, unit, n, movable=False) or here
             plain = original.closeness <= PLAINLY_ON_CIRCLE and (
                 distance <= PLAIN_DISTANCE or distance > NEAR_CIRCLE
             )
