@@ -145,7 +145,7 @@ def _blank(
     if measured and b.D.any() and not b.DJ.any() and not scenario.is_closed_loop:
         remarks.append(
             "y_p is C x, which leaves out the process's feedthrough D. To harm the whole output, "
-            "give process.DJ the value of D, or name the sensors in process.outputs."
+            "name the sensors in process.outputs, or give process.DJ the value of D."
         )
     if isinstance(view, Image) and view.group.prepared.marginal[0] and scenario.network is None:
         remarks.append(
@@ -207,6 +207,11 @@ def _describe(peak: Peak, blank: Gain) -> Gain:
     angle, direction = peak.frequency, None
     if blind is not None:
         reason = why_unbounded(blind, structure, channels, view)
+        if blank.energy is not None and blind.decided:
+            reason = (
+                "The loop has a mode at s = 0 that y_p shows and the residual does not. An attack "
+                "can move it and bring it back as slowly as it likes, with next to no energy."
+            )
         if blind.zero is not None and blind.direction is not None:
             direction = view.direction(blind.zero.point, blind.direction)
     elif peak.value == 0:

@@ -118,13 +118,16 @@ def prepare(loops: Matrices, *, rescale_channels: bool = True, prune: bool = Tru
     poles = np.linalg.eigvals(loops.A)
     sizes = np.abs(poles)
     largest = sizes.max(axis=1, initial=0.0, keepdims=True)
-    at_zero = np.zeros(poles.shape, bool)
+    at_zero, singular = np.zeros(poles.shape, bool), np.zeros(largest.shape, bool)
     if (slow := (sizes <= SMALL_POLE * largest).any(axis=1)).any():
         values = np.linalg.svd(without_units(loops.A[slow])[0], compute_uv=False)
         nullity = (values <= RANK_TOLERANCE).sum(axis=1, keepdims=True)
         at_zero[slow] = sizes[slow].argsort(axis=1).argsort(axis=1) < nullity
-    decaying = poles.real < -LEAST_DAMPING * sizes
-    stable = np.asarray(np.where(at_zero, sizes <= ZERO_POLE * largest, decaying).all(axis=1))
+        singular[slow] = nullity > 0
+    at_zero &= sizes <= ZERO_POLE * largest
+    # Rounding may turn a double integrator into a slow swing, whose damping is rounding too.
+    decaying = poles.real < -LEAST_DAMPING * np.where(singular, largest, sizes)
+    stable = np.asarray((at_zero | decaying).all(axis=1))
     moving = ~at_zero & (sizes > 0)
     smallest = sizes.min(axis=1, where=moving, initial=np.inf)
     with np.errstate(invalid="ignore"):

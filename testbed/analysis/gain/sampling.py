@@ -22,7 +22,7 @@ def sampled_process(scenario: Scenario, values: Array) -> Matrices | None:
     """The process alone at each row of ``values``, from the open actuators to ``y_p`` and to the
     sensors in use. It is None unless the process is continuous, sampled, and attacked there.
     """
-    if scenario._realiser.hold is None or not len(scenario.open_actuators):
+    if not scenario.is_sampled or not len(scenario.open_actuators):
         return None
     b, opened = scenario.realise(values), scenario.open_actuators
     used = np.concatenate([b.Bc[0], b.Dc[0], b.Ke[0], b.Ee[0]]).any(axis=0)
