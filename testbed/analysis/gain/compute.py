@@ -1,6 +1,7 @@
 """The output-to-output gain of one realisation."""
 
 import cmath
+import contextlib
 import math
 from dataclasses import replace
 from typing import Any, Literal
@@ -29,8 +30,8 @@ from testbed.options import At, Model, Terminal, check_limits, choice
 
 # A peak this near a removed zero is on it, and its direction is a limit taken from this offset.
 ON_ZERO, BESIDE_ZERO = 1e-6, 1e-4
-# A continuous loop is compared with its discrete image no nearer than this to s = 0 or s = ∞.
-PROBE = 1e-3
+# A continuous loop is compared with its discrete image at these angles from the peak.
+PROBES = (1e-5, 1e-3, 0.03, 0.3)
 
 
 def limited(
@@ -276,18 +277,24 @@ def _at_an_end(peak: Peak) -> Peak:
 
 
 def _image_error(peak: Peak, view: Image) -> float:
-    """How far the continuous loop itself departs from its discrete image, near the peak."""
+    """The error that the discrete image hides: the continuous loop's own rounding near the peak,
+    and any difference between the two.
+    """
     assert peak.frequency is not None
-    angle = min(max(peak.frequency, PROBE), math.pi - PROBE)
-    z, v = _worst_input(replace(peak, frequency=angle, direction=None))
-    mapped, slack = ratio_along(view.loop, z, v)
-    own, own_slack = ratio_along(view.given, view.point(z), view.direction(z, v))
-    if not slack + own_slack < WORST_ERROR:
-        return 0.0  # One of them is lost in rounding here, and is no evidence.
-    error = max(abs(own / mapped - 1) - own_slack, 0.0)
+    errors = []
+    # At infinite frequency or on a shared zero the ratio is a limit, and is probed further off.
+    for offset in PROBES:
+        angle = peak.frequency + math.copysign(offset, math.pi / 2 - peak.frequency)
+        z, v = _worst_input(replace(peak, frequency=angle, direction=None))
+        with contextlib.suppress(np.linalg.LinAlgError):
+            own, slack = ratio_along(view.given, view.point(z), view.direction(z, v))
+            errors.append(slack + abs(own / ratio_along(view.loop, z, v)[0] - 1))
+        if errors and errors[-1] <= TOLERANCE:
+            break
+    error = min((error for error in errors if not math.isnan(error)), default=math.inf)
     if not error <= WORST_ERROR:
         raise NumericalError(
-            f"the ratio at {view.frequency(angle):.6g} rad per unit of time is {own:.6g}, and "
-            f"{mapped:.6g} after the map to discrete time, so rounding has spoilt that map"
+            "the gain is lost in rounding: near its peak, the continuous loop's response does not "
+            "bear out that of its map to discrete time. Better scaled states may mend it."
         )
     return error

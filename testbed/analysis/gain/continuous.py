@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from testbed.analysis.gain.batch import Outcome
 from testbed.analysis.gain.response import fed_back
 from testbed.analysis.gain.scaling import outputs
-from testbed.analysis.gain.structure.series import RANK_TOLERANCE
+from testbed.analysis.gain.structure.series import EPSILON, RANK_TOLERANCE
 from testbed.analysis.gain.structure.staircase import Staircase, staircase, without_units
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
@@ -75,6 +75,22 @@ class Images:
     def frequencies(self, angles: Array) -> Array:
         rate = self.prepared.rate[self.rows]
         return np.where(angles > np.pi - AT_INFINITY, np.inf, rate * np.tan(angles / 2))
+
+    def rounding(self, angles: Array) -> Array:
+        """Roughly, the relative error that rounding of the continuous loops gives their ratios.
+
+        The map to discrete time hides it. It is the lesser of that at each angle and that a little
+        way off, as a shared zero makes it look larger than it is.
+        """
+        A, B, Cp, Dp, Cr, Dr = (M[:, None] for M in self.steady)
+        near = np.clip(np.nan_to_num(angles), 1e-5, 3.0)[:, None] * [1, 0.7] + [0, 0.01]
+        resolvent = np.linalg.inv(1j * np.tan(near / 2)[..., None, None] * np.eye(A.shape[-1]) - A)
+        X, errors = resolvent @ B, np.zeros(near.shape)
+        for C, D in ((Cp, Dp), (Cr, Dr)):
+            terms = (np.abs(C @ resolvent) @ np.abs(A) + np.abs(C)) @ np.abs(X)
+            size, response = (np.linalg.norm(M, axis=(2, 3)) for M in (terms, C @ X + D))
+            errors += EPSILON * size / np.where(response > 0, response, np.inf)
+        return errors.min(axis=1)
 
 
 def images(loops: Matrices, *, limited: bool) -> Iterator[Images]:

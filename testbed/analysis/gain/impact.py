@@ -7,6 +7,7 @@ import numpy as np
 from testbed.analysis.gain.batch import Gains, Outcome, gains
 from testbed.analysis.gain.continuous import images
 from testbed.analysis.gain.limits import limited_impacts
+from testbed.analysis.gain.peak import WORST_ERROR
 from testbed.analysis.gain.sampling import hidden_splits
 from testbed.errors import InputError
 from testbed.model.arrays import Array
@@ -66,6 +67,9 @@ def impacts(
                     found.frequency,
                 )
             frequency[group.rows] = group.frequencies(angles)
+            finite = (value[group.rows] > 0) & (value[group.rows] < math.inf)
+            lost = group.rows[finite & (group.rounding(angles) > WORST_ERROR)]
+            value[lost], frequency[lost], outcome[lost] = math.inf, math.nan, Outcome.FAILED
     return Gains(value, frequency, outcome)
 
 

@@ -9,7 +9,7 @@ import scipy.signal
 import slycot
 
 import testbed
-from testbed.analysis.gain import Outcome, continuous, impacts
+from testbed.analysis.gain import Outcome, continuous, impact, impacts
 from verification.regression import systems
 
 
@@ -234,8 +234,19 @@ def test_the_sweep_is_in_radians_per_unit_of_time():
         assert curve.frequency.max() > 100
 
 
+def test_cancellation_in_the_continuous_matrices_counts_toward_the_error(monkeypatch):
+    """Two states all but agree, and only their difference is harmed."""
+    loop = loop_of([[-1, 0], [0, -1 - 1e-10]], [[1], [1]], [[1e10, -1e10]], 0, [[0, 0]], 1)
+    found = testbed.gain(loop)
+    assert 1e-7 < found.error < 1e-4
+    assert found.value == pytest.approx((1e10 * (1 + loop.A[1, 1])) ** 2, rel=found.error)
+    for allowed, outcome in ((1e-4, Outcome.BOUNDED), (1e-7, Outcome.FAILED)):
+        monkeypatch.setattr(impact, "WORST_ERROR", allowed)
+        assert impacts(testbed.Scenario.from_loop(loop), np.zeros((1, 0))).outcome[0] == outcome
+
+
 def test_a_wrong_map_is_caught_by_the_loop_itself(monkeypatch):
     right = continuous.bilinear
     monkeypatch.setattr(continuous, "bilinear", lambda x: right(x._replace(B=x.B * 1.2)))
-    with pytest.raises(testbed.NumericalError, match="spoilt that map"):
+    with pytest.raises(testbed.NumericalError, match="map to discrete time"):
         testbed.gain(loop_of(-1, 1, 1, 0, 0, 1))
