@@ -1,4 +1,7 @@
-"""The paper's gain of one loop, with its lower witness: the quick search, or the careful one."""
+"""The paper's gain of one discrete loop, with the sinusoid that reaches it.
+
+The quick search settles most loops. The rest have their zeros examined first.
+"""
 
 import cmath
 import math
@@ -16,7 +19,7 @@ from testbed.model.loop import Matrices
 
 # A number whose rounding error may be larger than this is not given.
 WORST_ERROR = 1e-2
-# A ratio with a larger rounding error than this is no evidence for or against a reduction.
+# A ratio with a larger rounding error than this is too rough to check a reduced loop against.
 VISIBLE = 1e-3
 # Dividing out a zero at a low frequency can drown a faint response at these high ones.
 HIGH_FREQUENCIES = (1.0, 2.0, 2.6, math.pi)
@@ -139,6 +142,7 @@ def _reduction_error(structure: Structure, value: float, frequency: float) -> fl
 
 
 def _witnessed(structure: Structure, value: float, frequency: float) -> Peak:
+    """The peak with its direction and its error bound, unless rounding has spoilt it."""
     core = structure.reduction.loop
     direction, error = None, math.nan
     if value < math.inf:

@@ -10,13 +10,14 @@ from testbed.errors import NumericalError
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
 
-# Ordered QZ is the sturdier, and the ordered Schur form of the Hamiltonian ten times as quick.
+# Up to this size the QZ algorithm is used, as it is more robust. Larger loops use the Schur form
+# of the Hamiltonian matrix, which is ten times as quick.
 QZ_STATES = 60
 # At the gain itself the equation has eigenvalues on the circle, so the level stays this far above.
 FREE_TOLERANCE = 1e-7
-# Modes that the attack cannot reach give eigenvalues of zero, which rounding makes this negative.
+# A mode that the attack cannot reach gives an eigenvalue of 0, and rounding may make it negative.
 SEMIDEFINITE_TOLERANCE = 1e-9
-# Removing a delay or a zero leaves such modes, and a long chain of them defeats that tolerance.
+# Many such modes would pass that tolerance, so states that matter less than this are dropped first.
 HIDDEN_STATE = 1e-13
 
 
@@ -87,7 +88,7 @@ def free_gain(outer: Matrices, rest: float) -> float:
     loop = projected(loop, *balancing(loop, HIDDEN_STATE))
     if not len(loop.A):
         return rest
-    scaled = scale(loop)  # What cancelled in the given coordinates has left this one small.
+    scaled = scale(loop)  # Terms that cancelled in the old coordinates leave this loop small.
     loop, unit = scaled.loop, unit * float(scaled.gain_unit)
 
     def feasible(level: float) -> bool:

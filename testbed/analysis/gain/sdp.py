@@ -4,7 +4,9 @@ A state feedback that makes ``Gr`` inner, and a balanced realisation, are congru
 They change neither the optimum nor what ``P`` proves, and they leave all the data of order one.
 """
 
+import io
 import warnings
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -26,7 +28,8 @@ ROUTINE_STATES = 32
 MOST_STATES = 80
 # The primal value, the dual's frequency and the LMI's residual must all agree to this.
 ACCURACY = 1e-6
-# States with a smaller Hankel singular value are unreachable or unseen, and spoil the duality.
+# States with a smaller Hankel singular value are unreachable or unseen. They are dropped, as the
+# solver's dual would not converge with them.
 NEGLIGIBLE_STATE = 1e-10
 SETTINGS: dict[str, dict[str, Any]] = {
     "scs": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 5000},
@@ -94,7 +97,8 @@ def _solve(loop: Matrices, free: bool, solver: str) -> tuple[float, Array, Array
     constraints = [(M + M.T) / 2 << 0] + ([P >> 0] if free and P is not None else [])
     problem = cp.Problem(cp.Minimize(gamma), constraints)
     try:
-        with warnings.catch_warnings(action="ignore"):  # The accuracy is checked by the caller.
+        # The caller checks the accuracy. SCS prints its doubts even when told to be quiet.
+        with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
             problem.solve(solver=solver.upper(), **SETTINGS[solver])
     except cp.SolverError as error:
         raise NumericalError("it gave up") from error
@@ -112,7 +116,7 @@ def _best_sinusoid(loop: Matrices, Z: Array) -> tuple[float, float, Array]:
     n = len(loop.A)
     weights, vectors = np.linalg.eigh(Z)
     best = (-1.0, 0.0, np.empty(0))
-    # Where the dual's rank ends is blurred by the solver's tolerance, so several cuts are tried.
+    # The solver's tolerance blurs the dual's rank, so several ranks are tried.
     for rank in {int((weights > cut * weights[-1]).sum()) for cut in (1e-2, 1e-4, 1e-6, 1e-8)}:
         V = vectors[:, -rank:] * np.sqrt(np.abs(weights[-rank:]))
         X, U = V[:n], V[n:]

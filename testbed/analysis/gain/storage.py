@@ -1,4 +1,4 @@
-"""The upper witness: a storage matrix that proves that no attack beats a level."""
+"""The bound from above: a storage matrix, which proves that no attack beats a level."""
 
 import math
 from dataclasses import dataclass

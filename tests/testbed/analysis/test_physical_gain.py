@@ -10,7 +10,6 @@ from testbed.analysis.gain import Outcome, impacts
 from tests.support import peers, physical
 from tests.support.models import matrices
 
-
 FAMILIES = physical.FAMILIES | {"masses": physical.masses}
 
 
@@ -80,7 +79,7 @@ def test_the_practical_impact_is_reached_by_a_tapered_pulse():
 def test_an_undamped_absorber_is_undecided_only_where_sampling_parts_the_outputs(harmed):
     """An absorber on the driven mass gives every later mass a zero at 2 rad/s."""
     springs = np.diag([4.0, 1, 1, 1], 1)
-    stiffness = np.diag((springs + springs.T).sum(axis=1) + [0, 0, 0, 0, 1]) - springs - springs.T
+    stiffness = np.diag((springs + springs.T).sum(axis=1) + np.eye(5)[-1]) - springs - springs.T
     A = np.block([[np.zeros((5, 5)), np.eye(5)], [-stiffness, -np.diag([0.0, 1, 1, 1, 1])]])
     rows = np.eye(10)
     process = testbed.Process(A, rows[:, [6]], rows[[4]], CJ=rows[[harmed]], time="continuous")

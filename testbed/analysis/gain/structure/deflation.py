@@ -1,4 +1,6 @@
-"""Take a shared zero out of both outputs. The ratio stays the same at every frequency.
+"""Divide a shared zero out of both outputs, so that a ratio of 0/0 becomes an ordinary one.
+
+It is the same as passing the attack through a filter, which changes the ratio at no frequency.
 
 If ``AX + BU = XΩ`` and ``CX + DU = 0``, replacing ``B`` by ``B − XL`` multiplies both transfer
 matrices on the right by ``I + U (zI − Ω)⁻¹ L``, which moves the zeros of ``Ω`` to ``Ω − LU``.
@@ -19,7 +21,7 @@ from testbed.model.loop import Matrices
 def deflate(loop: Matrices, zero: LocalZero, reach: float = 1.0) -> tuple[Matrices, list[Array]]:
     """The loop without the zero, and the filters that carry its inputs back to the given loop.
 
-    Each filter is a stack of taps: that right factor, times the scalar that clears its poles.
+    Each filter is the factor above, with its denominator multiplied out, as a stack of taps.
     A ``reach`` under 1 moves the zero only that share of the usual way.
     """
     filters = []
@@ -39,7 +41,7 @@ def deflate(loop: Matrices, zero: LocalZero, reach: float = 1.0) -> tuple[Matric
             continue
         z = zero.point
         X = np.linalg.solve(z * np.eye(len(loop.A)) - loop.A, loop.B @ U)
-        # A zero moves no farther than the poles are, or the new B would swamp the old.
+        # The zero moves about as far as the nearest pole is. Further, and B would lose its digits.
         stride = reach * min(series.step * 4, abs(z))
         if not isinstance(z, complex):
             L = L * (z - np.sign(z) * max(min(1.0, abs(z)) - stride, 0.0))

@@ -1,8 +1,9 @@
 """What ``Gr`` and ``Gp`` do at one point: the zero's chains, and whether ``Gp`` shares them.
 
-A chain of length ``k`` is a polynomial input ``v(z)`` with ``Gr(z) v(z) = O((z − point)^k)``. The
-chains form the null space of a block Toeplitz matrix of Taylor terms. The zero is shared exactly
-when that null space also lies in the null space of the same matrix for ``Gp``.
+A simple zero hides the attack ``z^k``. A multiple one also hides ``k z^k``, and so on, and the
+directions of those attacks form a chain. Formally, a chain of length ``k`` is a polynomial input
+``v(z)`` with ``Gr(z) v(z) = O((z − point)^k)``. The chains are the null space of a block Toeplitz
+matrix of Taylor terms. The zero is shared when ``Gp`` vanishes along every one of them too.
 """
 
 import cmath
@@ -21,9 +22,10 @@ from testbed.analysis.gain.structure.series import (
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
 
-# Wider than the rank tolerance, because Gp is judged at a point that Gr's rounding has moved.
+# A zero is shared if a relative change of the data by this much would make it so. That is more than
+# the rank tolerance, because Gp is tested at a point that is itself known only to rounding.
 SHARED_TOLERANCE = 1e-11
-# Newton's method only polishes an eigenvalue. A longer step has left for another zero.
+# Newton's method only refines an estimate. A step longer than this is heading for another zero.
 LONGEST_STEP = 1e-3
 
 
@@ -31,10 +33,16 @@ LONGEST_STEP = 1e-3
 class LocalZero:
     """A zero of ``Gr``.
 
-    ``nullities[k]`` counts the chains of length ``k + 1``. Along ``chain``, whose row ``j``
-    multiplies ``(z − point)^j``, ``Gr`` vanishes to ``excess`` more orders than ``Gp``: the most
-    along any chain. ``closeness`` and ``mismatch`` are the relative changes of the data that would
-    make the point an exact zero, and a shared one.
+    Attributes
+    ----------
+    nullities
+        Entry ``k`` is the dimension of the space of chains of length ``k + 1``.
+    excess
+        By how many orders ``Gr`` vanishes faster than ``Gp``, at most. It is 0 for a shared zero.
+    chain
+        A chain with that excess. Its row ``j`` multiplies ``(z − point)^j``.
+    closeness, mismatch
+        The relative changes of the data that would make the point an exact zero, and a shared one.
     """
 
     point: complex
@@ -57,9 +65,9 @@ class LocalZero:
 def count_chains(
     series: Series, most: int, *, free: int = 0, tolerance: float = RANK_TOLERANCE
 ) -> list[int]:
-    """The null space's dimension for each length of chain, while it grows and the terms last.
+    """The dimension of the space of chains of each length, up to the length where it stops growing.
 
-    ``free`` dimensions for each step of length are not counted.
+    A null space of dimension ``free`` gives chains at every point. Those are not counted.
     """
     nullities: list[int] = []
     room = series.terms.shape[2]
@@ -77,7 +85,7 @@ def count_chains(
 def chains_at(
     loop: Matrices, point: complex, most: int, tolerance: float = RANK_TOLERANCE
 ) -> tuple[Series, Series, list[int]]:
-    """The series of both outputs and of the residual, long enough for the nullities returned."""
+    """The series of both outputs, that of the residual alone, and the counts of its chains."""
     count = 3
     while True:
         both = expand(loop, point, count)
@@ -137,7 +145,7 @@ def zero_at(
     split, length = len(loop.Cr), len(nullities)
     mismatch = _mismatch(both, split, length, length, nullities[-1])
     if movable:
-        # Both outputs together fix a shared zero better than the residual does alone.
+        # A shared zero is located more accurately from both outputs than from the residual alone.
         for guide in (both, residual):
             moved = _newton(guide, point, length, nullities[-1])
             attempt = chains_at(loop, moved, most, rank_tolerance)

@@ -1,4 +1,8 @@
-"""Where the zeros of ``Gr`` may be: the eigenvalues of its system pencil, made square."""
+"""Where the zeros of ``Gr`` may be: the eigenvalues of the pencil ``[[A − zI, B], [Cr, Dr]]``.
+
+With more residuals than channels, the residuals are first mixed down to a square system. That keeps
+every true zero and adds some false ones, so each result is only a candidate.
+"""
 
 from dataclasses import dataclass
 
@@ -12,22 +16,23 @@ from testbed.errors import NumericalError
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
 
-# Rank falls at isolated points only. These are on the circle, where a stable loop has no pole,
-# and span the decades because a finely sampled loop responds at low frequencies alone.
+# The normal rank is measured at these points, as it is the same at all but a few. They are on the
+# circle, where a stable loop has no pole. Some are low, for finely sampled loops.
 GENERIC_POINTS = np.exp(1j * np.array([0.83, 2.29, 0.047, 0.0013]))
-# Rounding splits a zero of multiplicity k by 1e-16^(1/k). This covers k up to 12.
+# Rounding spreads a k-fold zero over a distance of 1e-16^(1/k). This is enough for k up to 12.
 WIDEST_SPLIT = 0.1
-# Below this, a change of the pencil that joins two eigenvalues is rounding.
+# Two eigenvalues are one multiple zero if a change of the pencil this small would join them.
 JOIN_TOLERANCE = 2e-14
-# With D this well conditioned, the standard eigenproblem is as good as QZ, and far quicker.
+# If D is this far from singular it can be inverted, which is far quicker than the QZ algorithm.
 FEEDTHROUGH_MARGIN = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A cluster of eigenvalues: their mean, which rounding barely moves, and their number.
+    """Eigenvalues that may be one zero. ``point`` is their mean, which rounding barely moves.
 
-    ``vector`` is an eigenvector ``[x; a]``, and ``miss`` what it leaves in the unsquared pencil.
+    ``size`` is their number, and ``vector`` is an eigenvector ``[x; a]``. ``miss`` is the residual
+    that this vector leaves before mixing, which is 0 for a true zero.
     """
 
     point: complex
@@ -98,9 +103,10 @@ def candidates(loop: Matrices, *, beyond: float = 0.0) -> list[Candidate]:
     with np.errstate(all="ignore"):
         overlap = np.abs((left[:n].conj() * right[:n]).sum(axis=0))
         conditions = np.linalg.norm(left, axis=0) * lengths / overlap
+    # How far rounding may have moved each eigenvalue. Neighbours within it may be one zero.
     reach = 1e3 * EPSILON * (norm + np.abs(points)) * np.fmin(conditions, 1e100)
     distances = np.abs(points[:, None] - points)
-    # The offset keeps coincident eigenvalues, as a sparse graph drops edges of length zero.
+    # A sparse graph drops edges of length zero, so 1 is added to keep equal eigenvalues linked.
     tree = minimum_spanning_tree(distances + 1.0).tocoo()
     links = np.zeros(distances.shape, bool)
     for i, j in zip(tree.row, tree.col, strict=True):

@@ -1,7 +1,7 @@
 """Taylor series of a transfer matrix, with a bound on each entry's rounding error.
 
-Every rank decision compares singular values with these bounds. The bounds change with the units
-exactly as the entries do, so the decisions do not depend on units.
+A value counts as zero when it is small beside its own bound. A change of units scales the value and
+its bound alike, so no decision depends on the units.
 """
 
 import cmath
@@ -18,7 +18,7 @@ from testbed.model.loop import Matrices
 EPSILON = float(np.finfo(float).eps)
 # A singular value is zero if a relative change of the data by this much could make it so.
 RANK_TOLERANCE = 1e-12
-# An output row this far below its neighbours is the rounding dust of an earlier computation.
+# An output this much smaller than the others is taken to be rounding left by an earlier step.
 DUST = 1e-15
 # A response may grow this much after its first sample before that sample is hard to tell from zero.
 MOST_GROWTH = 1e8
@@ -28,8 +28,8 @@ MOST_GROWTH = 1e8
 class Series:
     """``G(point + step δ) = Σ terms[k] δ^k``, and at infinity ``G(1 / (step δ))``.
 
-    A relative change ε of the data moves ``terms`` by at most ``ε noise``. An input ``v`` of the
-    series is the input ``columns * v`` of the system.
+    If every entry of the matrices changes by a share ε, ``terms`` change by at most ``ε noise``.
+    ``columns`` holds the inputs' scale: an input ``v`` here is ``columns * v`` in the loop.
     """
 
     terms: Array
@@ -41,7 +41,7 @@ class Series:
         return replace(self, terms=self.terms[:, which], noise=self.noise[:, which])
 
     def equilibrated(self) -> "Series":
-        """The series with rows and columns scaled to have noise of like size, and of norm 1."""
+        """The series with its units taken out: the bounds are alike, and their norm is 1."""
         size = self.noise.sum(axis=0)
         rows, columns = np.ones(size.shape[0]), np.ones(size.shape[1])
         for _ in range(8):
@@ -104,6 +104,8 @@ def expand(loop: Matrices, point: complex, count: int) -> Series:
     C, D = outputs(loop)
     point = plain(complex(point))
     size = np.abs(A)
+    # For each term: the states' response, the outputs' view of the states, and the size of the
+    # sums that gave that response, which is what rounding scales with.
     right, left, slack = [], [], []
     if cmath.isinf(point):
         right, left, slack = [np.zeros_like(B), B], [C], [np.zeros_like(B), np.abs(B)]
@@ -136,7 +138,7 @@ def expand(loop: Matrices, point: complex, count: int) -> Series:
     if cmath.isinf(point):
         step = _step_at_infinity(noise)
     else:
-        # The terms grow as the inverse distance to the nearest pole, and the step undoes that.
+        # Near a pole each term is far larger than the one before. A short step evens them out.
         totals = noise.sum(axis=(1, 2))
         steps = [(totals[0] / t) ** (1 / k) for k, t in enumerate(totals) if k and t > 0]
         step = min([max(1.0, abs(point)), *steps])

@@ -17,15 +17,15 @@ from testbed.errors import NumericalError
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
 
-# A zero this near the circle costs the sweep digits, so it is removed if it is shared.
+# Near a zero both responses lose digits. A shared zero this near the circle is divided out.
 NEAR_CIRCLE = 1e-3
-# An eigenvector of the squared-down pencil that misses the true one by more belongs to no zero.
+# A candidate that leaves more residual than this is no zero. It came from mixing the residuals.
 SPURIOUS = 1e-4
-# A zero is plainly on the circle if one rounding of the data would put it there,
+# A zero is on the circle beyond doubt if one rounding of the data would put it there,
 PLAINLY_ON_CIRCLE = 2e-16
-# and if the mean of its cluster, which rounding moves far less than the members, is this near.
+# and if it is found this near. For a multiple zero, that is the mean of its eigenvalues.
 PLAIN_DISTANCE = 1e-9
-# It is plainly unshared if no change in the data's first ten digits would make it shared.
+# It is unshared beyond doubt if sharing it would need a change in the data's first ten digits.
 PLAINLY_UNSHARED = 1e-10
 # Sampling splits a multiple zero at z = 1: one stays there, and the others move a very little.
 # A split that changes the data by more than this can be measured to 1%, and is taken as real.
@@ -38,7 +38,8 @@ WIDE_SPLIT = 1e-7
 class Reduction:
     """A loop with the same ratio whose ``Gr`` has full column rank on the unit circle.
 
-    A signal passed through ``taps`` attacks the original loop as a multiple of it attacks this one.
+    An attack on this loop becomes one on the original when it passes through the filter ``taps``.
+    ``removed`` has the point of each shared zero that was divided out, once for each order.
     """
 
     loop: Matrices
@@ -64,7 +65,7 @@ class Reduction:
         return Blindness(zero, decided and zero.mismatch > PLAINLY_UNSHARED, self)
 
     def lifted(self, z: complex, direction: Array) -> Array:
-        """The original channels' share in the input ``direction z^k``."""
+        """The direction in the original channels of this loop's input ``direction z^k``."""
         if cmath.isinf(z):
             return self.taps[0] @ direction
         return complex(z) ** -np.arange(len(self.taps)) @ (self.taps @ direction)
@@ -72,7 +73,7 @@ class Reduction:
 
 @dataclass(frozen=True, eq=False)
 class Blindness:
-    """Why a gain is infinite: an unshared ``zero``, or with None an unshared null space.
+    """Why a gain is infinite: an unshared ``zero``, or an unshared null space if that is None.
 
     The zero's chain is an input of ``within``. ``decided`` is False when the verdict rests on the
     last digits of the data.
@@ -94,7 +95,7 @@ class Structure:
     """The structure of one stable loop, worked out as far as it is asked for."""
 
     def __init__(self, loop: Matrices, *, full_rank: bool = False) -> None:
-        """``full_rank`` vouches that ``Gp`` is not zero and ``Gr`` keeps its rank on the circle."""
+        """Set ``full_rank`` if ``Gp`` is not zero, and ``Gr`` keeps its rank on the circle."""
         self.given, self.scaled = loop, scale(loop)
         self._full_rank = full_rank
         m = loop.B.shape[1]
@@ -103,7 +104,7 @@ class Structure:
         self._least = ranks[3]
         self._joint_rank: int = ranks[2]
         self.harmless = ranks[1] == 0
-        # Any generic choice of as many inputs as the rank spans the same outputs.
+        # With a null space, almost any `rank` combinations of the channels do all that they do.
         inputs = mixing(m, self.rank)
         taps = (self.scaled.channels[:, None] * inputs)[None]
         #: The loop with nothing removed but a shared null space.
@@ -170,9 +171,10 @@ class Structure:
 
     @cached_property
     def _outside(self) -> tuple[Reduction, Blindness | None]:
+        """Divide out shared delays and unstable zeros, until an unshared one is met."""
         reduction, late = self.reduction, None
         found = plausible(reduction.loop) if reduction.removed else self._candidates
-        # Outside the circle a long delay shrinks a channel to nothing, so a shared one goes first.
+        # Outside the circle a delayed channel is too faint to test, so a shared delay goes first.
         delay = zero_at(reduction.loop, math.inf, len(reduction.loop.A), movable=False)
         if delay is not None and delay.excess:
             late = reduction.blind(delay)
@@ -185,7 +187,7 @@ class Structure:
             zero = zero_at(start.loop, candidate.point, candidate.size, movable=True)
             if zero is None and len(start.loop.Cr) == self.rank and late is None:
                 raise NumericalError(
-                    f"the residual's zero near z = {candidate.point:.6g} could not be confirmed"
+                    f"rounding hides whether the residual has a zero near z = {candidate.point:.6g}"
                 )
             if zero is not None and abs(zero.point) > 1:
                 if zero.excess:
@@ -221,6 +223,7 @@ class Structure:
 
     @cached_property
     def _on_circle(self) -> tuple[Reduction, Blindness | None]:
+        """Divide out the shared zeros near the circle, and then judge those that are left."""
         reduction, blind, split = self._at_one
         if self._full_rank or blind:
             return reduction, blind
@@ -230,7 +233,7 @@ class Structure:
             loop = reduction.loop
             near = [c for c in found if abs(abs(c.point) - 1) < NEAR_CIRCLE]
             near = [c for c in near if not split or abs(c.point - 1) >= NEAR_CIRCLE]
-            # A zero that hugs a pole is a hidden mode, which no transfer matrix shows.
+            # A zero almost on a pole is a hidden mode. The two cancel, and the ratio is unaffected.
             located = [
                 zero_at(loop, c.point, c.size, movable=True)
                 for c in near
@@ -257,7 +260,7 @@ class Structure:
     def _judge(
         self, loop: Matrices, unshared: list[LocalZero], near: list[Candidate]
     ) -> tuple[Blindness | None, list[LocalZero]]:
-        """Test the circle's point beside each zero. Returns a verdict, or a zero to remove."""
+        """Test the point on the circle nearest each zero. Returns a verdict, or a shared zero."""
         n = len(loop.A)
         points = [zero.point for zero in unshared] + [c.point for c in near]
         points += [-1.0] if self.split else [1.0, -1.0]

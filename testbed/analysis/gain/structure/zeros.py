@@ -158,7 +158,7 @@ def _normalised(states: Array, inputs: Array, conjugate: bool) -> Chain:
 def _chains(loop: Matrices, candidate: Candidate, nullity: int) -> list[Array]:
     """A canonical set of Jordan chains of the pencil, or none if the candidate is no zero.
 
-    The null space gives ``nullity`` chains of every length at every point, which do not count.
+    A null space of dimension ``nullity`` gives chains at every point. Those are not counted.
     """
     n, width = len(loop.A), sum(loop.B.shape)
     norm = max(1.0, float(np.linalg.norm(system_matrix(loop), 1)))
