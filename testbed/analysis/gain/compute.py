@@ -126,12 +126,7 @@ def gain_at(
         if _rests_on(result, split):
             return _undecided(blank, split)
         if solver is not None and 0 < result.value < math.inf:
-            proof = sdp_certificate(peak.structure, view, free=terminal == "free", solver=solver)
-            if abs(proof.level / peak.value - 1) > ACCURACY + peak.error:
-                raise NumericalError(
-                    f"the SDP gives {proof.level:.9g} and the level sets {peak.value:.9g}, so the "
-                    "SDP has not reached its accuracy. The default method does not need it."
-                )
+            proof = sdp_certificate(peak, view, free=terminal == "free", solver=solver)
             result = replace(result, value=proof.level, impact=proof.level * threshold)
             result = replace(result, error=max(ACCURACY, result.error), certificate=proof)
     return result

@@ -136,7 +136,7 @@ def _reduction_error(structure: Structure, value: float, frequency: float) -> fl
         ratio, slack = _ratio(whole, high)
         if slack <= VISIBLE:
             apart = max(apart, ratio * (1 - 3 * slack) - value)
-    if structure.split and frequency < NEAR_CIRCLE:
+    if structure.beside_one(frequency):
         attained = value  # So close to the removed zero, only the reduction shows the peak.
     return max(apart, value - attained, 0.0) / value
 

@@ -97,7 +97,8 @@ class Gain(Summary):
         It is given where the gain is undecided, or needs attacks that are far longer.
         """
         basis = self._basis
-        narrow = self.bounded and basis.structure is not None and basis.structure.split
+        angle = None if self.frequency is None else basis.view.angle(self.frequency)
+        narrow = self.bounded and basis.structure is not None and basis.structure.beside_one(angle)
         if self.decided and not narrow:
             return None
         with np.errstate(all="ignore"):

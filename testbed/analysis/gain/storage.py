@@ -8,9 +8,10 @@ import numpy as np
 
 from testbed.analysis.gain.one_loop import viewed
 from testbed.analysis.gain.peak import Peak, find_peak
+from testbed.analysis.gain.response import best_direction, respond, unit
 from testbed.analysis.gain.riccati import least_storage
 from testbed.analysis.gain.sampling import hidden_splits
-from testbed.analysis.gain.sdp import MOST_STATES, Solution, Solver, solve_sdp
+from testbed.analysis.gain.sdp import ACCURACY, MOST_STATES, Solution, Solver, solve_sdp
 from testbed.analysis.gain.structure.verdict import Structure
 from testbed.analysis.gain.view import Image, View
 from testbed.errors import InputError, NumericalError
@@ -24,6 +25,9 @@ from testbed.summary import Summary, figure
 MARGINS = (1e-7, 1e-6, 1e-5)
 # The LMI's largest eigenvalue, relative to its terms, that still counts as rounding.
 VIOLATION = 1e-9
+# P is also tried on this many steps of the worst attack. A step may break the inequality by these
+# shares of the energies in it, and of the terms that xᵀ P x sums.
+TRIAL_STEPS, STEP_VIOLATION, STEP_ROUNDING = 200, 3e-7, 1e-10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,18 +73,42 @@ def solve_reduced(loop: Matrices, *, free: bool = False, solver: Solver = "scs")
     return solve_sdp(loop, free=free, solver=solver)
 
 
-def sdp_certificate(structure: Structure, view: View, *, free: bool, solver: Solver) -> Certificate:
-    """Solve the paper's SDP for a loop whose gain is finite and not zero."""
+def sdp_certificate(peak: Peak, view: View, *, free: bool, solver: Solver) -> Certificate:
+    """Solve the paper's SDP for a loop whose gain is finite and not zero. The two must agree."""
+    structure = peak.structure
     loop, scaled = _equivalent(structure, free=free), structure.scaled
     solution = solve_reduced(loop, free=free, solver=solver)
+    level, P = _unscaled(structure, view, solution.level, solution.P)
+    if abs(level / peak.value - 1) > ACCURACY + peak.error:
+        raise NumericalError(
+            f"the SDP gives {level:.9g} and the level sets {peak.value:.9g}, so the SDP has not "
+            "reached its accuracy. The default method does not need it."
+        )
     dual = None
     same = np.array_equal(loop.B, scaled.loop.B) and np.array_equal(loop.Dr, scaled.loop.Dr)
     if same and not isinstance(view, Image):
         sizes = np.concatenate([scaled.states, scaled.channels]) * scaled.residual
         dual = frozen(solution.Z * np.outer(sizes, sizes))
-    return Certificate(
-        *_unscaled(structure, view, solution.level, solution.P), dual, solution.solver
-    )
+    return Certificate(level, P, dual, solution.solver)
+
+
+def _holds_on_worst_attack(loop: Matrices, P: Array, level: float, frequency: float) -> bool:
+    """Whether the inequality holds at each step of the worst sinusoid, under a smooth taper.
+
+    That attack may move the states far less than its own size suggests. An error in ``P`` that
+    matters there is then too small to show in the LMI's eigenvalues.
+    """
+    steps = np.arange(TRIAL_STEPS)
+    tone = np.sin(np.pi * steps / TRIAL_STEPS) ** 12 * np.exp(1j * frequency * steps)
+    a = np.outer(tone, unit(best_direction(*respond(loop, frequency))[1])).real
+    x = np.zeros((TRIAL_STEPS + 1, len(P)))
+    for k in steps:
+        x[k + 1] = loop.A @ x[k] + loop.B @ a[k]
+    harm = ((x[:-1] @ loop.Cp.T + a @ loop.Dp.T) ** 2).sum(axis=1)
+    allowed = level * ((x[:-1] @ loop.Cr.T + a @ loop.Dr.T) ** 2).sum(axis=1)
+    stored, terms = (x @ P * x).sum(axis=1), (np.abs(x) @ np.abs(P) * np.abs(x)).sum(axis=1)
+    slack = STEP_VIOLATION * (np.abs(stored).max() + allowed.max()) + STEP_ROUNDING * terms.max()
+    return bool((np.diff(stored) - allowed + harm).max() <= slack)
 
 
 def riccati_certificate(peak: Peak, view: View) -> Certificate:
@@ -90,15 +118,20 @@ def riccati_certificate(peak: Peak, view: View) -> Certificate:
         factor = energy_factor(structure.scaled.loop.A, structure.scaled.loop.Cp)
         return Certificate(*_unscaled(structure, view, 0.0, factor.T @ factor), None, "riccati")
     loop, gain = _equivalent(structure), peak.value / float(structure.scaled.gain_unit)
+    assert peak.frequency is not None
+    reason = f"no storage matrix was found just above the gain {peak.value:.9g}"
     for margin in MARGINS:
         level = gain * (1 + margin + peak.error)
         try:
             P, violation = least_storage(loop, level)
         except NumericalError:
             continue
-        if violation <= VIOLATION:
+        if violation > VIOLATION:
+            continue
+        if _holds_on_worst_attack(loop, P, level, peak.frequency):
             return Certificate(*_unscaled(structure, view, level, P), None, "riccati")
-    raise NumericalError(f"no storage matrix was found just above the gain {peak.value:.9g}")
+        reason = "the worst attack barely moves the states, and rounding spoils the storage matrix"
+    raise NumericalError(reason)
 
 
 def certificate(
@@ -127,5 +160,5 @@ def certificate(
         if peak is None or peak.value == math.inf or (hidden and peak.value > 0):
             raise InputError(f"{scenario.name}: the gain is unbounded, so nothing certifies it.")
         if method == "sdp" and peak.value > 0:
-            return sdp_certificate(peak.structure, view, free=False, solver=solver)
+            return sdp_certificate(peak, view, free=False, solver=solver)
         return riccati_certificate(peak, view)

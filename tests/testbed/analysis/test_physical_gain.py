@@ -16,7 +16,7 @@ FAMILIES = physical.FAMILIES | {"masses": physical.masses}
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_error_bound_holds(family, long):
     decided = []
-    for seed in range(50) if long else (1, 12, 15):
+    for seed in range(50) if long else (1, 15, 25):
         scenario = FAMILIES[family](seed)
         found = testbed.gain(scenario)
         decided.append(found.decided)
@@ -86,6 +86,13 @@ def test_an_undamped_absorber_is_undecided_only_where_sampling_parts_the_outputs
     found = testbed.gain(testbed.Scenario(process, None, testbed.Detector(E=1), sample_time=0.01))
     assert found.decided == (harmed == 4)
     assert found.value == pytest.approx(1 if harmed == 4 else math.inf)
+
+
+def test_a_certificate_that_rounding_spoils_is_refused():
+    with pytest.raises(testbed.NumericalError, match="rounding spoils"):
+        testbed.certificate(physical.lags(1))
+    with pytest.raises(testbed.NumericalError, match="SDP"):
+        testbed.certificate(physical.platoon_of(3, 0.02), method="sdp")
 
 
 def test_a_sampling_zero_and_an_absurd_attack_are_noted():

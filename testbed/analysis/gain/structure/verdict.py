@@ -132,6 +132,11 @@ class Structure:
         """
         return self._at_one[2]
 
+    def beside_one(self, frequency: float | None) -> bool:
+        """Whether a frequency is right beside ``z = 1``, where just the exact zero was removed."""
+        exact = self.split is not None or self.reduction.removed == (1.0,)
+        return exact and frequency is not None and frequency < NEAR_CIRCLE
+
     @property
     def hints(self) -> Array:
         """The angles of the zeros near the circle, where the ratio may have a narrow peak."""
@@ -219,6 +224,8 @@ class Structure:
             rest = whole.without(exact)
             if zero_at(rest.loop, 1.0, n, movable=False, tolerance=WIDE_SPLIT):
                 return rest, None, exact
+            if len(exact.nullities) == 1:  # Beside it, any other zero would look shared too.
+                return rest, None, None
         return whole, None, None
 
     @cached_property
@@ -228,7 +235,7 @@ class Structure:
         if self._full_rank or blind:
             return reduction, blind
         poles = np.linalg.eigvals(self.whole.loop.A)
-        found = plausible(reduction.loop) if split else self._candidates
+        found = plausible(reduction.loop) if reduction.removed else self._candidates
         while len(reduction.removed) <= len(poles):  # A loop has no more zeros than states.
             loop = reduction.loop
             near = [c for c in found if abs(abs(c.point) - 1) < NEAR_CIRCLE]
