@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from attacks.continuous import held_loop
 from attacks.result import Attack
 from testbed.analysis.gain import realised
 from testbed.analysis.reach import (
@@ -291,39 +292,19 @@ def _held_attack(
     design: Callable[[Matrices, Array | None], Push],
 ) -> tuple[Push, float]:
     """For a continuous loop: the attack and its step, which is shortened until it is enough."""
-    scenario, tried = plant.scenario, []
+    scenario, tried, size = plant.scenario, [], math.sqrt(plant.scenario.threshold)
+    _, _, Cp, Dp, _, _ = outputs_of(plant.loop, [index])  # The output at the start of each step.
     length = step or natural_step(scenario, plant.point)
     for _ in range(1 if step else REFINEMENTS):
         simulator = Simulator(scenario, plant.point[None], length)
-        held, size = simulator.held[0].loop, math.sqrt(scenario.threshold)
-        instant = outputs_of(plant.loop, [index])
-        loop = Matrices(held.A, held.B, instant.Cp, instant.Dp, held.Cr / size, held.Dr / size)
-        V, W = simulator.flows[0].integrators
-        groups = np.arange(len(held.Cr)) // (len(held.Cr) // simulator.alarms)
-        found = design(_differenced(loop, V @ W) if len(W) else loop, groups)
-        if len(W):
-            found = replace(found, signal=np.diff(found.signal, axis=0, prepend=0, append=0))
+        held, taps, K = held_loop(simulator, np.eye(len(scenario.channels)))
+        loop = Matrices(held.A, held.B, Cp + Dp @ K, Dp, held.Cr / size, held.Dr / size)
+        found = design(loop, np.arange(len(held.Cr)) * simulator.alarms // max(1, len(held.Cr)))
+        delayed = (np.pad(found.signal, ((k, len(taps) - 1 - k), (0, 0))) for k in range(len(taps)))
+        found = replace(found, signal=sum(map(np.matmul, delayed, taps.mT)))
         tried.append((found, length))
         if found.deviation >= goal or found.is_growing:
             break
         length = round_step(length / 4)
     best, length = max(tried, key=lambda pair: pair[0].deviation)
     return replace(best, is_growing=found.is_growing or best is found), length
-
-
-def _differenced(loop: Matrices, integrating: Array) -> Matrices:
-    """The stable loop from ``v``, where the attack is ``v[k] − v[k−1]``.
-
-    Such an attack sums to zero, so it leaves the integrators at rest. ``integrating`` projects on
-    their modes.
-    """
-    A, B, Cp, Dp, Cr, Dr = loop
-    kept, channels = integrating @ B, B.shape[1]
-    return Matrices(
-        np.pad(np.hstack([A - integrating, kept - B]), ((0, channels), (0, 0))),
-        np.vstack([B - kept, np.eye(channels)]),
-        np.hstack([Cp, Cp @ kept - Dp]),
-        Dp,
-        np.hstack([Cr, Cr @ kept - Dr]),
-        Dr,
-    )

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from testbed.analysis.reach import ALARM_NAMES
 from verification.plots._style import (
@@ -75,12 +76,15 @@ def reach(result: Any, *, ax: Axes | None = None, size: Size = None, title: bool
         del left_out["infinite"]
     handles += [Patch(visible=False, label=f"{n} {what}") for what, n in left_out.items() if n]
     axes.set(xscale="log", xlabel=label, xlim=(along[0], along[-1]))
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if along[-1] < 1e3 * along[0] else (1,)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set_ylabel(with_unit("largest deviation", units[drawn[0]] * is_one_unit))
     if spans_decades(peaks[drawn], limits[drawn]):
         axes.set_yscale("log", nonpositive="mask")
     else:
         axes.set_ylim(bottom=0)
-    axes.legend(handles=handles, loc="upper left", ncols=1 + (len(handles) > 5))
+    axes.legend(handles=handles, ncols=1 + (len(handles) > 5))
     if title:
         axes.set_title("How far a stealthy attack can push each output")
     return figure
