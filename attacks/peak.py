@@ -132,7 +132,7 @@ def peak_attack(
     Examples
     --------
     >>> import attacks, testbed
-    >>> attack = attacks.peak_attack(testbed.load("paper"), output="P2")
+    >>> attack = attacks.peak_attack(testbed.load("paper"), output="S2")
     >>> attack.stealthy, attack.peak > 0.995 * 3.481731
     (True, True)
     """
@@ -195,7 +195,7 @@ def witness(
     loss = 1 - goal / bound if goal < bound < math.inf else 1 - FRACTION
 
     # Where steps are too long to reach the peak, more of them will not help.
-    patience = 8 if scenario.is_continuous else math.inf
+    patience = 4 if scenario.is_continuous else math.inf
 
     def design(loop: Matrices, groups: Array | None) -> Push:
         aim = goal * (1 + 10 * MARGIN)
@@ -231,18 +231,19 @@ def witness(
     moved = np.abs(runs.signals["y_p"][0, :, index])
     reached, name, notes = bool(used <= 1 and moved.max() >= goal), scenario.output_names[index], []
     if bound == math.inf:
-        notes.append(f"{name} can be pushed without bound, so the aim was a deviation of {goal:g}.")
+        notes.append(f"The peak of {name} is infinite, so the aim was a deviation of {goal:g}.")
     shortfall: Literal["horizon", "precision"] | None = None
     if not reached:
         is_fixed = bool(horizon or (step and scenario.is_continuous))
         remedy = "Longer attacks do no better, which casts doubt on the prediction."
-        if found.heard < ROUNDED or moved.max() < found.deviation * (1 - loss):
+        is_rounded = found.heard < ROUNDED or moved.max() < found.deviation * (1 - loss)
+        if is_rounded or (found.weakest < ROUNDED and not found.is_growing):
             shortfall, remedy = (
                 "precision",
                 "The rest is lost in rounding, as the attack is so large.",
             )
         elif is_fixed or found.is_growing:
-            shortfall, remedy = "horizon", "It needs more steps than the limit on work allows."
+            shortfall, remedy = "horizon", "It needs an attack that is too long to design."
         remedy = "Leave the horizon and the step out to have them chosen." if is_fixed else remedy
         notes.append(
             f"A horizon of {len(signal)} reaches {moved.max():.6g}, not {goal:.6g}. {remedy}"
@@ -303,8 +304,8 @@ def _held_attack(
         delayed = (np.pad(found.signal, ((k, len(taps) - 1 - k), (0, 0))) for k in range(len(taps)))
         found = replace(found, signal=sum(map(np.matmul, delayed, taps.mT)))
         tried.append((found, length))
-        if found.deviation >= goal or found.is_growing:
+        if found.deviation >= goal or any(found.deviation < one.deviation for one, _ in tried):
             break
         length = round_step(length / 4)
     best, length = max(tried, key=lambda pair: pair[0].deviation)
-    return replace(best, is_growing=found.is_growing or best is found), length
+    return replace(best, is_growing=best is found or any(one.is_growing for one, _ in tried)), length

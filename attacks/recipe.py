@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from attacks.designs import witness
+from attacks.fitting import Fitter
+from attacks.robust_design import robust_fitter, stable_rows
 from attacks.scripted import ADDITIVE, CLASSIC, TAMPERING, run_script, script
 from testbed.analysis.gain import find_peak, realised
 from testbed.analysis.reach import outputs_of, push, spent
@@ -27,6 +29,7 @@ EVADES = {
     "worst": "energy",
     **dict.fromkeys(CLASSIC, "none"),
     "hidden": "chi2",
+    "robust": "energy",
     "peak": "chi2",
 }
 SIGNALS = ("a", "u", "y_received", "y_p", "y_r")
@@ -37,6 +40,8 @@ RUNAWAY = 1e6
 FAINTEST = 1e-12
 # Plants that are tried for one on which the χ² alarm leaves room for an attack.
 MOST_DRAWS = 500
+# The robust attack is stealthy on this many plants. So many designs for subsets are kept.
+ROBUST_PLANTS, ROBUST_DESIGNS = 100, 64
 # A peak attack gives away this share of its peak, and stays within this factor of a usual size.
 PEAK_LOSS, PEAK_SIZE = 0.05, 1e3
 
@@ -55,7 +60,7 @@ class Recipe:
     monitors: tuple[Monitor, ...]
     alarm_rate: float
     seed: int
-    _robust: dict[tuple[str, ...], Any] = field(default_factory=dict)
+    _robust: dict[tuple[str, ...], Fitter] = field(default_factory=dict)
 
     def run(self, index: int) -> dict[str, Any]:
         """One run, which depends on the seed and its own number alone."""
@@ -140,8 +145,10 @@ class Recipe:
     def _designed(
         self, kind: str, scenario: Scenario, point: Array, steps: int, rng: np.random.Generator
     ) -> Array:
-        """An attack of any size, from the run's own plant."""
+        """An attack of any size. All but the robust one know the run's own plant."""
         try:
+            if kind == "robust":
+                return self._on_all_plants(scenario).design.build(steps)
             with realised(scenario, point) as loop:
                 if kind != "worst":
                     whitening = self.monitors[0].whitening
@@ -152,17 +159,32 @@ class Recipe:
         except NumericalError as error:
             raise NumericalError(f"{error}. Leave the kind {kind} out.") from error
 
+    def _on_all_plants(self, scenario: Scenario) -> Fitter:
+        """The robust attack's design for these channels, on plants that no run uses."""
+        if scenario.channels not in self._robust:
+            count = ROBUST_PLANTS if scenario.parameters else 1
+            values = scenario.draw(count, np.random.default_rng([self.seed, 0, 3]))
+            fitter = robust_fitter(scenario, stable_rows(scenario, values))[0]
+            if len(self._robust) == ROBUST_DESIGNS:
+                self._robust.clear()
+            self._robust[scenario.channels] = fitter
+        return self._robust[scenario.channels]
+
     def _size(
         self, kind: str, simulator: Simulator, unit: Array, shift: float, rng: np.random.Generator
     ) -> float:
         """Classic kinds fall on both sides of the threshold, and the others under their alarm."""
+        if kind == "robust":
+            simulator = self._on_all_plants(simulator.scenario).simulator
         alone = simulator.run(unit, keep=bool(shift))
-        least = FAINTEST * alone.performance[0]
+        least = FAINTEST * alone.performance.max()
         if shift:
             loudest = spent(alone.signals["y_r"][0] @ self.monitors[0].whitening.T, None)
             return shift / (max(loudest, math.sqrt(least)) or 1.0)
         share = 10 ** rng.uniform(-1, 1) if kind in ADDITIVE else rng.uniform(0.4, 0.7)
-        return math.sqrt(share * self.scenario.threshold / (max(alone.residual[0], least) or 1.0))
+        return math.sqrt(
+            share * self.scenario.threshold / (max(alone.residual.max(), least) or 1.0)
+        )
 
     def false_alarm_rates(self, runs: int, steps: int) -> list[float]:
         """Each monitor's share of steps with an alarm, on clean runs of stable sampled plants."""

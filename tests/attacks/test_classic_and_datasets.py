@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -134,3 +136,62 @@ def test_an_attack_that_lets_the_process_run_away_is_cut_short(paper):
 def test_a_closed_loop_gets_the_additive_kinds_only():
     kinds = set(attacks.dataset(fir([1], [1, 0.5]), runs=30, **QUICK).kind.values)
     assert kinds == {"none", "worst", "bias", "ramp", "sinusoid"}
+
+
+def test_the_measured_false_alarm_rate_is_that_of_the_clean_runs(paper):
+    data = attacks.dataset(paper, runs=300, attack_free=1, horizon=100, false_alarm_rate=0.02)
+    assert data.measured_false_alarm_rate > 1.5 * data.false_alarm_rate
+    assert data.chi2_alarm_rate.mean() == pytest.approx(data.measured_false_alarm_rate, rel=0.2)
+    assert "Clean runs alarm at" in data.notes
+    assert "--kinds all" in data.notes
+
+
+@pytest.mark.parametrize("kind", ["hidden", "peak"])
+def test_hard_runs_keep_chi2_within_the_chosen_rate(paper, kind, long):
+    options = {"kinds": [kind], "attack_free": 0, "false_alarm_rate": 0.05, "alarm_rate": 0.15}
+    data = attacks.dataset(paper, runs=1000 if long else 40, noise=NOISE, **options)
+    monitor = testbed.calibrate(paper, "chi2", false_alarm_rate=0.05, noise=NOISE)
+    alarms = (monitor.statistic(data.y_r.values) > monitor.threshold)[data.attacked.values]
+    assert 0.07 < alarms.mean() <= 0.15
+    assert (data.evades == "chi2").all()
+
+
+def test_every_kind_on_subsets_of_the_channels_with_a_signal_of_the_users(paper):
+    own = np.outer(np.linspace(0.1, 1, 30), [0, 1])
+    options = {"kinds": "all", "subsets": True, "signals": {"drift": own}}
+    data = attacks.dataset(paper, runs=110, **options, **QUICK)
+    evades = dict(zip(data.kind.values, data.evades.values, strict=True))
+    assert len(evades) == 12
+    assert [evades[k] for k in ("robust", "bias", "drift")] == ["energy", "none", "unknown"]
+    assert ((data.a != 0).any("time") == data.attacked_channels).all()
+    assert len(np.unique(data.attacked_channels, axis=0)) == 4
+    assert data.stealthy[data.kind == "robust"].all()
+    run = data.isel(run=list(data.kind.values).index("drift"))
+    np.testing.assert_array_equal(run.a[run.attacked], own)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"kinds": ["hidden"], "noise": testbed.Noise()}, "no noise reaches"),
+        ({"kinds": ["hidden"], "alarm_rate": 0.01}, "alarm rate above 0.05"),
+        ({"alarm_rate": 0.1}, "hidden and peak"),
+        ({"signals": {"bias": np.ones((3, 2))}}, "Rename it"),
+        ({"signals": {"mine": np.ones((41, 2))}}, "longer horizon"),
+    ],
+)
+def test_a_datasets_bad_options_are_named(paper, options, words):
+    with pytest.raises(testbed.InputError, match=words):
+        attacks.dataset(paper, **options, **QUICK)
+
+
+@pytest.mark.parametrize("suffix", ["nc", "npz"])
+def test_ctrl_c_keeps_the_finished_runs(paper, tmp_path, suffix):
+    def interrupt(task, done, total):
+        if (task, done) == ("runs", 70):
+            signal.raise_signal(signal.SIGINT)
+
+    path = tmp_path / f"runs.{suffix}"
+    with pytest.raises(KeyboardInterrupt, match="70 of 500"):
+        attacks.write_dataset(paper, path, runs=500, kinds="bias", progress=interrupt, **QUICK)
+    assert len((xr.load_dataset if suffix == "nc" else np.load)(path)["y_r"]) == 70

@@ -24,6 +24,8 @@ ENOUGH, SLACK = 0.99, 1e-5
 LONGEST, SMALL = 2**13, 24
 # Rates this high can be measured closely in few runs.
 RATES = 0.05, 0.5
+# A residual under this share of the terms that it sums is rounding.
+CANCELLED = 1e-9
 # Runs × steps × states² under noise: a few tenths of a second. It must allow the fewest runs.
 NOISY_WORK, FEWEST_RUNS, MOST_RUNS = 3e8, 200, 4000
 
@@ -60,9 +62,6 @@ def check_peaks(study: Study) -> Iterator[Check]:
     if scenario.states <= SMALL and (noisy := _noisy(study)):
         trials += _attacks(noisy, rows[:1])
     if not trials:
-        yield Check(
-            REACHED, None, detail="The outputs that were tried have no finite peak above 0."
-        )
         return
 
     def share(attack: PeakAttack) -> float:
@@ -92,26 +91,22 @@ def check_peaks(study: Study) -> Iterator[Check]:
 def check_alarm_rate(study: Study) -> Iterator[Check]:
     """Size an attack by theory to a χ² alarm rate, and count the alarms at its loudest step."""
     scenario, rng = study.scenario, study.rng("alarm rate")
+    if (plant := _noisy(study)) is None or plant.alarm.noise is None:
+        return
     steps = scenario.states + 10
     runs = min(MOST_RUNS, int(NOISY_WORK / steps / max(1, scenario.states) ** 2))
     if runs < FEWEST_RUNS:
         yield Check(ALARM_RATE, None, detail="The loop is too large for so many noisy runs.")
         return
-    if (plant := _noisy(study)) is None or plant.alarm.noise is None:
-        cause = (
-            "The loop is continuous" if scenario.is_continuous else "No noise reaches the residual"
-        )
-        yield Check(ALARM_RATE, None, detail=f"{cause}, so it has no alarm rate.")
-        return
     A, B, _, _, C, D = plant.loop
-    signal, state, shifts = study.white(rng, steps), np.zeros(len(A)), []
+    signal, state, shifts, terms = study.white(rng, steps), np.zeros(len(A)), [], []
     for attack in signal:
         shifts.append(np.linalg.norm(C @ state + D @ attack))
+        terms.append(np.linalg.norm(np.abs(C) @ np.abs(state) + np.abs(D) @ np.abs(attack)))
         state = A @ state + B @ attack
     loudest = int(np.argmax(shifts))
-    if not shifts[loudest] > 1e-9 * np.abs(C).max(initial=0.0) * np.abs(state).max(initial=0.0):
-        yield Check(ALARM_RATE, None, detail="The open channels hardly reach the residual.")
-        return
+    if not shifts[loudest] > CANCELLED * max(terms):
+        return  # No attack moves the residual.
     simulator, noise = study.simulator, plant.alarm.noise
     motion, jolts, _, _ = noise_response(simulator, noise)
     spread = energy_factor(motion.T, jolts.T)

@@ -1,6 +1,5 @@
 """The alarm that an attacker evades, as a limit on the residual that the attack causes."""
 
-import functools
 import math
 from dataclasses import dataclass, field
 
@@ -79,7 +78,6 @@ class Alarm:
         return rates, np.array([0.0, *shifts])
 
 
-@functools.lru_cache(maxsize=256)
 def _chi2_shift(directions: int, false_alarm_rate: float, alarm_rate: float) -> float:
     threshold = float(special.chdtri(directions, false_alarm_rate))
     return alarms.chi2_shift(np.ones(directions), threshold, alarm_rate)

@@ -9,7 +9,7 @@ from testbed.analysis.gain import Outcome
 from testbed.analysis.reach.alarm import chosen_alarm
 from testbed.analysis.reach.plant import Plant, SampledPeaks, record_type
 from testbed.analysis.reach.result import Deviation, Reach
-from testbed.analysis.risk import Sampling, Settings, running, statistics
+from testbed.analysis.risk import Sampling, Settings, statistics
 from testbed.errors import InputError, NumericalError
 from testbed.model.arrays import Array
 from testbed.model.noise import Noise
@@ -76,11 +76,8 @@ def reach(
     values, records = np.empty((0, len(point))), np.empty(0, record_type(scenario))
     if count:
         values = scenario.draw(count, np.random.default_rng(settings.seed))
-        shared = ("seed", "workers", "scheduler", "executor", "checkpoint", "progress", *_GAIN_ONLY)
-        given = {name: getattr(sampling, name) for name in shared}
-        with running(
-            scenario, work=SampledPeaks(watching), record=records.dtype, **given
-        ) as runner:
+        work = SampledPeaks(watching)
+        with sampling.running(scenario, work=work, record=records.dtype) as runner:
             records = runner.run(scenario, values, "sampling")
     outputs = []
     for index, name in enumerate(scenario.output_names):

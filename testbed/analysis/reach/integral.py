@@ -121,10 +121,12 @@ def balanced(
     if not size:
         return kept[groups] / len(kept), 0.0
     target, lower, closest = Q.conj().mT @ best[..., None] / size, 0.0, np.inf
+    grams = np.array([Q[:, rows].conj().mT @ Q[:, rows] for rows in members.T > 0])
     for _ in range(WEIGHT_ROUNDS):
-        spread = Q @ np.linalg.inv(Q.conj().mT @ (weights[groups, None] * Q))
-        residual = spread @ target
-        energies = measure @ np.abs(residual[..., 0]) ** 2 @ members
+        inverse = np.linalg.inv(np.tensordot(weights, grams, 1))
+        attack = inverse @ target
+        pulls = (grams @ attack)[..., 0].transpose(1, 2, 0)
+        energies = measure @ np.abs(Q @ attack)[..., 0] ** 2 @ members
         square = weights @ energies
         lower = max(lower, square / np.sqrt(energies.max()))
         gap = np.sqrt(energies.max() * weights.sum() / square) - 1
@@ -133,8 +135,7 @@ def balanced(
         if gap <= tolerance or weights.min() < 1e-13 * weights.max():
             break
         # Newton's step toward energies + slack = 1 and weights × slack = a small number.
-        coupling = residual.conj() * (spread @ Q.conj().mT) * residual.mT
-        curvature = 2 * members.T @ np.tensordot(measure, coupling.real, 1) @ members
+        curvature = 2 * np.tensordot(measure, (pulls.conj().mT @ inverse @ pulls).real, 1)
         aim = max(weights @ slack, weights @ np.abs(1 - energies - slack)) / len(weights) / 10
         change = np.linalg.solve(curvature + np.diag(slack / weights), energies - 1 + aim / weights)
         loosening = (aim - slack * change) / weights - slack

@@ -98,7 +98,7 @@ def continuous_peaks(loops: Matrices, limit: Limit, *, sampled: bool) -> Peaks:
     by ``2 rate / |rate + s|²``. Passing each output through ``(rate + s) / √(2 rate)`` undoes that.
     """
     A, B, Cp, Dp, _, _ = loops
-    rate, direct = prepare(loops).rate[:, None, None], Dp.any(axis=2)
+    rate, direct = prepare(loops).rate[:, None, None], np.abs(Dp).sum(axis=2) > 0
     seen = Cp * ~direct[..., None] / np.sqrt(2 * rate)
     loops = loops._replace(Cp=rate * seen + seen @ A, Dp=seen @ B)
     found = Peaks.unstable(direct.shape)

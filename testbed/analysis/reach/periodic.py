@@ -92,7 +92,8 @@ def least_sum(Q: Array, h: Array, tolerance: float, work: float) -> tuple[Array,
     return best, loudest, lower
 
 
-def _far_share(h: Array) -> Array:
+def far_share(h: Array) -> Array:
+    """For each output, the share of ``Σ ‖h[k]‖`` in the half of the period far from step 0."""
     lengths = sizes(h)[:, 0]
     far = lengths[len(h) // 4 : -len(h) // 4].sum(axis=0)
     return far / (lengths.sum(axis=0) + np.finfo(float).tiny)
@@ -116,12 +117,12 @@ def step_peaks(loop: Matrices, tolerance: float, effort: float = 1.0) -> tuple[A
         Gp, Gr = on_period(loop, period)
         Q, R = factored(Gr)
         h = np.fft.irfft(best_residual(Gp, Q, R), axis=0)
-        far, last = _far_share(h), 2 * period > longest
+        far, last = far_share(h), 2 * period > longest
         if ((far <= FAR_SHARE * tolerance) | (far <= tolerance) & _is_noise(h)).all():
             lower = sizes(h).sum(axis=(0, 1))
             if is_tall:
                 h, _, lower = least_sum(Q, h, tolerance, effort * CONE_WORK)
-            upper, far = sizes(h).sum(axis=(0, 1)), _far_share(h)
+            upper, far = sizes(h).sum(axis=(0, 1)), far_share(h)
             if last or far.max() <= tolerance:
                 return upper, (upper - lower) / np.where(upper > 0, upper, 1.0) + far
         elif period >= SLOW_PERIOD and not is_tall:

@@ -5,12 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from testbed.analysis.gain import Outcome, Structure, escape_note, gain, realised, viewed
+from testbed.analysis.gain import (
+    Outcome,
+    Structure,
+    escape_note,
+    gain,
+    hidden_splits,
+    realised,
+    viewed,
+)
 from testbed.analysis.reach.alarm import Alarm
 from testbed.analysis.reach.peaks import Peaks, continuous_peaks, outputs_of, peaks
 from testbed.analysis.reach.signal import FRACTION, Push, push
 from testbed.errors import UnstableLoopError
-from testbed.model.arrays import Array
+from testbed.model.arrays import Array, spectral_radius
 from testbed.model.loop import Matrices
 from testbed.model.scenario import Scenario
 from testbed.threads import one_thread
@@ -19,9 +27,22 @@ from testbed.threads import one_thread
 SIZED_STEPS = 2**15
 
 
-def _peaks(scenario: Scenario, alarm: Alarm, loops: Matrices, *, sampled: bool) -> Peaks:
-    solve = continuous_peaks if scenario.is_continuous else peaks
-    return solve(loops, alarm.limit(scenario), sampled=sampled)
+def _peaks(
+    scenario: Scenario, alarm: Alarm, values: Array, loops: Matrices, sampled: bool
+) -> Peaks:
+    limit = alarm.limit(scenario)
+    if scenario.is_continuous:
+        return continuous_peaks(loops, limit, sampled=sampled)
+    if limit != "step":
+        return peaks(loops, limit, sampled=sampled)
+    # A zero that sampling has split out of sight acts over millions of steps. It adds next to no
+    # energy, but an attacker who is limited step by step can wait for it.
+    doubtful = ~np.isnan(hidden_splits(scenario, values))
+    found = Peaks.unstable(loops.Dp.shape[:2])
+    found.outcome[doubtful & (spectral_radius(loops.A) < 1)] = Outcome.UNDECIDED
+    if not doubtful.all():
+        found.put(~doubtful, *vars(peaks(loops.pick(~doubtful), limit, sampled=sampled)).values())
+    return found
 
 
 def record_type(scenario: Scenario) -> np.dtype:
@@ -39,9 +60,8 @@ class SampledPeaks:
     def __call__(self, scenario: Scenario, values: Array) -> Array:
         distinct, back = np.unique(values, axis=0, return_inverse=True)
         with one_thread, np.errstate(all="ignore"):
-            found = _peaks(
-                scenario, self.alarm, self.alarm.watched(scenario, distinct), sampled=True
-            )
+            loops = self.alarm.watched(scenario, distinct)
+            found = _peaks(scenario, self.alarm, distinct, loops, True)
         records = np.empty(len(distinct), record_type(scenario))
         records["peak"], records["error"], records["outcome"] = vars(found).values()
         return records[back.ravel()]
@@ -67,7 +87,7 @@ class Plant:
         """
         with realised(self.scenario, self.point):
             loops = outputs_of(self.loop, rows).pick(None)
-            found = _peaks(self.scenario, self.alarm, loops, sampled=quickly)
+            found = _peaks(self.scenario, self.alarm, self.point[None], loops, quickly)
             if (found.outcome == Outcome.UNSTABLE).any():
                 raise UnstableLoopError
         return Peaks(found.value[0], found.error[0], found.outcome[0])
@@ -79,13 +99,18 @@ class Plant:
         return None if limit == "step" else rows * (limit == "each")
 
     def attack(self, output: int, peak: float) -> Push | None:
-        """The attack that reaches a finite peak of a discrete loop, if one is found quickly."""
+        """The best attack that is found quickly for a finite peak of a discrete loop."""
         if self.scenario.is_continuous or not 0 < peak < np.inf:
             return None
         with realised(self.scenario, self.point):
             single = outputs_of(self.loop, [output])
-            found = push(single, self.groups, FRACTION * peak, longest=SIZED_STEPS)
-        return found if found.deviation >= 0.99 * peak else None
+            return push(single, self.groups, FRACTION * peak, longest=SIZED_STEPS)
+
+    @cached_property
+    def is_split(self) -> bool:
+        """Whether sampling has split a shared zero by less than rounding can show."""
+        with realised(self.scenario, self.point):
+            return not np.isnan(hidden_splits(self.scenario, self.point[None])[0])
 
     def _as_scenario(self, loop: Matrices) -> Scenario:
         """A part of the watched loop, in a form that the gain can explain."""
@@ -102,6 +127,12 @@ class Plant:
 
     def why_infinite(self, output: int) -> str:
         name, single = self.scenario.output_names[output], outputs_of(self.loop, [output])
+        if self.is_split:
+            return (
+                "Undecided: sampling has split a zero that the outputs share, by less than double "
+                "precision can show. The peak is counted as infinite, though it may be finite. "
+                "`oog attack --kind peak --deviation D` shows how long it takes to reach D."
+            )
         found = gain(self._as_scenario(single))
         if not found.bounded:
             return found.reason.replace("y_p", name)

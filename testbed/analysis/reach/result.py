@@ -61,8 +61,12 @@ class Deviation:
         return f"Deviation({', '.join(f'{key}={getattr(self, key)!r}' for key in shown)})"
 
     @cached_property
-    def _attack(self) -> Push | None:
+    def _best(self) -> Push | None:
         return self._plant.attack(self._index, self.peak)
+
+    @property
+    def _attack(self) -> Push | None:
+        return self._best if self._best and self._best.deviation >= 0.99 * self.peak else None
 
     @property
     def attack_size(self) -> dict[str, float] | None:
@@ -171,7 +175,7 @@ class Reach(Summary):
     def notes(self) -> tuple[str, ...]:
         """What a reader of the figures should know, and why any of them is infinite."""
         scenario, outputs = self._plant.scenario, self.outputs
-        notes = [f"{o.name} can be pushed without bound. {o.reason}" for o in outputs if o.reason]
+        notes = [f"The peak of {o.name} is infinite. {o.reason}" for o in outputs if o.reason]
         finite = [o for o in outputs if 0 < o.peak < math.inf]
         if finite:
             notes.append(self._plant.escape([output._index for output in finite]) or "")
@@ -183,11 +187,23 @@ class Reach(Summary):
                 f"The attack on {channel_list(absurd)} is very large, as it works where the "
                 "residual hardly responds. A real channel would saturate long before that peak."
             )
-        if unsized := [output.name for output in finite if output._attack is None]:
-            cause = "its steps" if scenario.is_continuous else "its length, which is very great"
+        for output in (o for o in finite if o._best and not o._attack):
+            best = output._best
+            assert best is not None
+            cause = "very long" if best.is_growing else "too large for double precision"
             notes.append(
-                f"The size of the attack on {channel_list(unsized)} depends on {cause}. "
+                f"The attack that reaches the peak of {output.name} is {cause}. One of "
+                f"{len(best.signal):,} steps reaches {with_unit(best.deviation, output.unit, 4)}."
+            )
+        if finite and scenario.is_continuous:
+            notes.append(
+                "In continuous time, an attack's size depends on how quickly it may change. "
                 "`oog attack --kind peak` builds one."
+            )
+        elif finite and self._plant.is_split:
+            notes.append(
+                "Sampling has split a zero that the outputs share, by less than double precision "
+                "can show. An attack of millions of steps may push further than these peaks."
             )
         return tuple(filter(None, notes + self._alarm_notes() + self._sample_notes()))
 

@@ -14,7 +14,14 @@ from scipy import special
 
 from testbed.analysis.gain import gains, scale
 from testbed.analysis.reach.integral import balanced, best_residual, factored
-from testbed.analysis.reach.periodic import least_sum, longest_period, on_period, pivots, sizes
+from testbed.analysis.reach.periodic import (
+    far_share,
+    least_sum,
+    longest_period,
+    on_period,
+    pivots,
+    sizes,
+)
 from testbed.model.arrays import Array, spectral_radius
 from testbed.model.loop import Matrices
 from testbed.options import Progress, silent
@@ -30,6 +37,9 @@ SETTLED, LONGEST_SETTLING = 1e-3, 2**14
 BALANCING_NODES = 400
 # On a period longer than this, the search spends less on softnesses that gain nothing.
 QUICK_PERIOD = 4096
+# The far half of a filter that has died away holds less than this share of it.
+LINGERING = 1e-7
+# The relative error of each value of an attack, which the loop responds to like any other input.
 ROUNDING = 2e-16
 # Iterations × entries that one cone program may spend.
 CONE_WORK = 2e7
@@ -40,13 +50,15 @@ class Push:
     """An attack, shaped (time, channel), that just meets the limit, and the deviation it causes.
 
     ``heard`` is the residual's response to it, as a share of its response to the loudest attack of
-    the same size. ``is_growing`` says that longer attacks still gained when the search ended.
+    the same size, and ``weakest`` the least such share of any attack. ``is_growing`` says
+    that longer attacks still gained when the search ended.
     """
 
     signal: Array
     deviation: float
     heard: float = 1.0
     is_growing: bool = False
+    weakest: float = 1.0
 
 
 def spent(residual: Array, groups: Array | None) -> float:
@@ -84,39 +96,33 @@ def push(
     live = core.A[np.ix_(scaled.roles == 3, scaled.roles == 3)]
     slowest = np.clip(spectral_radius(live), 0.1, 1 - 1e-9)
     settling = min(LONGEST_SETTLING, math.ceil(math.log(SETTLED, slowest))) + len(live)
-    longest, reduced = min(longest, longest_period(core) / 2), _reduced(core, groups)
+    longest = min(longest, longest_period(core) / 2)
     best, start = Push(np.zeros((1, loop.B.shape[1])), 0), SOFTEST
     steps, period = horizon or SHORTEST, None
     while True:
         progress("steps of the attack", steps, None)
         if period is None or period.length < steps + max(steps, settling):
             length = 2 ** (steps + max(steps, settling) - 1).bit_length()
-            period = _Period(length, *on_period(core, length), groups, reduced, loss)
-        softness, highest, idle = start, 0.0, 0
-        while softness >= hardest / 2 and best.deviation < goal:
+            period = _Period(length, core, *on_period(core, length), groups, loss)
+        softness, least, idle = start, max(hardest, period.weakest / 100), 0
+        while best.deviation < goal:
             trials = [period.sized(_cut(attack, steps)) for attack in period.attacks(softness)]
             trial, idle = max(trials, key=lambda one: one.deviation), idle + 1
             deviation = unit * trial.deviation
             if deviation > best.deviation * (1 + loss / 100) or deviation >= goal:
                 signal = trial.signal * scaled.residual * scaled.channels
                 best, start, idle = Push(signal, deviation, trial.heard), softness, 0
-            # A harder attack is then too long for the horizon, or no different.
-            if deviation < 0.9 * highest or softness < period.weakest / 100:
+            if softness <= least * 1.01:
                 break
-            if idle > 1 and period.length > QUICK_PERIOD:
-                break
-            softness, highest = softness / 10, max(highest, deviation)
+            # The gain may dip on the way down, so the hardest attack is always tried.
+            is_futile = idle > 1 and period.length > QUICK_PERIOD
+            softness = least if is_futile else max(least, softness / 10)
         is_stalled = steps >= max(patience * len(best.signal), settling)
         if best.deviation >= goal or horizon or 2 * steps > longest or is_stalled:
-            return replace(best, is_growing=best.deviation < goal and 4 * len(best.signal) >= steps)
+            is_short = best.deviation < goal < math.inf
+            gaining = is_short and ((4 * len(best.signal) >= steps and not is_stalled) or period.lingers)
+            return replace(best, is_growing=gaining, weakest=period.weakest)
         steps *= 2
-
-
-def _reduced(loop: Matrices, groups: Array | None) -> Matrices | None:
-    """Under a limit at every step: the loop in which a finite peak's ideal residual is found."""
-    if groups is not None or not 0 < (found := gains(loop.pick(None))).value[0] < math.inf:
-        return None
-    return found.reduced[0][1].pick(0) if found.reduced else loop
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,11 +130,18 @@ class _Period:
     """A loop's responses on a period, on which attacks are designed and tried."""
 
     length: int
+    loop: Matrices
     Gp: Array
     Gr: Array
     groups: Array | None
-    reduced: Matrices | None
     loss: float
+
+    @cached_property
+    def reduced(self) -> Matrices | None:
+        """The loop without its shared zeros and null space, if its peak is finite and above 0."""
+        if not 0 < (found := gains(self.loop.pick(None))).value[0] < math.inf:
+            return None
+        return found.reduced[0][1].pick(0) if found.reduced else self.loop
 
     @cached_property
     def largest(self) -> float:
@@ -140,14 +153,26 @@ class _Period:
         _, rows, channels = self.Gr.shape
         return pivots(self.Gr).min() / self.largest if rows >= channels else 0.0
 
+    def _filter(self, reduced: Matrices) -> tuple[Array, Array]:
+        """``Q``, and the filter ``h`` from the residual to the output."""
+        Gp, Gr = on_period(reduced, self.length)
+        Q, R = factored(Gr)
+        return Q, np.fft.irfft(best_residual(Gp, Q, R), axis=0)
+
+    @property
+    def lingers(self) -> bool:
+        """Whether the output recalls the residual for longer than this period.
+
+        A zero very near the circle does that, while it adds next to nothing to a short attack.
+        """
+        return self.reduced is None or far_share(self._filter(self.reduced)[1])[0] > LINGERING
+
     @cached_property
     def ideal(self) -> Array:
         """The spectrum of the residual that reaches the peak under a limit at every step."""
         assert self.reduced is not None
-        Gp, Gr = on_period(self.reduced, self.length)
-        Q, R = factored(Gr)
-        h = np.fft.irfft(best_residual(Gp, Q, R), axis=0)
-        if Gr.shape[1] > Gr.shape[2]:
+        Q, h = self._filter(self.reduced)
+        if Q.shape[1] > Q.shape[2]:
             return np.fft.rfft(least_sum(Q, h, self.loss / 2, CONE_WORK)[1], axis=0)
         # It stays at its limit along h, and fades where h no longer matters.
         lengths = np.sort(sizes(h).ravel())
@@ -171,7 +196,7 @@ class _Period:
             stacked *= np.sqrt(balanced(Q, best, measure, groups, self.loss / 10)[0])[:, None]
         Q, R = factored(stacked)
         targets = [np.linalg.solve(R.conj().mT, self.Gp.conj().mT)]
-        if self.reduced is not None:
+        if self.groups is None and self.reduced is not None:
             targets.append(Q[:, :rows].conj().mT @ self.ideal)
         return [np.fft.irfft(np.linalg.solve(R, target)[..., 0], axis=0) for target in targets]
 
