@@ -308,4 +308,6 @@ def _held_attack(
             break
         length = round_step(length / 4)
     best, length = max(tried, key=lambda pair: pair[0].deviation)
-    return replace(best, is_growing=best is found or any(one.is_growing for one, _ in tried)), length
+    return replace(
+        best, is_growing=best is found or any(one.is_growing for one, _ in tried)
+    ), length

@@ -120,7 +120,9 @@ def push(
         is_stalled = steps >= max(patience * len(best.signal), settling)
         if best.deviation >= goal or horizon or 2 * steps > longest or is_stalled:
             is_short = best.deviation < goal < math.inf
-            gaining = is_short and ((4 * len(best.signal) >= steps and not is_stalled) or period.lingers)
+            gaining = is_short and (
+                (4 * len(best.signal) >= steps and not is_stalled) or period.lingers
+            )
             return replace(best, is_growing=gaining, weakest=period.weakest)
         steps *= 2
 
