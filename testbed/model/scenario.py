@@ -66,7 +66,7 @@ class Scenario(UncertainLoop):
 
     Examples
     --------
-    >>> from testbed.model.parameters import Uniform
+    >>> from testbed import LQG, Kalman, Process, Uniform
     >>> process = Process(A=0.9, B="1 + delta", C=1)
     >>> scenario = Scenario(process, LQG(), Kalman(), parameters={"delta": Uniform(-0.2, 0.2)})
     >>> scenario.channels, scenario.states

@@ -126,7 +126,9 @@ def test_an_attack_that_escapes_every_residual(vehicle):
     result = testbed.place(vehicle)
     assert (result.risk, result.least_budget) == (math.inf, None)
     assert "even when every residual is watched" in result.notes[0]
-    assert not testbed.gain(vehicle.with_channels(result.attacked)).bounded
+    kinds = vehicle.actuator_names, vehicle.sensor_names
+    attacked = ([name for name in result.attacked if name in kind] for kind in kinds)
+    assert not testbed.gain(vehicle.with_channels(*attacked)).bounded
 
 
 def test_unstable_plants_are_not_blamed_on_an_attack():

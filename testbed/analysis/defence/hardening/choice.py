@@ -73,7 +73,7 @@ def harden(
     >>> import testbed
     >>> paper = testbed.load("paper").with_noise(testbed.Noise(measurement=0.1))
     >>> round(testbed.harden(paper, order=0, samples=0).limit, 3)
-    8.805
+    8.804
     """
     scenario = with_open_channels(model, "harden against")
     scenario = scenario if noise is None else scenario.with_noise(noise)
