@@ -1,5 +1,6 @@
 """`oog gain`."""
 
+import math
 from typing import Annotated, Any
 
 import testbed
@@ -35,6 +36,7 @@ def gain(
     )
     direction = None if result.direction is None else result.direction.astype(complex)
     document = {"gain": result.value, **document, "direction": direction}
+    document["infinite_frequency"] = result.frequency == math.inf  # JSON writes infinity as null.
     found = testbed.zeros(model, at=point) if zeros else None
     if found:
         document["zeros"] = [fields(zero, "value multiplicity") for zero in found.zeros]

@@ -30,6 +30,8 @@ from testbed.options import At, Model, Terminal, check_limits, choice
 
 # A peak this near a removed zero is on it, and its direction is a limit taken from this offset.
 ON_ZERO, BESIDE_ZERO = 1e-6, 1e-4
+# With a rounding error under this, the loop itself shows the worst direction clearly.
+CLEAR = 1e-8
 # A continuous loop is compared with its discrete image at these angles from the peak.
 PROBES = (1e-5, 1e-3, 0.03, 0.3)
 
@@ -256,6 +258,12 @@ def _worst_input(peak: Peak) -> tuple[complex, Array]:
     reduction, angle, inner = peak.structure.reduction, peak.frequency, peak.direction
     if any(abs(cmath.exp(1j * angle) - z) < ON_ZERO for z in reduction.removed):
         angle, inner = angle + BESIDE_ZERO, None
+    if reduction.removed:  # The filter that carries a direction back may cancel to nothing.
+        whole, z = peak.structure.whole, cmath.exp(1j * angle)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            direct = best_direction(*respond(whole.loop, angle))[1]
+            if ratio_along(whole.loop, z, direct)[1] <= CLEAR:
+                return z, whole.lifted(z, direct)
     if inner is None:
         inner = best_direction(*respond(reduction.loop, angle))[1]
     return cmath.exp(1j * angle), reduction.lifted(cmath.exp(1j * angle), inner)

@@ -119,12 +119,14 @@ def _reduction_error(structure: Structure, value: float, frequency: float) -> fl
     whole, core = structure.whole.loop, structure.reduction.loop
     apart, attained = 0.0, 0.0
     ratio, slack = _ratio(whole, frequency)
-    centres = {round(abs(cmath.phase(z)), 9) for z in structure.reduction.removed}
+    # Each centre has the offset under which nothing more happens: its zero's depth in the circle.
+    removed = sorted(structure.reduction.removed, key=lambda z: -abs(abs(z) - 1))
+    centres = {round(abs(cmath.phase(z)), 9): abs(abs(z) - 1) for z in removed}
     if slack <= VISIBLE:
         apart, attained = abs(ratio - value) - 3 * slack * ratio, ratio * (1 - slack)
     if not slack <= TOLERANCE:
-        centres.add(frequency)
-    for centre in centres:
+        centres[frequency] = 0.0
+    for centre, depth in centres.items():
         for offset in np.geomspace(0.7, 1e-7, 11):
             ratio, slack = _ratio(whole, centre + offset)
             if not slack <= VISIBLE:
@@ -132,6 +134,8 @@ def _reduction_error(structure: Structure, value: float, frequency: float) -> fl
             reduced = float(best_direction(*respond(core, centre + offset))[0])
             apart = max(apart, abs(ratio - reduced) - 3 * slack * ratio)
             attained = max(attained, ratio * (1 - slack))
+            if offset < depth / 5:
+                break
     for high in HIGH_FREQUENCIES:
         ratio, slack = _ratio(whole, high)
         if slack <= VISIBLE:

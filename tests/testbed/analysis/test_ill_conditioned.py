@@ -53,6 +53,16 @@ def test_a_long_shared_delay_leaves_the_free_gain_as_it_is(seed, mixing):
         assert residual <= 1 < 1e6 <= harm
 
 
+def test_the_direction_survives_many_shared_zeros():
+    notches = systems.constant(np.eye(1))
+    for angle in (0.1, 0.2, 0.3, 0.4):
+        notches = notches.then(systems.notch(angle, 1, 0.9995))
+    loop = behind(systems.diagonal(notches, systems.taps(1)), generic(1, 3))
+    found = testbed.gain(loop)
+    along = loop.matrices.through(found.direction[:, None])
+    assert peers.ratio(along, found.frequency)[0] == pytest.approx(found.value, rel=1e-6)
+
+
 def test_an_unending_attack_behind_a_shared_zero_on_the_circle():
     loop = behind(
         systems.notch(0.8, 2),
