@@ -119,7 +119,7 @@ def calibrate(
     rate = between("false_alarm_rate", false_alarm_rate, 0, 1)
     if (kind == "energy") != (window is not None):
         raise InputError(
-            "The energy alarm needs a window: the number of steps that it sums over."
+            "The energy alarm needs a window (window=..., or --window): the steps that it sums."
             if window is None
             else f"window applies to the energy alarm only, and the kind is {kind}."
         )

@@ -27,7 +27,7 @@ ALARM_NAMES = {"energy": "energy", "chi2": "χ²", "cusum": "CUSUM"}
 
 
 def with_unit(value: float, unit: str, digits: int = 6) -> str:
-    return f"{figure(value, digits)} {unit * (value < math.inf)}".strip()
+    return figure(value, digits) + (f" {unit}" if unit and value < math.inf else "")
 
 
 @dataclass(frozen=True, eq=False)

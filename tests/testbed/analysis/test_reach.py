@@ -111,6 +111,12 @@ def test_a_null_space_is_explained_and_an_unreached_output_is_zero():
     assert "null space" in result.notes[0]
 
 
+def test_a_peak_that_takes_very_long_says_what_a_shorter_attack_reaches():
+    result = testbed.reach(fir([1], [1, -0.999999]))
+    assert result.outputs[0].attack_size is None
+    assert "very long. One of 32,768 steps reaches" in repr(result)
+
+
 def test_an_attack_that_need_not_end_is_warned_of():
     assert any("never ends" in note for note in testbed.reach(fir([1], [1, -2])).notes)
 
