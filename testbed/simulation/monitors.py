@@ -168,8 +168,8 @@ def _energy_threshold(system: tuple[Array, ...], window: int, rate: float, each:
     seen = C @ root.T
     lags, carried = [seen @ seen.T + D @ D.T], A @ root.T @ seen.T + B @ D.T
     # Lags past the point where the correlation has died away are zero.
-    start = np.abs(carried).sum(axis=1)
-    while len(lags) < window and (np.abs(carried).sum(axis=1) > 1e-12 * start.max()).any():
+    faint = 1e-12 * np.abs(carried).max(initial=0.0)
+    while len(lags) < window and (np.abs(carried) > faint).any():
         lags.append(C @ carried)
         carried = A @ carried
     covariances = np.array(lags)

@@ -39,6 +39,12 @@ class Alarm:
     #: CUSUM's simulated alarm rates, and the shifts that gave them.
     simulated: Array | None = field(default=None, repr=False)
 
+    @property
+    def _rates(self) -> tuple[float, float]:
+        assert self.false_alarm_rate is not None
+        assert self.alarm_rate is not None
+        return self.false_alarm_rate, self.alarm_rate
+
     def limit(self, scenario: Scenario) -> Limit:
         if self.kind != "energy":
             return "step"
@@ -62,7 +68,7 @@ class Alarm:
             if (factor := noises[index].factor).any():
                 whitening, shift = alarms.whitening(factor), self.shift
                 if len(whitening) != self.directions and self.kind == "chi2":
-                    shift = _chi2_shift(len(whitening), self.false_alarm_rate, self.alarm_rate)
+                    shift = _chi2_shift(len(whitening), *self._rates)
                 weights[index, : len(whitening)] = whitening / shift
         return loops._replace(Cr=weights @ loops.Cr, Dr=weights @ loops.Dr)
 
@@ -70,10 +76,9 @@ class Alarm:
         """Rising alarm rates, and the shift that each allows."""
         if self.simulated is not None:
             return self.simulated[0], self.simulated[1]
-        assert self.false_alarm_rate is not None
-        assert self.alarm_rate is not None
-        least, most = self.false_alarm_rate, max(0.5, (1 + self.alarm_rate) / 2)
-        rates = np.union1d(least * (most / least) ** np.linspace(0, 1, 32) ** 2, self.alarm_rate)
+        least, accepted = self._rates
+        most = (1 + accepted) / 2
+        rates = np.union1d(least * (most / least) ** np.linspace(0, 1, 32) ** 2, accepted)
         shifts = [_chi2_shift(self.directions, least, rate) for rate in rates[1:]]
         return rates, np.array([0.0, *shifts])
 

@@ -57,7 +57,7 @@ def test_an_energy_threshold_gives_its_chance_of_a_false_alarm(paper, alarm, win
 
 
 def test_a_white_residuals_energy_threshold_is_the_chi2_quantile():
-    white = testbed.ClosedLoop(0.5, 1, 1, 0, 1, 0)
+    white = testbed.ClosedLoop(None, None, None, 3, None, 2)
     for window, rate in ((1, 0.999), (30, 1e-9), (10**6, 0.01), (10**7, 0.99)):
         options = {"window": window, "false_alarm_rate": rate, "noise": testbed.Noise(0, 2)}
         found = testbed.calibrate(white, "energy", **options).threshold
