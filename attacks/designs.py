@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,10 +19,12 @@ from testbed.analysis.gain import (
     LocalZero,
     Peak,
     Sinusoid,
+    best_direction,
     best_of_length,
     find_peak,
     freed,
     limited,
+    respond,
     solve_sdp,
     stacked,
     unit,
@@ -33,6 +36,8 @@ from testbed.simulation.simulator import Simulator
 
 # The lightest tones of a mixture are left out while they cost less than this share of the loss.
 NEGLIGIBLE = 0.1
+# A filter that passes less than this share of its taps' size has lost too many digits.
+CANCELLED = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +125,14 @@ def sinusoid(peak: Peak, *, dual: bool) -> Design:
     assert frequency is not None
     assert direction is not None
     z = cmath.exp(1j * frequency)
+    terms = np.abs(reduction.taps @ direction).sum(axis=0).max()
+    if np.abs(reduction.lifted(z, direction)).max() < CANCELLED * terms:
+        # The filter of many shared zeros has no digits left here. The loop itself may have.
+        whole = peak.structure.whole
+        with suppress(np.linalg.LinAlgError):
+            ratio, own = best_direction(*respond(whole.loop, frequency))
+            if abs(ratio * peak.structure.scaled.gain_unit / peak.value - 1) <= ACCURACY:
+                reduction, direction = whole, own
     power = 1 + sum(abs(z - zero) < NEARBY_ZERO for zero in reduction.removed)
     direction = unit(direction)
     tone = Tone(z, reduction.taps @ direction, power)

@@ -11,6 +11,11 @@ from attacks.fitting import Fitter
 from attacks.worst import fitted, fitter
 from tests.support import peers, physical
 from tests.support.models import fir, generic, matrices
+from tests.support.plants import beam
+
+
+def test_many_shared_zeros_do_not_drown_the_attack():
+    assert attacks.worst_case(beam(np.random.default_rng(0))).reached
 
 
 def lags(count, sample_time):

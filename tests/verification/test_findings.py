@@ -61,6 +61,12 @@ def test_unlimited_harm_leads_in_red_and_empty_figures_are_left_out(vehicle, tmp
     assert not {"risk", "parameters", "impacts"} & {path.stem for path in tmp_path.glob("*.png")}
 
 
+def test_an_unbounded_peak_under_a_finite_gain_is_not_called_past_a_limit():
+    """y_p = y_r = a in continuous time: a short pulse is as high as one likes."""
+    found = exposure(verification.verify(testbed.ClosedLoop(-1, 1, 0, 1, 0, 1, time="continuous")))
+    assert found.lead == "A stealthy attack can push “P1” without bound."
+
+
 def test_a_failed_check_comes_first():
     result = verification.verify(lag(2))
     failed = replace(result, checks=(*result.checks, verification.Check("any", False)))

@@ -122,7 +122,11 @@ def check_limit(study: Study, risk: testbed.Risk | None) -> Iterator[Check]:
         yield Check(NO_FILTER, None, detail=str(error))
         return
     figures = {"detector_limit": limit.gain * scenario.threshold, "noise_assumed": int(is_assumed)}
-    count = 0 if risk is None else study.affordable(1.0, 0, PLANTS, extra=2e-5 * scenario.states**2)
+    count = (
+        0
+        if risk is None
+        else study.affordable(1.0, 0, PLANTS, each=2e-5 * (scenario.states + 10) ** 2)
+    )
     if risk is not None and min(count, risk.samples) >= FEWEST_SAMPLES:
         impacts, points = (risk.data[name].values[:count] for name in ("impact", "parameters"))
         with np.errstate(all="ignore"):

@@ -15,6 +15,7 @@ from attacks.result import Attack
 from attacks.worst import FRACTION, fitted, fitter
 from testbed.analysis.gain import (
     Scaled,
+    Structure,
     alarm_count,
     limited,
     quick_peaks,
@@ -113,15 +114,31 @@ class Study:
         return harm > impact * (1 + 1e-8 + self.gain.error) + floor
 
     @cached_property
-    def sample_cost(self) -> float:
-        """Rough seconds for one gain. It comes from sizes, not clocks, so that runs repeat."""
-        order = self.scenario.states + len(self.scenario.channels)
-        quick = 1e-6 * order**2 + 4e-9 * order**3
-        is_plain = self.scenario.is_continuous or quick_peaks(self.loop.pick(None)).trusted[0]
-        return (quick if is_plain else 3e-3 + 10 * quick) * alarm_count(self.scenario, "rest")
+    def _costs(self) -> tuple[float, float]:
+        """Rough seconds for a gain in a stack, and on its own.
 
-    def affordable(self, seconds: float, least: int, most: int, *, extra: float = 0.0) -> int:
-        return int(np.clip(seconds / (self.sample_cost + extra), least, most))
+        They come from sizes and not from clocks, so that runs repeat.
+        """
+        scenario, alarms = self.scenario, alarm_count(self.scenario, "rest")
+        order = scenario.states + len(scenario.channels)
+        quick = (1e-6 * order**2 + 4e-9 * order**3) * alarms
+        if alarms > 1:
+            quick += 1.5e-3 if len(scenario.channels) > 1 else 2e-4
+        if scenario.is_continuous:
+            return 2 * quick, 2e-2 + 10 * quick
+        if quick_peaks(self.loop.pick(None)).trusted[0]:
+            return quick, quick
+        with np.errstate(all="ignore"):
+            removed = len(Structure(self.loop).reduction.removed) if self.gain.bounded else 0
+        return 1e-4 + 5 * quick, (3e-3 + 10 * quick) * (1 + removed)
+
+    @property
+    def sample_cost(self) -> float:
+        return self._costs[0]
+
+    def affordable(self, seconds: float, least: int, most: int, *, each: float = 0.0) -> int:
+        """How many plants fit in the time. ``each`` is the further work of taking them singly."""
+        return int(np.clip(seconds / (self._costs[bool(each)] + each), least, most))
 
     def fitter(
         self,

@@ -25,6 +25,11 @@ TIE = 1e-7
 CAUGHT = 3
 
 
+def is_constant(risk: testbed.Risk) -> bool:
+    """Whether every sampled plant has the same impact."""
+    return bool(np.isclose(risk.data["impact"], risk.value_at_risk, rtol=TIE, atol=0).all())
+
+
 def _allowed(risk: testbed.Risk, total: int) -> tuple[int, int]:
     """How many of ``total`` fresh plants may exceed a right VaR. The count is beta-binomial."""
     rank = promised_rank(risk.samples, risk.beta)
@@ -73,6 +78,8 @@ def check_value_at_risk(
         return
     var = risk.value_at_risk
     count = study.affordable(2.0, 100, FRESH_PLANTS)
+    if is_constant(risk):  # Fresh plants will most likely be the same, so a few are enough.
+        count = min(count, risk.samples)
     points = study.scenario.draw(count, study.rng("fresh plants"))
     runner = Runner(progress=study.progress)
     impacts = runner.run(study.scenario, points, "fresh plants")["impact"]
@@ -94,8 +101,8 @@ def check_value_at_risk(
     above = int(((impacts > var) & ~tied).sum())
     yield _exceedance(FRESH, risk, count, "exceed it", above, int(tied.sum()))
 
-    extra = 0.01 + 1e-9 * _steps(study)
-    count = min(count, study.affordable(3.0, 30, SIMULATED_PLANTS, extra=extra))
+    each = 0.01 + 1e-9 * _steps(study)
+    count = min(count, study.affordable(3.0, 30, SIMULATED_PLANTS, each=each))
     if reason := _too_few(risk, count):
         yield Check(SIMULATED, None, detail=reason, powerless=True)
         return

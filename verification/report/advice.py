@@ -1,5 +1,6 @@
 """What would lower the harm, ranked by effect, each with the command that does it."""
 
+import json
 import math
 import shlex
 from collections.abc import Sequence
@@ -74,6 +75,7 @@ def _hardening(result: Verification, source: Sequence[str]) -> Action | None:
     if "detector_samples" in attrs:
         effect += f" This Value-at-Risk is from {attrs['detector_samples']} plants."
     command = ["oog", "harden", *source, "--out", "hardened.toml"]
+    command += [f"--at={k}={v!r}" for k, v in json.loads(attrs["options"]).get("at", {}).items()]
     if attrs["noise_assumed"]:
         effect += " The scenario has no noise, so all sensors were taken to be equally noisy."
         command += ["--measurement-noise", "0.1"]

@@ -7,10 +7,12 @@ from typing import Literal, NamedTuple, get_args
 from testbed.analysis.reach import Deviation, with_unit
 from testbed.summary import figure
 from verification.checks.result import Verification
+from verification.checks.value_at_risk import is_constant
 
 Level = Literal["danger", "caution", "safe", "unknown"]
 # A sentence names this many signals, and counts the rest.
 NAMED = 4
+_NO_BOUND, _NO_BOUND_ON_SOME = "no bound", "no bound on some plants"
 
 
 class Output(NamedTuple):
@@ -39,12 +41,10 @@ def _some(names: list[str]) -> str:
 def _judged(output: Deviation, beta: float) -> tuple[str, Level]:
     share = output.share_over_limit or 0.0
     if output.peak == math.inf:
-        return "no bound", "danger"
+        return _NO_BOUND, "danger"
     if output.limit is None:
         is_unbounded = output.value_at_risk == math.inf
-        return (
-            ("no bound on some plants", "danger") if is_unbounded else ("no limit set", "unknown")
-        )
+        return (_NO_BOUND_ON_SOME, "danger") if is_unbounded else ("no limit set", "unknown")
     if output.peak > output.limit:
         return f"{output.peak / output.limit:.2g} times its limit", "danger"
     if share:
@@ -63,14 +63,19 @@ def _row(output: Deviation, beta: float) -> Output:
 
 def _lead(result: Verification, rows: list[Output]) -> tuple[Level, str]:
     gain, risk = result.gain, result.risk
+    unlimited = [row.name for row in rows if row.finding == _NO_BOUND]
+    sometimes = [row.name for row in rows if row.finding == _NO_BOUND_ON_SOME]
     named = {level: [row.name for row in rows if row.level == level] for level in get_args(Level)}
     if not gain.decided:
         return "caution", "The harm of a stealthy attack may have no limit."
+    if unlimited:
+        return "danger", f"A stealthy attack can push {_some(unlimited)} without bound."
     if not gain.bounded:
-        outputs = _some([row.name for row in rows if row.finding == "no bound"]) if rows else ""
-        return "danger", f"A stealthy attack can push {outputs or 'this loop'} without bound."
+        return "danger", "A stealthy attack can do unlimited harm."
     if risk is not None and risk.value_at_risk == math.inf:
         return "danger", "On many of the possible plants, a stealthy attack can do unlimited harm."
+    if sometimes:
+        return "danger", f"On many plants, {_some(sometimes)} can be pushed without bound."
     if named["danger"]:
         return "danger", f"A stealthy attack can push {_some(named['danger'])} past the limit."
     if any(note.startswith("Warning") for note in gain.notes):
@@ -101,10 +106,13 @@ def _harm(result: Verification) -> list[str]:
         )
     else:
         sentences.append(gain.reason)
-    if risk is not None and risk.value_at_risk < math.inf:
+    if risk is not None and gain.bounded and is_constant(risk):
+        sentences.append(f"It is {figure(risk.value_at_risk, 4)} on every sampled plant.")
+    elif risk is not None and risk.value_at_risk < math.inf:
         low, high = (figure(end, 4) for end in risk.interval)
         sentences.append(
-            f"On {100 * risk.beta:g}% of the possible plants it exceeds {risk.value_at_risk:.4g} "
+            f"On {100 - 100 * risk.beta:g}% of the possible plants it is at most "
+            f"{risk.value_at_risk:.4g}, the Value-at-Risk "
             f"({100 * risk.confidence:g}% interval: {low} to {high})."
         )
     elif risk is not None and gain.bounded:

@@ -34,6 +34,8 @@ def test_pruning_finds_what_trying_every_set_finds(part, long):
     risks = []
     for seed in range(part * 100, part * 100 + (100 if long else 8)):
         scenario, options = random_problem(seed)
+        if not long and options.get("terminal") and options["metric"] == "cvar":
+            options["metric"] = "var"  # Searching every set's worst free gain takes far longer.
         pruned, every = (
             testbed.allocate(scenario, method=method, samples=12, beta=0.2, seed=seed, **options)
             for method in ("auto", "exhaustive")

@@ -88,7 +88,11 @@ class Hardening(Summary):
             ("equal false alarms", f"{left}, if both alarm at {FALSE_ALARM_RATE:.0%} of steps")
         )
         least = sorted((self.heard or {}).items(), key=lambda item: item[1])
-        parts = [f"{name} down to {100 * share:.2g}%" for name, share in least if share < 0.995]
+        parts = [
+            f"{channel_list([name])} down to {100 * share:.2g}%"
+            for name, share in least
+            if share < 0.995
+        ]
         more = f" and {len(parts) - NAMED} more" * (len(parts) > NAMED)
         deaf = f"{', '.join(parts[:NAMED])}{more}, each at its worst frequency"
         return [*rows, ("hears less of", deaf if parts else "no channel")]
