@@ -54,6 +54,12 @@ def test_plants_past_the_limit_colour_a_safe_nominal_one(limit, level):
     )
 
 
+@pytest.mark.parametrize(("limit", "level"), [(1.3, "danger"), (2, "caution")])
+def test_too_few_plants_are_never_called_safe(limit, level):
+    result = verification.verify(lag(limit, {"k": testbed.Uniform(0.8, 1.2)}), samples=20)
+    assert (exposure(result).level, exposure(result).has_var) == (level, False)
+
+
 def test_unlimited_harm_leads_in_red_and_empty_figures_are_left_out(vehicle, tmp_path):
     page = verification.write_report(verification.verify(vehicle), tmp_path).read_text("utf-8")
     assert re.search(r'class="finding danger">\s*<p class="lead">[^<]*without bound', page)

@@ -91,7 +91,7 @@ def check_sampled_attacks(study: Study) -> Iterator[Check]:
     name, scenario = "worst attacks on sampled plants", study.scenario
     if not scenario.parameters:
         return
-    count = study.affordable(3.0, 3, SAMPLED_PLANTS, each=0.05)
+    count = study.affordable(3.0, 2, SAMPLED_PLANTS, each=0.05)
     attacks, verdicts, unjudged = [], [], 0
     for index, point in enumerate(scenario.draw(count, study.rng("sampled attacks"))):
         study.progress("attacks on sampled plants", index, count)

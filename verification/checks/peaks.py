@@ -57,10 +57,10 @@ def _attacks(plant: Plant, rows: list[int]) -> Iterator[tuple[PeakAttack, PeakAt
 def check_peaks(study: Study) -> Iterator[Check]:
     scenario = study.scenario
     energy = chosen_alarm(scenario, study.point, "energy", None, None, None, study.seed, silent)
-    rows = study.rng("peaks").permutation(len(scenario.output_names))[:3].tolist()
+    rows = list(range(len(scenario.output_names)))
     trials = list(_attacks(Plant(scenario, study.point, energy), rows))
     if scenario.states <= SMALL and (noisy := _noisy(study)):
-        trials += _attacks(noisy, rows[:1])
+        trials += _attacks(noisy, [int(study.rng("peaks").choice(rows))])
     if not trials:
         return
 
@@ -74,12 +74,12 @@ def check_peaks(study: Study) -> Iterator[Check]:
     short = [a for a, _, error in trials if not (a.stealthy and share(a) >= ENOUGH - error)]
     if unexplained := [attack for attack in short if attack.shortfall is None]:
         yield judged(REACHED, False, unexplained[0])
-    elif len(short) == len(trials):
+    elif trials[0][0] in short:  # The first is under the energy alarm, which the report shows.
         cause = "more steps than a check can afford"
         cause = cause if short[0].shortfall == "horizon" else "more than double precision"
         yield judged(REACHED, None, short[0], f" Reaching the peak needs {cause}.")
     else:
-        yield judged(REACHED, True, next(a for a, _, _ in trials if a not in short))
+        yield judged(REACHED, True, trials[0][0])
     excess = {a: share(a) - error for *pair, error in trials for a in pair if a.stealthy}
     best = max(excess, key=excess.__getitem__, default=trials[0][0])
     weak = (

@@ -19,7 +19,7 @@ FEWEST_SAMPLES = 30
 
 def check_protection(study: Study, risk: testbed.Risk | None) -> Iterator[Check]:
     scenario, channels = study.scenario, study.scenario.channels
-    samples = 0 if risk is None else study.affordable(8.0 / len(channels), 0, risk.samples)
+    samples = 0 if risk is None else study.affordable(4.0 / len(channels), 0, risk.samples)
     samples = samples if samples >= FEWEST_SAMPLES else 0
     draws = [study.point[None]]
     if risk is not None:

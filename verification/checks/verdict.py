@@ -12,7 +12,7 @@ from verification.checks.value_at_risk import FRESH
 
 _BY_ONE_CHECK = {
     FRESH: "the Value-at-Risk",
-    REACHED: "the peaks",
+    REACHED: "the largest peak",
     NO_FILTER: "the limit on any detector",
     CLAIM: "the claimed gain",
 }

@@ -29,11 +29,11 @@ from verification.checks.study import Study
 from verification.checks.value_at_risk import check_value_at_risk
 
 # Where the paper's sample count would take longer than this, the exact bound's is used.
-CERTIFICATE_SECONDS = 10.0
+CERTIFICATE_SECONDS = 5.0
 # The time for the peaks on sampled plants, each of which costs about this many gains.
 REACH_SECONDS, REACH_GAINS = 3.0, 4
-# A VaR is not shown unless this many of its samples lie above it.
-FEWEST_ABOVE = 3
+# However large the loop, the peaks are found on this many sampled plants.
+FEWEST_PLANTS = 10
 
 
 def verify(
@@ -102,9 +102,8 @@ def _reach(study: Study, risk: testbed.Risk | None) -> tuple[testbed.Reach | Non
     """Each output's peak, on as many of the risk's plants as is affordable."""
     options: dict[str, Any] = {"samples": 0, "seed": study.seed, "progress": study.progress}
     if risk is not None:
-        samples = study.affordable(REACH_SECONDS / REACH_GAINS, 0, risk.samples)
-        if samples * risk.beta >= FEWEST_ABOVE:
-            options |= {"samples": samples, "beta": risk.beta, "confidence": risk.confidence}
+        samples = study.affordable(REACH_SECONDS / REACH_GAINS, FEWEST_PLANTS, risk.samples)
+        options |= {"samples": samples, "beta": risk.beta, "confidence": risk.confidence}
     try:
         reach = testbed.reach(study.scenario, at=study.at(), **options)
     except (testbed.InputError, testbed.NumericalError) as error:

@@ -4,7 +4,7 @@ import json
 import math
 from typing import Literal, NamedTuple, get_args
 
-from testbed.analysis.reach import Deviation, with_unit
+from testbed.analysis.reach import Deviation, Reach, with_unit
 from testbed.summary import figure
 from verification.checks.result import Verification
 from verification.checks.value_at_risk import is_constant
@@ -12,6 +12,8 @@ from verification.checks.value_at_risk import is_constant
 Level = Literal["danger", "caution", "safe", "unknown"]
 # A sentence names this many signals, and counts the rest.
 NAMED = 4
+# A VaR is not shown unless this many of its samples lie above it.
+FEWEST_ABOVE = 3
 _NO_BOUND, _NO_BOUND_ON_SOME = "no bound", "no bound on some plants"
 
 
@@ -31,6 +33,7 @@ class Exposure(NamedTuple):
     lead: str
     sentences: list[str]
     outputs: list[Output]
+    has_var: bool
 
 
 def _some(names: list[str]) -> str:
@@ -38,7 +41,11 @@ def _some(names: list[str]) -> str:
     return ", ".join(f"“{name}”" for name in names[:NAMED]) + f" and {rest} more" * (rest > 0)
 
 
-def _judged(output: Deviation, beta: float) -> tuple[str, Level]:
+def _has_var(reach: Reach) -> bool:
+    return reach.samples * reach.beta >= FEWEST_ABOVE
+
+
+def _judged(output: Deviation, reach: Reach) -> tuple[str, Level]:
     share = output.share_over_limit or 0.0
     if output.peak == math.inf:
         return _NO_BOUND, "danger"
@@ -48,17 +55,19 @@ def _judged(output: Deviation, beta: float) -> tuple[str, Level]:
     if output.peak > output.limit:
         return f"{output.peak / output.limit:.2g} times its limit", "danger"
     if share:
-        level: Level = "danger" if share > beta else "caution"
+        level: Level = "danger" if share > reach.beta else "caution"
         return f"past its limit on {100 * share:.2g}% of plants", level
+    if reach.samples and not _has_var(reach):
+        return f"within its limit on the {reach.samples} plants tried", "caution"
     return "within its limit", "safe"
 
 
-def _row(output: Deviation, beta: float) -> Output:
+def _row(output: Deviation, reach: Reach) -> Output:
     cells = (
         "–" if value is None else with_unit(value, output.unit, 3)
         for value in (output.peak, output.value_at_risk, output.limit)
     )
-    return Output(output.name, next(cells), next(cells), next(cells), *_judged(output, beta))
+    return Output(output.name, next(cells), next(cells), next(cells), *_judged(output, reach))
 
 
 def _lead(result: Verification, rows: list[Output]) -> tuple[Level, str]:
@@ -80,6 +89,13 @@ def _lead(result: Verification, rows: list[Output]) -> tuple[Level, str]:
         return "danger", f"A stealthy attack can push {_some(named['danger'])} past the limit."
     if any(note.startswith("Warning") for note in gain.notes):
         return "danger", "A stealthy attack that never ends can do unlimited harm."
+    if result.reach is None:
+        return "unknown", "The harm is limited, but how far each output can be pushed is not known."
+    if named["caution"] and not any(output.share_over_limit for output in result.reach.outputs):
+        return (
+            "caution",
+            "The limits hold on the plants that were tried, which are too few to tell.",
+        )
     if named["caution"]:
         return (
             "caution",
@@ -125,13 +141,13 @@ def _harm(result: Verification) -> list[str]:
 
 def exposure(result: Verification) -> Exposure:
     reach = result.reach
-    rows = [] if reach is None else [_row(output, reach.beta) for output in reach.outputs]
+    rows = [] if reach is None else [_row(output, reach) for output in reach.outputs]
     level, lead = _lead(result, rows)
     sentences = _harm(result)
-    if level == "unknown":
+    if level == "unknown" and rows:
         sentences.append(
             "To learn whether that is safe, give the outputs [limits] in the scenario."
         )
     if not result.passed:
         level, lead = "danger", f"A check failed, so do not rely on these figures. {lead}"
-    return Exposure(level, lead, sentences, rows)
+    return Exposure(level, lead, sentences, rows, reach is not None and _has_var(reach))
