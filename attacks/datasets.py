@@ -159,6 +159,16 @@ def _attributes(recipe: Recipe, options: _Options) -> dict[str, Any]:
                     "hidden and peak runs use only plants whose noise alone stays under the alarm "
                     f"rate of {recipe.alarm_rate:g}. A higher alarm rate admits more plants."
                 )
+        window: dict[str, Any] = {"window": recipe.horizon, "noise": recipe.noise}
+        if (
+            calibrate(scenario, "energy", false_alarm_rate=0.1, **window).threshold
+            > scenario.threshold
+        ):
+            notes.append(
+                f"Noise alone passes the energy threshold in over a tenth of runs of "
+                f"{recipe.horizon} steps, so `stealthy` and `alarm_time` say little of attacks. "
+                f"`oog calibrate --window {recipe.horizon}` gives a threshold for such runs."
+            )
     if recipe.alarm_rate:
         attrs["alarm_rate"] = recipe.alarm_rate
     if options.kinds is None:

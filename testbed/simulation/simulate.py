@@ -58,9 +58,10 @@ def labels(scenario: Scenario, widths: Mapping[str, int]) -> dict[str, Any]:
 def _is_named(scenario: Scenario) -> bool:
     """Whether ``y_p`` and ``y_r`` are labelled by name.
 
-    A sampled state-space loop that names neither has them numbered, and programs rely on that.
+    A sampled loop of matrices or systems that names neither has them numbered, as released.
     """
-    if scenario.is_continuous or scenario.noise_on_actuators or scenario.alarm == "each":
+    is_typed_transfer = getattr(scenario.process, "transfer", None) is not None
+    if scenario.is_continuous or is_typed_transfer or scenario.alarm == "each":
         return True
     outputs, residuals = scenario.output_names, scenario.residual_names
     usual = default_names("output", len(outputs)), scenario.sensor_names

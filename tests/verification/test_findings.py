@@ -99,7 +99,17 @@ def test_the_advised_commands_run(tmp_path, monkeypatch):
     commands = [shlex.split(html.unescape(c)) for c in re.findall("<pre>(oog .*?)</pre>", page)]
     assert sorted(command[1] for command in commands) == ["allocate", "harden"]
     assert [CliRunner().invoke(app, command[1:]).exit_code for command in commands] == [0, 0]
-    hardened = testbed.load("hardened.toml")
+    hardened = testbed.load("a b-hardened.toml")
     assert testbed.gain(hardened).value < 0.4 * testbed.gain(testbed.load("a b.toml")).value
     assert verification.verify(hardened).passed
-    assert (tmp_path / "hardened-filter.mat").exists()
+    assert (tmp_path / "a b-hardened-filter.mat").exists()
+
+
+def test_sums_over_different_units_get_a_note():
+    process = testbed.Process([[0.5, 0], [0, 0.5]], [1, 1], [[1, 0], [0, 1]], sensors=["T", "h"])
+    for units, count in (({"T": "K", "h": "m"}, 1), ({"T": "K", "h": "K"}, 0)):
+        scenario = testbed.Scenario(process, None, testbed.Kalman(), units=units)
+        notes = testbed.gain(scenario).notes
+        assert sum("The harm adds up" in note for note in notes) == count
+        for found in (notes, testbed.reach(scenario).notes):
+            assert sum("One energy threshold" in note for note in found) == count

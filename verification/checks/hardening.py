@@ -98,9 +98,10 @@ def witness_limit(
             f" The noise energy is {own.noise_energy:.6g} before and {new.noise_energy:.6g} after."
         )
     gains[f"the best of {RANDOM_FILTERS} random filters"] = min(rivals)
-    # No filter may do better than the limit, and the harm itself shows that it is no higher.
+    # No filter may do better than the limit. The harm itself must be the limit times the noise
+    # energy, which holds it from both sides even where all these filters are far from the best.
     passed &= min(gains.values()) >= FRACTION * limit.gain
-    passed &= own.harm / own.noise_energy <= (1 + TOLERANCE) * limit.gain
+    passed &= FRACTION <= own.harm / own.noise_energy / limit.gain <= 1 + TOLERANCE
     parts = [f"{gain * scenario.threshold:.5g} against {name}" for name, gain in gains.items()]
     detail = f"At equal noise, one simulated attack does harm {', '.join(parts)}.{equal_noise}"
     return Check(NO_FILTER, passed, impact, min(gains.values()) * scenario.threshold, detail)

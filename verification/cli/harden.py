@@ -35,6 +35,9 @@ def harden(
     samples: Annotated[int, option("The sampled plants to design for.")] = 50,
     process_noise: o.ProcessNoise = None,
     measurement_noise: o.MeasurementNoise = None,
+    window: Annotated[
+        int, option("Compare the energy thresholds for this many steps.", min=1)
+    ] = 100,
     beta: o.Beta = 0.1,
     seed: o.Seed = 0,
     out: Annotated[
@@ -65,15 +68,27 @@ def harden(
         )
         report("simulating the limit's attack", 0, None)
         check = _witness(model, result, point, seed)
+        thresholds = [
+            testbed.calibrate(each, "energy", window=window, at=point).threshold
+            for each in (model, result.scenario)
+            if result.filter is not None
+        ]
+    raised = thresholds[1] / thresholds[0] if thresholds else None
     if json:
         risks = {"fresh_var_before": result.fresh_before, "fresh_var_after": result.fresh_after}
         document = {name: risk and risk.value_at_risk for name, risk in risks.items()}
-        emit(fields(result, _FIELDS) | document | {"witness": check and asdict(check)})
-    else:
-        witness = (
-            [] if check is None else [("the limit's witness", f"{check.verdict}. {check.detail}")]
+        emit(
+            fields(result, _FIELDS)
+            | document
+            | {"threshold_factor": raised, "witness": check and asdict(check)}
         )
-        table(result._rows() + witness)
+    else:
+        rows = result._rows()
+        if check is not None and raised is not None:
+            change = f"{raised:.3g} times as high, for 1% of false alarms in {window} steps"
+            rows.append(("threshold needed", change))
+            rows.append(("the limit's witness", f"{check.verdict}. {check.detail}"))
+        table(rows)
     warn(result.notes)
     if result.filter is None:
         if out or filter_out or plot:

@@ -76,7 +76,9 @@ def calibrate(
     residuals: o.Residuals = None,
     at: o.At = None,
     alarm: Annotated[str, option("The alarm to set.", metavar="energy|chi2|cusum")] = "energy",
-    window: Annotated[int | None, option("Energy: the steps that it is summed over.")] = None,
+    window: Annotated[
+        int | None, option("The steps that energy is summed over. That alarm needs it.")
+    ] = None,
     false_alarm_rate: Annotated[
         float, option("The chance of a false alarm in a window, or for χ² and CUSUM at a step.")
     ] = 0.01,

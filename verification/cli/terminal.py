@@ -123,7 +123,8 @@ def progress() -> Iterator["Progress"]:
             nonlocal last
             if time.monotonic() > last + PLAIN_SECONDS:
                 last = time.monotonic()
-                tell(f"{task}: {done}" + ("" if total is None else f" of {total}"))
+                count = f": {done}" * bool(done) if total is None else f": {done} of {total}"
+                tell(task + count)
 
         yield plain
         return

@@ -31,11 +31,22 @@ from verification.plots._style import (
 
 # A longer signal is drawn as its envelope, which is all that the eye could see of it.
 MOST_POINTS = 4000
+# A run is drawn until this share of each energy has arrived.
+SHOWN_ENERGY = 1 - 1e-7
 
 
 def _times(run: xr.Dataset) -> np.ndarray:
     """In the user's unit. A discrete run counts its time in steps."""
     return run["time"].values * (1 if run.attrs.get("continuous") else run.attrs["sample_time"])
+
+
+def _eventful(run: xr.Dataset) -> int:
+    """The steps worth drawing. A long tail in which nothing more happens is left out."""
+    needed = run.attrs["horizon"]
+    for name in ("performance", "residual"):
+        energy = run[f"running_{name}_energy"].values
+        needed = max(needed, int(np.argmax(energy >= SHOWN_ENERGY * energy[-1])))
+    return math.ceil(1.15 * needed) + 1
 
 
 def _signals(axes: Axes, run: xr.Dataset, name: str, label: str) -> None:
@@ -71,6 +82,7 @@ def attack(result: Any, *, size: Size = None, title: bool = True) -> Figure:
     run = dataset(result, "running_residual_energy", "an attack or a simulation with its signals")
     if "run" in run.dims:
         raise InputError("This figure shows one run. Pick it with .isel(run=0).")
+    run = run.isel(time=slice(_eventful(run)))
     figure, (top, middle, bottom) = panels(3, size=size, height=6.2, sharex=True)
     _signals(top, run, "a", "attack")
     _signals(middle, run, "y_p", "output")
@@ -115,7 +127,9 @@ def gain(result: Any, *, ax: Axes | None = None, size: Size = None, title: bool 
             heading += f", at {peak:.4g} {unit}" if peak < math.inf else ", at infinite frequency"
         axes.set_ylabel("harm per unit of residual energy")
         axes.set_yscale("log" if spans_decades(ratio) else "linear")
-        if value < math.inf:
+        if data.attrs.get("alarm") == "each" and value < math.inf:
+            heading = "With one threshold on the summed residuals, in place of one each"
+        elif value < math.inf:
             axes.axhline(value, color=RED, linestyle="--", label="gain")
             if axes.get_yscale() == "linear" and value > 0:
                 axes.set_ylim(0, 1.08 * value)

@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from scipy.sparse.csgraph import shortest_path
 
@@ -33,6 +34,8 @@ from verification.plots._style import (
 # Past this many nodes, only the marked ones are named.
 MOST_NAMES = 80
 LAYOUT_STEPS = 100
+# On axes lower than this, the nodes shrink.
+ROOMY_INCHES = 3.0
 # The longest name that fits inside a node, and the longest list beside a point of the curve.
 SHORT_NAME, SHORT_LIST = 3, 24
 
@@ -43,7 +46,7 @@ def placement(
 ) -> Figure:
     """The network with its watched, attacked and target nodes marked. Takes a ``Placement``.
 
-    For a loop that is no network, it is the best risk at each budget, and the sets behind it.
+    An edge's width shows its weight. A loop that is no network gets :func:`budgets` instead.
     """
     data = dataset(result, "best_reply", "a placement")
     if "network" not in data.attrs:
@@ -54,7 +57,7 @@ def placement(
         budget, risk = data["budget"].values[-1], data["best_risk"].values[-1]
         outcome = f"{METRIC_NAMES[data.attrs['metric']]} {number(risk, 5)}"
         outcome = outcome if risk < math.inf else "no set bounds the risk"
-        axes.set_title(f"Where to watch with a budget of {budget:g}: {outcome}")
+        axes.set_title(f"Where to watch with a budget of {budget:g}: {outcome}", pad=14)
     return figure
 
 
@@ -115,14 +118,20 @@ def _draw_network(
     row = {node: index for index, node in enumerate(nodes)}
     edges = np.array([[row[source], row[sink]] for source, sink in graph["edges"]])
     places, area = _layout(len(nodes), edges), min(480.0, 16_000 / len(nodes))
+    area *= min(1.0, axes.bbox.height / axes.figure.dpi / ROOMY_INCHES) ** 2
+    weights = np.abs(np.array(graph["weights"], float))
+    weights[np.isnan(weights)] = np.nanmean(weights) if np.isfinite(weights).any() else 1.0
+    widths = 1.1 * np.clip(weights / (np.median(weights) or 1.0), 0.3, 3)
     x, y = places.T
     if graph["directed"]:
         gap = 0.7 * math.sqrt(area)
-        arrow = {"arrowstyle": "-|>", "color": GREY, "shrinkA": gap, "shrinkB": gap, "lw": 0.8}
-        for start, end in places[edges]:
-            axes.annotate("", end, start, arrowprops=arrow, zorder=1)
+        arrow = {"arrowstyle": "-|>", "color": GREY, "shrinkA": gap, "shrinkB": gap}
+        for (start, end), width in zip(places[edges], widths, strict=True):
+            axes.annotate("", end, start, arrowprops=arrow | {"lw": width}, zorder=1)
     else:
-        axes.add_collection(LineCollection(list(places[edges]), colors="#aaaaaa", lw=0.9, zorder=1))
+        axes.add_collection(
+            LineCollection(list(places[edges]), colors="#aaaaaa", lw=widths, zorder=1)
+        )
     axes.scatter(x, y, area, facecolor="white", edgecolor=GREY, clip_on=False, zorder=3)
     # A node can have every role at once, so each role has a shape of its own.
     marks: list[tuple[str, list[str], float, dict[str, Any]]] = [
@@ -142,11 +151,14 @@ def _draw_network(
         axes.annotate(
             literal(node), places[row[node]], offset, textcoords="offset points",
             ha="center", va="center", fontsize=8, zorder=6,
+            path_effects=[] if fits else [withStroke(linewidth=3, foreground="white")],
         )  # fmt: skip
     axes.set(xticks=[], yticks=[], frame_on=False)
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.1)
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3)
+    axes.legend(
+        loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, borderaxespad=0.5 if fits else 3
+    )
 
 
 def _layout(count: int, edges: Array) -> Array:

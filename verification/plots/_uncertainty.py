@@ -183,5 +183,5 @@ def coverage(
     if title:
         axes.set_title(f"What VaRs from {samples:,} samples cover{tied}")
     axes.set_ylim(0, 1.35 * axes.get_ylim()[1])
-    axes.legend(loc="upper left")
+    axes.legend(loc="upper left", framealpha=1)
     return figure

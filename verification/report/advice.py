@@ -4,15 +4,18 @@ import json
 import math
 import shlex
 from collections.abc import Sequence
+from pathlib import PurePath
 from typing import NamedTuple
 
 import numpy as np
 
-from testbed.summary import figure
 from verification.checks.result import Verification
+from verification.report.exposure import has_unending_attack, rounded
 
 # A change that gains less than this factor is not worth advising.
 WORTHWHILE = 1.01
+# One filter that serves every plant falls short of its best case, so that must be larger.
+WORTH_A_FILTER = 1.5
 
 
 class Action(NamedTuple):
@@ -32,8 +35,8 @@ def _factor(before: float, after: float) -> float:
 
 def _falls(name: str, before: float, after: float) -> str:
     verb = "goes" if after != before else "stays"
-    change = f"from {figure(before, 3)} to" if after != before else "at"
-    return f"{name} {verb} {change} {figure(after, 3)}"
+    change = f"from {rounded(before)} to" if after != before else "at"
+    return f"{name} {verb} {change} {rounded(after)}"
 
 
 def _protecting(result: Verification, source: Sequence[str]) -> Action | None:
@@ -64,17 +67,17 @@ def _hardening(result: Verification, source: Sequence[str]) -> Action | None:
     attrs = result.data.attrs
     if "detector_limit" not in attrs:
         return None
-    pairs = {"the nominal impact": (result.gain.impact, attrs["detector_limit"])}
+    factor = _factor(result.gain.impact, attrs["detector_limit"])
+    effect = "At best, " + _falls("the nominal impact", result.gain.impact, attrs["detector_limit"])
     if attrs.get("detector_var", math.inf) < math.inf:
-        pairs = {"the Value-at-Risk": (attrs["detector_var_now"], attrs["detector_var"])} | pairs
-    factor = _factor(*next(iter(pairs.values())))
-    if factor < WORTHWHILE:
+        factor = _factor(attrs["detector_var_now"], attrs["detector_var"])
+        effect += f", and the Value-at-Risk falls {rounded(factor, 2)} times"
+    if factor < WORTH_A_FILTER:
         return None
-    changes = ", and ".join(_falls(name, *pair) for name, pair in pairs.items())
-    effect = f"At best, {changes}. No linear filter with the same noise energy does better."
-    if "detector_samples" in attrs:
-        effect += f" This Value-at-Risk is from {attrs['detector_samples']} plants."
-    command = ["oog", "harden", *source, "--out", "hardened.toml"]
+    effect += ". No linear filter with the same noise energy does better."
+    if has_unending_attack(result):
+        effect += " No filter stops the attack that never ends."
+    command = ["oog", "harden", *source, "--out", f"{PurePath(source[0]).stem}-hardened.toml"]
     command += [f"--at={k}={v!r}" for k, v in json.loads(attrs["options"]).get("at", {}).items()]
     if attrs["noise_assumed"]:
         effect += " The scenario has no noise, so all sensors were taken to be equally noisy."

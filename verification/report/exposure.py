@@ -36,6 +36,11 @@ class Exposure(NamedTuple):
     has_var: bool
 
 
+def rounded(value: float, digits: int = 3) -> str:
+    """A figure for a reader in a hurry: 13,300 and not 1.33e+04."""
+    return f"{float(f'{value:.{digits}g}'):,.0f}" if 1000 <= value < 1e9 else figure(value, digits)
+
+
 def _some(names: list[str]) -> str:
     rest = len(names) - NAMED
     return ", ".join(f"“{name}”" for name in names[:NAMED]) + f" and {rest} more" * (rest > 0)
@@ -70,6 +75,10 @@ def _row(output: Deviation, reach: Reach) -> Output:
     return Output(output.name, next(cells), next(cells), next(cells), *_judged(output, reach))
 
 
+def has_unending_attack(result: Verification) -> bool:
+    return any(note.startswith("Warning") for note in result.gain.notes)
+
+
 def _lead(result: Verification, rows: list[Output]) -> tuple[Level, str]:
     gain, risk = result.gain, result.risk
     unlimited = [row.name for row in rows if row.finding == _NO_BOUND]
@@ -87,14 +96,14 @@ def _lead(result: Verification, rows: list[Output]) -> tuple[Level, str]:
         return "danger", f"On many plants, {_some(sometimes)} can be pushed without bound."
     if named["danger"]:
         return "danger", f"A stealthy attack can push {_some(named['danger'])} past the limit."
-    if any(note.startswith("Warning") for note in gain.notes):
+    if has_unending_attack(result):
         return "danger", "A stealthy attack that never ends can do unlimited harm."
     if result.reach is None:
         return "unknown", "The harm is limited, but how far each output can be pushed is not known."
     if named["caution"] and not any(output.share_over_limit for output in result.reach.outputs):
         return (
             "caution",
-            "The limits hold on the plants that were tried, which are too few to tell.",
+            "The limits hold on the plants tried, which are too few to tell.",
         )
     if named["caution"]:
         return (
@@ -117,18 +126,19 @@ def _harm(result: Verification) -> list[str]:
     sentences = [f"The attacker holds {_some(list(gain.channels))}, and raises no alarm."]
     if gain.bounded:
         sentences.append(
-            f"On the {plant} plant the impact, which is the most energy that such an attack puts "
-            f"into the outputs, is {gain.impact:.4g}."
+            f"On the {plant} plant the impact is {rounded(gain.impact, 4)}. That is the most "
+            "energy that an attack which ends can put into the outputs."
         )
     else:
-        sentences.append(gain.reason)
+        blind = "The detector is all but blind to one kind of attack. " * gain.decided
+        sentences.append(blind + gain.reason)
     if risk is not None and gain.bounded and is_constant(risk):
-        sentences.append(f"It is {figure(risk.value_at_risk, 4)} on every sampled plant.")
+        sentences.append(f"It is {rounded(risk.value_at_risk, 4)} on every sampled plant.")
     elif risk is not None and risk.value_at_risk < math.inf:
-        low, high = (figure(end, 4) for end in risk.interval)
+        low, high = (rounded(end, 5) for end in risk.interval)
         sentences.append(
-            f"On {100 - 100 * risk.beta:g}% of the possible plants it is at most "
-            f"{risk.value_at_risk:.4g}, the Value-at-Risk "
+            f"On {100 - 100 * risk.beta:g}% of the possible plants the impact is at most "
+            f"{rounded(risk.value_at_risk, 5)}, the Value-at-Risk "
             f"({100 * risk.confidence:g}% interval: {low} to {high})."
         )
     elif risk is not None and gain.bounded:

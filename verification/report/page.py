@@ -108,6 +108,8 @@ def page(result: Verification, images: Mapping[str, bytes], source: Sequence[str
     return environment.get_template("page.html").render(
         result=result,
         name=attrs["scenario_name"],
+        description=json.loads(attrs["scenario"] or "{}").get("description"),
+        threshold=attrs["threshold"],
         headline=headline(result),
         exposure=exposure(result),
         actions=actions(result, source or ["scenario.json"]),

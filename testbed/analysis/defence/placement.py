@@ -166,5 +166,7 @@ def _table(
     data.attrs["attacked"] = json.dumps(names[findings.chosen])
     if network is not None:
         graph = {key: getattr(network, key) for key in ("nodes", "targets", "directed")}
+        # An uncertain weight is an expression, and has no one number.
+        graph["weights"] = [None if isinstance(w, str) else w for _, _, w in network.edges]
         data.attrs["network"] = json.dumps(graph | {"edges": [edge[:2] for edge in network.edges]})
     return data

@@ -26,6 +26,7 @@ from testbed.errors import NumericalError, UnstableLoopError
 from testbed.model.arrays import Array, frozen
 from testbed.model.loop import Matrices
 from testbed.model.scenario import Scenario, as_scenario
+from testbed.model.units import mixed_outputs, mixed_residuals
 from testbed.options import At, Model, Terminal, check_limits, choice
 
 # A peak this near a removed zero is on it, and its direction is a limit taken from this offset.
@@ -150,6 +151,7 @@ def _blank(
             "The loop has a mode at s = 0, which does not decay. An attack has ended only when it "
             "has brought that mode back to rest."
         )
+    remarks += mixed_outputs(scenario) + mixed_residuals(scenario)
     process = sampled_process(scenario, point[None])
     fields: dict[str, Any] = {"frequency": None, "direction": None, "certificate": None}
     return Gain(

@@ -13,6 +13,7 @@ from testbed.analysis.reach.signal import Push
 from testbed.analysis.risk import Settings
 from testbed.files.results import provenance
 from testbed.model.arrays import Array
+from testbed.model.units import mixed_residuals
 from testbed.summary import Summary, channel_list, figure
 
 if TYPE_CHECKING:
@@ -95,9 +96,11 @@ class Deviation:
     def _size_in_words(self) -> str:
         if not (sizes := self.attack_size):
             return "–"
-        channel = max(sizes, key=sizes.__getitem__)
-        size = with_unit(sizes[channel], self._plant.scenario.units.get(channel, ""), 3)
-        return f"up to {size} on {channel}, over {self.attack_steps} steps"
+        # Sizes in different units cannot be compared, so the largest in each unit is given.
+        units = self._plant.scenario.units
+        largest = {units.get(name, ""): name for name in sorted(sizes, key=sizes.__getitem__)}
+        parts = [f"{with_unit(sizes[name], unit, 3)} on {name}" for unit, name in largest.items()]
+        return f"up to {' and '.join(parts)}, over {self.attack_steps} steps"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -209,6 +212,8 @@ class Reach(Summary):
 
     def _alarm_notes(self) -> list[str]:
         notes, alarm = [], self._plant.alarm
+        if self.alarm == "energy":
+            notes += mixed_residuals(self._plant.scenario)
         if self.alarm == "cusum":
             notes.append(
                 "These peaks are for a steady shift of the residual, sized by simulation to a few "
@@ -253,8 +258,10 @@ class Reach(Summary):
             )
         rows = [("open channels", channel_list(self.channels)), ("alarm", alarm)]
         if self.samples:
-            sure = f"{self._settings.accuracy:.3g} at {100 * self._settings.confidence:g}%"
-            rows.append(("samples", f"{self.samples}, certified to accuracy {sure}"))
+            sure = (
+                f"± {self._settings.accuracy:.3g}, with {self._settings.confidence:.0%} confidence"
+            )
+            rows.append(("samples", f"{self.samples} plants, which fix β to {sure}"))
         return rows
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
@@ -281,6 +288,8 @@ def _against_limit(output: Deviation) -> str:
     if output.limit is None:
         return "–"
     verdict = "can be passed" if output.peak > output.limit else "holds"
+    if output.share_over_limit == 0 and verdict == "holds":
+        verdict = "holds on every sample"
     if (share := output.share_over_limit) is not None and share != (output.peak > output.limit):
         verdict = f"can be passed on {100 * share:.3g}% of the plants"
     return f"{with_unit(output.limit, output.unit)}, {verdict}"

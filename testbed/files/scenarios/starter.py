@@ -68,6 +68,14 @@ threshold = 1.0  # The alarm is raised when the energy of y_r passes this.
 # The channels that are open to attack. The sensors are {sensors}.
 [attack]
 {actuators}sensors = []
+
+# `oog reach` sets each output beside its limit, and `oog harden` needs the noise. For example:
+# [units]
+# P1 = "m"
+# [limits]
+# P1 = 0.5
+# [noise]
+# measurement = 0.01  # The standard deviation on each sensor.
 """
 
 _EXAMPLE = {"A": [[0.0, 1.0], [-2.0, -1.0]], "B": [[0.0], [1.0]], "C": [[1.0, 0.0]]}

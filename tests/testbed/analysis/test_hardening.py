@@ -114,7 +114,7 @@ def test_plants_that_no_filter_helps_are_left_out_and_counted():
     scenario = moving_zero(testbed.Discrete([0.5, 1.0], [0.95, 0.05], nominal=0.5))
     result = testbed.harden(scenario, noise=testbed.Noise(measurement=1), samples=100)
     assert result.after < result.before
-    assert "leaves them out" in result.notes[0]
+    assert any("leaves them out" in note for note in result.notes)
 
 
 @pytest.mark.parametrize(
@@ -154,8 +154,9 @@ def test_the_program_agrees_with_a_general_solver():
 
 
 @pytest.mark.parametrize(("factor", "passed"), [(1, True), (1.1, False), (0.9, False)])
-def test_the_witness_catches_a_wrong_limit(factor, passed, monkeypatch):
-    scenario = certain("tank-nonminimum-phase")
+@pytest.mark.parametrize("name", ["tank-nonminimum-phase", "paper"])
+def test_the_witness_catches_a_wrong_limit(name, factor, passed, monkeypatch):
+    scenario = certain(name)
     found = limit.detector_limit(scenario, scenario.point())
     monkeypatch.setattr(limit.Limit, "gain", factor * found.gain)
     check = witness_limit(scenario, scenario.point(), found, np.random.default_rng(0))

@@ -172,14 +172,18 @@ def _curves(
 
 
 def _notes(result: Hardening, before: Array, keep: float, order: int | None) -> list[str]:
-    notes = []
+    notes = [
+        "Warning: the noise's mean energy is the same, but it usually varies more, which raises "
+        "the false alarms at the same threshold. If yours was set from the noise, set it again "
+        "with `oog calibrate`. The impact changes in proportion."
+    ] * (result.order > 0)
     if infinite := int(np.isinf(before).sum()):
         notes.append(
             f"{infinite} of the {result.samples} sampled plants are unstable or have an infinite "
             "impact. No filter helps those, so the design leaves them out."
         )
     if result.after > FAR * result.limit:
-        causes = [f"keep reserves {keep:.0%} of the noise for the old residual"] * (keep > 0)
+        causes = [f"{keep:.0%} of the old residual is kept"] * (keep > 0)
         causes += ["one filter must serve every sampled plant"] * (result.samples > 0)
         causes += [f"the order is held at {order}"] * (order is not None)
         cause = ", and ".join(causes) or f"a filter may have at most {MOST_STATES} states"

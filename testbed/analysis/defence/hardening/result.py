@@ -73,8 +73,8 @@ class Hardening(Summary):
             rows += [("impact", figure(self.before, 6)), ("filter", "none helps")]
             return rows + [("protect", channel_list(self.protect))] * bool(self.protect)
         rows += [
-            ("impact", f"{_change(self.before, self.after)}, {self.improvement:.3g} times less"),
-            ("limit", f"{self.limit:.6g}: no linear filter gets under it"),
+            ("impact", f"{_change(self.before, self.after)}, {_times(self.improvement)}"),
+            ("limit", f"{self.limit:.6g}: no linear filter gets the impact under this"),
             ("filter", f"order {self.order}, with {len(self.filter.A)} states"),
         ]
         if self.var_before is not None and self.var_after is not None:
@@ -83,9 +83,12 @@ class Hardening(Summary):
         if self.fresh_before and self.fresh_after:
             change = _change(self.fresh_before.value_at_risk, self.fresh_after.value_at_risk)
             rows.append(("VaR, fresh", f"{change}, on {self.fresh_after.samples} other plants"))
-        left = f"{self.improvement_at_equal_rate:.3g} times less impact"
+        left = f"{_times(self.improvement_at_equal_rate)} impact"
         rows.append(
-            ("equal false alarms", f"{left}, if both alarm at {FALSE_ALARM_RATE:.0%} of steps")
+            (
+                "per-step alarms",
+                f"{left}, if each step is tested alone, at {FALSE_ALARM_RATE:.0%} false alarms",
+            )
         )
         least = sorted((self.heard or {}).items(), key=lambda item: item[1])
         parts = [
@@ -96,6 +99,12 @@ class Hardening(Summary):
         more = f" and {len(parts) - NAMED} more" * (len(parts) > NAMED)
         deaf = f"{', '.join(parts[:NAMED])}{more}, each at its worst frequency"
         return [*rows, ("hears less of", deaf if parts else "no channel")]
+
+
+def _times(improvement: float) -> str:
+    size = max(improvement, 1 / improvement)
+    factor = f"{size:.3g}" if size < 999 else f"{size:,.0f}"
+    return f"{factor} times {'less' if improvement >= 1 else 'more'}"
 
 
 def _change(before: float, after: float) -> str:
