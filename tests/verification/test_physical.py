@@ -25,7 +25,7 @@ def test_no_right_model_fails(index, record_property):
 def test_a_peak_too_narrow_to_attack_is_not_confirmed_and_not_failed():
     result = verification.verify(physical.platoon_of(3, 0.02))
     assert result.passed
-    assert "Not confirmed: that an attack reaches the gain" in headline(result)
+    assert "Not confirmed: the gain" in headline(result)
 
 
 def test_a_continuous_peak_at_infinite_frequency_is_confirmed():

@@ -33,6 +33,8 @@ def _findings(result: Verification) -> dict[str, bool]:
     else:
         below = bool(verdicts[WORST_ATTACK])
         above = bool(verdicts.get(SDP_STORAGE) or verdicts.get(RICCATI_STORAGE))
+        # No simulation sees a peak that is too narrow to attack, so none can bound it either.
+        above = above and gain.practical_impact is None
         if below == above:
             found["the gain"] = below
         else:
