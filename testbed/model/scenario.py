@@ -71,7 +71,7 @@ class Scenario(UncertainLoop):
     >>> scenario = Scenario(process, LQG(), Kalman(), parameters={"delta": Uniform(-0.2, 0.2)})
     >>> scenario.channels, scenario.states
     (('A1',), 3)
-    >>> scenario.realise(np.array([[0.1]])).B
+    >>> scenario.realise([[0.1]]).B
     array([[[1.1]]])
     """
 

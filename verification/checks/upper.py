@@ -6,7 +6,7 @@ import numpy as np
 
 import testbed
 from attacks.waveforms import Tone
-from testbed.analysis.gain import ACCURACY, MARGINS, ROUTINE_STATES
+from testbed.analysis.gain import ACCURACY, MARGINS, ROUTINE_STATES, Disagreement
 from testbed.model.arrays import Array
 from verification.checks.result import Check, unless_powerless
 from verification.checks.study import Study
@@ -35,7 +35,10 @@ def check_routes(study: Study) -> Iterator[Check]:
         try:
             proof = study.certificate("sdp")
         except testbed.NumericalError as error:
-            yield Check(name, None, detail=str(error))
+            if isinstance(cause := error.__cause__, Disagreement):
+                yield Check(name, False, gain.value, cause.level, f"The tolerance is {ACCURACY:g}.")
+            else:
+                yield Check(name, None, detail=str(error))
         else:
             gap = abs(proof.level / gain.value - 1)
             detail = (

@@ -41,6 +41,7 @@ from .sdp import ACCURACY as ACCURACY
 from .sdp import ROUTINE_STATES as ROUTINE_STATES
 from .sdp import solve_sdp as solve_sdp
 from .storage import MARGINS as MARGINS
+from .storage import Disagreement as Disagreement
 from .structure.local import LocalZero as LocalZero
 from .structure.verdict import Structure as Structure
 from .view import View as View

@@ -73,6 +73,12 @@ def solve_reduced(loop: Matrices, *, free: bool = False, solver: Solver = "scs")
     return solve_sdp(loop, free=free, solver=solver)
 
 
+class Disagreement(NumericalError):
+    """The SDP was solved to its own tolerance, and its ``level`` is not the gain."""
+
+    level: float
+
+
 def sdp_certificate(peak: Peak, view: View, *, free: bool, solver: Solver) -> Certificate:
     """Solve the paper's SDP for a loop whose gain is finite and not zero. The two must agree."""
     structure = peak.structure
@@ -80,10 +86,12 @@ def sdp_certificate(peak: Peak, view: View, *, free: bool, solver: Solver) -> Ce
     solution = solve_reduced(loop, free=free, solver=solver)
     level, P = _unscaled(structure, view, solution.level, solution.P)
     if abs(level / peak.value - 1) > ACCURACY + peak.error:
-        raise NumericalError(
+        error = Disagreement(
             f"the SDP gives {level:.9g} and the level sets {peak.value:.9g}, so the SDP has not "
             "reached its accuracy. The default method does not need it."
         )
+        error.level = level
+        raise error
     dual = None
     same = np.array_equal(loop.B, scaled.loop.B) and np.array_equal(loop.Dr, scaled.loop.Dr)
     if same and not isinstance(view, Image):

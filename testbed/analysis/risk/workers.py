@@ -17,6 +17,8 @@ from testbed.options import Progress
 CONNECT_SECONDS = 10
 #: How long a cluster may have no worker. Dask restarts one that has died well within this time.
 RESTART_SECONDS = 15
+# The seconds between two looks at the cluster while a chunk is awaited. They double.
+FIRST_WAIT, LONGEST_WAIT = 0.5, 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,12 +100,17 @@ class _Cluster:
 
     def submit(self, *call: Any) -> Task:
         def result() -> Any:
-            while not future.done():
+            # A finished chunk can still be lost with its worker, so the fetch too has a time limit.
+            patience = FIRST_WAIT
+            while True:
+                try:
+                    return future.result(timeout=patience)
+                except TimeoutError:
+                    if future.status == "error":
+                        raise
+                patience = min(2 * patience, LONGEST_WAIT)
                 self._require_scheduler()
                 self._require_workers()
-                with suppress(TimeoutError):
-                    future.exception(timeout=0.2)  # Waits, and fetches nothing.
-            return future.result()
 
         self._require_scheduler()
         future = self.client.submit(*call, pure=False)

@@ -10,6 +10,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -82,6 +83,18 @@ def test_the_run_goes_on_here_if_every_dask_worker_is_lost(paper, alone, cluster
     monkeypatch.setattr(runner, "WINDOW", 2)
     with pytest.warns(UserWarning, match="cluster has had none"):
         assert testbed.risk(paper, samples=SAMPLES, seed=3, **options).data.identical(alone.data)
+
+
+def test_a_finished_chunk_that_is_lost_with_its_worker_is_not_awaited_for_ever(monkeypatch):
+    def lost(timeout=None):
+        assert timeout is not None, "this would never return"
+        raise TimeoutError
+
+    future = SimpleNamespace(done=lambda: True, result=lost, status="lost")
+    client = SimpleNamespace(status="running", submit=lambda *_, pure: future, nthreads=dict)
+    monkeypatch.setattr(workers, "RESTART_SECONDS", 0.01)
+    with pytest.raises(ConnectionError, match="has had none"):
+        workers._Cluster(client, lambda *_: None).submit(print).result()
 
 
 def test_a_worker_ends_with_its_parent_where_getppid_never_changes():
