@@ -91,7 +91,9 @@ def check_sampled_attacks(study: Study) -> Iterator[Check]:
     name, scenario = "worst attacks on sampled plants", study.scenario
     if not scenario.parameters:
         return
-    count = study.affordable(3.0, 2, SAMPLED_PLANTS, each=0.05)
+    # Where the nominal attack is past the limits, the others most likely are too.
+    is_hopeless = study.gain.decided and study.attack.shortfall is not None
+    count = study.affordable(3.0, 2, 4 if is_hopeless else SAMPLED_PLANTS, each=0.05)
     attacks, verdicts, unjudged = [], [], 0
     for index, point in enumerate(scenario.draw(count, study.rng("sampled attacks"))):
         study.progress("attacks on sampled plants", index, count)

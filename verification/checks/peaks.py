@@ -49,9 +49,10 @@ def _attacks(plant: Plant, rows: list[int]) -> Iterator[tuple[PeakAttack, PeakAt
         index, error = rows[finite.argmax()], float(found.error[finite.argmax()])
         longest = LONGEST * min(1, SMALL / max(1, plant.scenario.states)) ** 2
         first = witness(plant, index, bound, FRACTION * bound, longest=max(256, longest))
-        step = first.step if first.is_continuous else None
-        longer = first.horizon * (4 if first.reached else 1)
-        yield first, witness(plant, index, bound, 2 * bound, horizon=longer, step=step), error
+        step, second = first.step if first.is_continuous else None, first
+        if first.reached:  # Otherwise it has already tried for all that it could.
+            second = witness(plant, index, bound, 2 * bound, horizon=4 * first.horizon, step=step)
+        yield first, second, error
 
 
 def check_peaks(study: Study) -> Iterator[Check]:

@@ -8,6 +8,7 @@ import testbed
 from attacks.waveforms import Tone
 from testbed.analysis.gain import ACCURACY, MARGINS, ROUTINE_STATES, Disagreement
 from testbed.model.arrays import Array
+from testbed.simulation.simulator import LONGEST_TAIL
 from verification.checks.result import Check, unless_powerless
 from verification.checks.study import Study
 
@@ -18,6 +19,8 @@ DISSIPATION = 1e-6
 ROUNDING = 1e-10
 STEPS = 200
 RANDOM_ATTACKS = 240
+# A loop gets a tenth of them if the steps of its tail times its states² pass this.
+RANDOM_WORK = 5e6
 VARIATIONS = 8
 # A check from above counts only if it would catch a gain that is this share of the true one.
 TOO_LOW = 0.5
@@ -115,7 +118,8 @@ def _random_signals(study: Study, count: int) -> tuple[Array, Array]:
 def check_random_attacks(study: Study) -> Iterator[Check]:
     if not study.gain.bounded:
         return
-    count = RANDOM_ATTACKS if study.scenario.states <= 100 else RANDOM_ATTACKS // 10
+    work = min(study.simulator.settling, LONGEST_TAIL) * study.scenario.states**2
+    count = RANDOM_ATTACKS if work <= RANDOM_WORK else RANDOM_ATTACKS // 10
     runs = [study.simulator.run(study.ended(signals)) for signals in _random_signals(study, count)]
     harm = np.concatenate([run.performance for run in runs])
     alarm = np.concatenate([run.residual for run in runs])
