@@ -22,7 +22,7 @@ from testbed.model.alarms import check_sampled
 from testbed.model.arrays import Array
 from testbed.model.checks import located, shown
 from testbed.model.limits import MAX_SAMPLES, MAX_STEPS
-from testbed.model.noise import Noise
+from testbed.model.noise import Noise, is_quiet
 from testbed.model.scenario import Scenario
 from testbed.options import Model, Progress, between, choice, silent, whole, with_open_channels
 from testbed.signatures import options_of
@@ -110,7 +110,7 @@ def _recipe(scenario: Scenario, options: _Options) -> tuple[Recipe, Simulator]:
         raise InputError(f"attack_free is {free:g}. It is a share of the runs, from 0 to 1.")
     check_sampled(scenario)
     nominal, noise = conditions.stable_simulator(scenario, scenario.point()), options.noise
-    if noise is None and conditions.is_quiet(scenario.noise):
+    if noise is None and is_quiet(scenario.noise):
         power = float((noise_factor(nominal, Noise(measurement=1.0)) ** 2).sum()) or 1.0
         noise = Noise(measurement=math.sqrt(NOISE_SHARE * scenario.threshold / horizon / power))
     levels = conditions.chosen_noise(scenario, noise or True)

@@ -11,7 +11,7 @@ from attacks.result import Attack
 from testbed.errors import InputError, NumericalError
 from testbed.model.arrays import Array, frozen
 from testbed.model.limits import MAX_STEPS
-from testbed.model.noise import Noise
+from testbed.model.noise import Noise, is_quiet
 from testbed.model.scenario import Scenario
 from testbed.options import At, Model, between, choice, whole, with_open_channels
 from testbed.simulation import conditions, stepping
@@ -108,7 +108,7 @@ def classic(
     simulator = conditions.stable_simulator(scenario, point, step)
     initial = conditions.starting_state(simulator, initial_state)
     if kind in TAMPERING:
-        _check_tampering(kind, start, stealthy, conditions.is_quiet(levels) and initial is None)
+        _check_tampering(kind, start, stealthy, is_quiet(levels) and initial is None)
     rng = np.random.default_rng(whole("seed", seed, 0))
     drawn = conditions.draw_noise(simulator, levels, rng, 1, horizon)
     unit = script(kind, horizon, start, end, len(scenario.channels), frequency)

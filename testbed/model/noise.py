@@ -42,3 +42,7 @@ class Noise:
                     f"noise.{key} has {counted(len(levels), 'number')}, but the process has "
                     f"{counted(count, noun)}. Give one number, or a list with one for each {noun}."
                 )
+
+
+def is_quiet(noise: Noise) -> bool:
+    return not (np.any(noise.process) or np.any(noise.measurement))

@@ -13,7 +13,7 @@ from testbed.errors import InputError
 from testbed.model.arrays import Array
 from testbed.model.checks import listed, real_array, vector
 from testbed.model.limits import MAX_STEPS
-from testbed.model.noise import Noise
+from testbed.model.noise import Noise, is_quiet
 from testbed.model.scenario import Scenario
 from testbed.model.stability import instability
 from testbed.options import between
@@ -126,10 +126,6 @@ def stable_simulator(scenario: Scenario, point: Array, step: float | None = None
     if not simulator.radius[0] < 1:
         raise instability(scenario, point)
     return simulator
-
-
-def is_quiet(noise: Noise) -> bool:
-    return not (np.any(noise.process) or np.any(noise.measurement))
 
 
 def chosen_noise(scenario: Scenario, noise: Noise | bool) -> Noise:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from testbed.errors import InputError, NumericalError
 from testbed.files.results import provenance
 from testbed.model.arrays import Array
-from testbed.model.noise import Noise
+from testbed.model.noise import Noise, is_quiet
 from testbed.model.scenario import Scenario, as_scenario
 from testbed.model.signals import default_names
 from testbed.options import Model, whole
@@ -189,7 +189,7 @@ def simulate(
     if is_each:
         variables["residual_energies"] = (AXES["y_r"],), runs.residuals
         variables["alarm_times"] = (AXES["y_r"],), runs.alarms
-    if not conditions.is_quiet(levels):
+    if not is_quiet(levels):
         variables["noise_alarm_time"] = (), noise_alarms(simulator, runs, drawn)
     if scenario.is_continuous and tail:
         variables["at_rest"] = (), runs.at_rest

@@ -13,7 +13,7 @@ from testbed.analysis.defence import Limit, detector_limit
 from testbed.analysis.risk import statistics
 from testbed.model.arrays import Array
 from testbed.model.assembly import assemble
-from testbed.simulation.conditions import is_quiet
+from testbed.model.noise import is_quiet
 from testbed.simulation.simulator import Simulator
 from verification.checks.protection import FEWEST_SAMPLES
 from verification.checks.result import Check

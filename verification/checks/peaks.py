@@ -10,8 +10,9 @@ from attacks.peak import PeakAttack, witness
 from testbed.analysis.reach import FRACTION, Plant, chosen_alarm
 from testbed.analysis.risk import clopper_pearson
 from testbed.model.arrays import energy_factor
+from testbed.model.noise import is_quiet
 from testbed.options import silent
-from testbed.simulation.conditions import draw_noise, is_quiet
+from testbed.simulation.conditions import draw_noise
 from testbed.simulation.monitors import noise_response
 from verification.checks.result import FALSE_ALARM, Check, unless_powerless
 from verification.checks.study import Study

@@ -12,6 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from testbed.analysis.reach import ALARM_NAMES
 from verification.plots._style import (
     GREY,
+    MOST_LABELS,
     Size,
     dataset,
     literal,
@@ -21,9 +22,6 @@ from verification.plots._style import (
     styled,
     with_unit,
 )
-
-# The style has this many colours. Of more outputs, those nearest their limit are drawn.
-MOST_OUTPUTS = 6
 
 
 @styled
@@ -46,7 +44,8 @@ def reach(result: Any, *, ax: Axes | None = None, size: Size = None, title: bool
         curves = np.outer(np.sqrt(along / chosen), peaks)
     finite = np.flatnonzero(np.isfinite(peaks))
     ranking = np.lexsort((-peaks[finite], -np.nan_to_num(peaks / limits)[finite]))
-    drawn = np.sort(finite[ranking[:MOST_OUTPUTS]])
+    # Of more outputs than colours, those nearest their limit are drawn.
+    drawn = np.sort(finite[ranking[:MOST_LABELS]])
     if not drawn.size:
         say_instead(axes, "Every output can be pushed without bound.")
         return figure

@@ -19,7 +19,6 @@ from .impact import alarm_count as alarm_count
 from .impact import doubted as doubted
 from .impact import impacts as impacts
 from .level_set import quick_peaks as quick_peaks
-from .limits import Limited as Limited
 from .limits import as_limits as as_limits
 from .limits import limited_impacts as limited_impacts
 from .limits import stacked as stacked
@@ -44,4 +43,3 @@ from .storage import MARGINS as MARGINS
 from .storage import Disagreement as Disagreement
 from .structure.local import LocalZero as LocalZero
 from .structure.verdict import Structure as Structure
-from .view import View as View

@@ -27,6 +27,7 @@ from testbed.errors import InputError, NumericalError
 from testbed.model.alarms import check_sampled
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
+from testbed.model.noise import is_quiet
 from testbed.model.scenario import Scenario
 
 #: White noise of this share of each residual's deviation is added, so that a residual that merely
@@ -151,7 +152,7 @@ def require_noise(scenario: Scenario) -> None:
             f"{scenario.name}: a filter mixes the residuals, so they cannot keep a threshold "
             'each. Set detector.alarm = "total", or pick one residual.'
         )
-    if not (np.any(scenario.noise.process) or np.any(scenario.noise.measurement)):
+    if is_quiet(scenario.noise):
         raise InputError(
             f"{scenario.name}: there is no noise, so any detector could simply be made louder. "
             "Give --measurement-noise, or a [noise] table in the scenario."
