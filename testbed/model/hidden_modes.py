@@ -26,7 +26,9 @@ _NEARLY_SINGULAR = 1e-6
 _REAL = 1e-7
 
 
-def remove_hidden_modes(joint: Array, states: int, poles: Array, movable: int, idle: float) -> None:
+def remove_hidden_modes(
+    joint: Array, states: int, poles: Array, movable: int, idle: float, blur: float
+) -> None:
     """Change a stack of ``[A B; C D]`` in place, and keep each one's transfer function.
 
     Parameters
@@ -39,12 +41,14 @@ def remove_hidden_modes(joint: Array, states: int, poles: Array, movable: int, i
         Only this many leading states may be made idle.
     idle
         The stable pole that an idle state is given.
+    blur
+        How far the entries may be off, if that is more than ``HIDDEN_TOLERANCE``.
     """
     if np.isnan(poles).all():
         return
     poles = np.where(np.abs(poles.imag) <= _REAL * np.abs(poles), poles.real, poles)
     sizes = np.abs(joint)
-    system = _System(joint, sizes, states, movable, idle)
+    system = _System(joint, sizes, states, movable, idle, max(blur, HIDDEN_TOLERANCE))
     dual = system._replace(joint=joint.swapaxes(1, 2), sizes=sizes.swapaxes(1, 2))
     for column, pole in enumerate(poles.T):
         is_new = np.isfinite(pole) & (pole.imag >= 0) & (poles[:, :column] != pole[:, None]).all(1)
@@ -67,6 +71,7 @@ class _System(NamedTuple):
     states: int
     movable: int
     idle: float
+    tolerance: float
 
     def unseen_modes(self, rows: Array, pole: Array) -> Array:
         """For each of these samples, a ``v`` with ``A v = pole v`` and ``C v = 0``, or else 0."""
@@ -74,7 +79,7 @@ class _System(NamedTuple):
         shift = (pole if pole.imag.any() else pole.real)[:, None, None] * identity
         pencil = self.joint[rows, :, : self.states] - shift
         sizes = self.sizes[rows, :, : self.states] + np.abs(shift)
-        scaled = np.where(np.abs(pencil) > HIDDEN_TOLERANCE * sizes, pencil, 0)
+        scaled = np.where(np.abs(pencil) > self.tolerance * sizes, pencil, 0)
         scaled = scaled / _largest(scaled, axis=2)
         units = _largest(scaled, axis=1)
         nearest, distance = _null_vectors(scaled / units)
@@ -89,7 +94,7 @@ class _System(NamedTuple):
             pinned = (guess == 0) * np.eye(self.states)
             shares = _null_vectors(np.hstack([weighted, pinned]))[0]
             mode = (guess[:, 0] * np.where(np.abs(shares) > noise, shares, 0))[..., None]
-            allowed = HIDDEN_TOLERANCE * sizes[left] @ np.abs(mode)
+            allowed = self.tolerance * sizes[left] @ np.abs(mode)
             fits = (np.abs(pencil[left] @ mode) <= allowed).all(axis=(1, 2))
             modes[left[fits]] = mode[fits, :, 0]
         return modes

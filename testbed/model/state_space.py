@@ -57,9 +57,17 @@ def memory_needed(entries: Entries, columns: int, rows: Array) -> Array:
 
 
 def realise(
-    entries: Entries, shape: tuple[int, ...], memory: Array, sampling: Sampling, rows: Array
+    entries: Entries,
+    shape: tuple[int, ...],
+    memory: Array,
+    sampling: Sampling,
+    rows: Array,
+    blur: float = 0.0,
 ) -> list[Array]:
-    """``A``, ``B``, ``C`` and ``D`` at some ``rows`` of the samples. They may not be finite."""
+    """``A``, ``B``, ``C`` and ``D`` at some ``rows`` of the samples. They may not be finite.
+
+    ``blur`` is the share by which rounding in the coefficients can change the response.
+    """
     branches = _branches(entries)
     sizes = [degree(b.terms[0].denominators) + max(0, -b.terms[0].power) for b in branches]
     movable, states = sum(sizes), sum(sizes) + int(memory.sum())
@@ -91,7 +99,7 @@ def realise(
             poles.append(np.broadcast_to(_lasting(system.poles, sampling), (len(rows), size)))
     if np.isfinite(joint).all():
         idle = _idle_pole(joint[0, :states, :states], sampling)
-        remove_hidden_modes(joint, states, np.hstack(poles), movable, idle)
+        remove_hidden_modes(joint, states, np.hstack(poles), movable, idle, blur)
     return [part for half in np.split(joint, [states], 1) for part in np.split(half, [states], 2)]
 
 

@@ -1,7 +1,7 @@
 """Reading python-control and SciPy systems, without importing either library."""
 
 import sys
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -21,6 +21,12 @@ from testbed.model.state_space import (
 
 #: Two computed roots that are conjugate to this share of their size are a pair.
 _CONJUGATE = 1e-12
+
+#: Coefficients that another library computed are taken to be off by this share. Whatever that does
+#: to the response, a mode that is further than ``_MOST_BLUR`` from being hidden is kept.
+_ROUNDING, _MOST_BLUR = 1e-13, 1e-6
+
+_Ratio: TypeAlias = tuple[list[Polynomial], list[Polynomial]]
 
 
 def is_system(value: object) -> bool:
@@ -70,27 +76,32 @@ def _realised(system: Any, is_continuous: bool, keep_states: bool) -> list[Array
     """The matrices of a transfer function, checked against its own frequency response."""
     rows = _factors(system)
     shape, entries = (len(rows), len(rows[0])), {}
+    known: list[Polynomial] = []
     for row, column in np.ndindex(shape):
-        terms = ratio(*rows[row][column])
+        top, bottom = rows[row][column]
+        terms = ratio(top, [_as_known(factor, known) for factor in bottom])
+        known += bottom
         if any(term.relative_degree < 0 for term in terms):
             raise InputError(
                 "has no state-space form: it is improper, with a numerator of a higher degree "
                 "than its denominator."
             )
         entries[row, column] = terms if is_continuous else list(map(with_whole_delay, terms))
+    poles = [
+        cascade([term], is_continuous).poles[0] for terms in entries.values() for term in terms
+    ]
+    points = probing_points(np.hstack([[], *poles]), is_continuous)
     if keep_states:
         matrices = _library_matrices(system)
     else:
         first = np.array([0])
         memory = memory_needed(entries, shape[1], first)
-        stacks = realise(entries, shape, memory, Sampling(is_continuous), first)
+        stacks = realise(
+            entries, shape, memory, Sampling(is_continuous), first, _blur(rows, points)
+        )
         matrices = without_idle_states(*(stack[0] for stack in stacks))
     if not all(np.isfinite(matrix).all() for matrix in matrices):
         raise InputError("has coefficients that overflow. Change its unit of time.")
-    poles = [
-        cascade([term], is_continuous).poles[0] for terms in entries.values() for term in terms
-    ]
-    points = probing_points(np.hstack([[], *poles]), is_continuous)
 
     def product(factors: list[Polynomial]) -> Array:
         return np.prod(
@@ -102,7 +113,25 @@ def _realised(system: Any, is_continuous: bool, keep_states: bool) -> list[Array
     return matrices
 
 
-def _factors(system: Any) -> list[list[tuple[list[Polynomial], list[Polynomial]]]]:
+def _as_known(factor: Polynomial, known: list[Polynomial]) -> Polynomial:
+    """The first factor that only rounding tells from this one, so that entries share its poles."""
+    alike = np.array([*(other for other in known if other.shape == factor.shape), factor])
+    return alike[np.isclose(alike, factor, _ROUNDING, 0).all(axis=(1, 2)).argmax()]
+
+
+def _blur(rows: list[list[_Ratio]], points: Array) -> float:
+    """The share by which rounded coefficients can change a denominator at these points.
+
+    It is large for a multiplied-out polynomial in ``z`` with several poles near 1.
+    """
+    bottoms = [factor[0, ::-1] for row in rows for _, bottom in row for factor in bottom]
+    growth = [
+        np.polyval(np.abs(f), np.abs(points)) / np.abs(np.polyval(f, points)) for f in bottoms
+    ]
+    return float(min(_ROUNDING * np.nan_to_num(growth).max(initial=0), _MOST_BLUR))
+
+
+def _factors(system: Any) -> list[list[_Ratio]]:
     """The factors of each entry's numerator and denominator, row by row."""
 
     def polynomial(coefficients: Any) -> list[Polynomial]:

@@ -59,17 +59,25 @@ def test_a_pade_plant_has_a_design():
     assert np.abs(np.linalg.eigvals(testbed.closed_loop(scenario).A)).max() < 1
 
 
-@pytest.mark.parametrize("dt", [0, 0.2])
+@pytest.mark.parametrize("dt", [0, 0.5, 0.2, 0.05, 0.02])
 def test_an_unstable_matrix_with_a_common_denominator_can_be_stabilised(dt):
     rng = np.random.default_rng(0)
-    for _ in range(5):
+    for _ in range(20):
         A = np.diag([0.5, -1, -2, 0.1]) + np.diag([1, 2, 0], 1) - np.diag([0, 2, 0], -1)
         source = control.ss(A, rng.normal(size=(4, 2)), rng.normal(size=(3, 4)), 0)
         source = source.sample(dt) if dt else source
         scenario = Scenario(control.tf(source), LQG(), Kalman())
         process, points = scenario.process, np.array([0.3j, 2j])
         found = response([process.A, process.B, process.C, process.D], points)
-        np.testing.assert_allclose(found, source(points).transpose(2, 0, 1), rtol=1e-9)
+        np.testing.assert_allclose(found, source(points).transpose(2, 0, 1), rtol=1e-7)
+        assert (np.abs(np.linalg.eigvals(process.A)) > 1).sum() == 2 or not dt
+
+
+def test_unstable_poles_that_differ_by_more_than_rounding_stay_apart():
+    slow = np.poly([0.99, 0.98, 0.97])
+    bottoms = [np.polymul(slow, [1, -pole]) for pole in (1.01, 1.01001)]
+    process = Process.from_system(control.tf([[[1], [1]]], [bottoms], 1))
+    assert np.sort(np.linalg.eigvals(process.A).real)[-2:] == pytest.approx([1.01, 1.01001], 1e-8)
 
 
 def test_scipy_systems_may_have_several_outputs():
