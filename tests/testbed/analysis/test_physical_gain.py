@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.analysis.gain import Outcome, impacts
+from testbed.analysis.gain import Outcome, impacts, storage
 from tests.support import peers, physical
 from tests.support.models import matrices
 
@@ -88,9 +88,21 @@ def test_an_undamped_absorber_is_undecided_only_where_sampling_parts_the_outputs
     assert found.value == pytest.approx(1 if harmed == 4 else math.inf)
 
 
-def test_a_certificate_that_rounding_spoils_is_refused():
+def test_a_certificate_that_rounding_spoils_is_refused(monkeypatch):
+    """Which plants rounding spoils depends on the processor, so the damage is planted."""
+    solve = storage.least_storage
+
+    def spoilt(loop, level):
+        P, violation = solve(loop, level)
+        return 1.01 * P, violation
+
+    assert testbed.certificate(physical.lags(3)).level > 0
+    monkeypatch.setattr(storage, "least_storage", spoilt)
     with pytest.raises(testbed.NumericalError, match="rounding spoils"):
-        testbed.certificate(physical.lags(1))
+        testbed.certificate(physical.lags(3))
+
+
+def test_an_sdp_that_misses_a_narrow_peak_is_refused():
     with pytest.raises(testbed.NumericalError, match="SDP"):
         testbed.certificate(physical.platoon_of(3, 0.02), method="sdp")
 
