@@ -90,7 +90,8 @@ class Hardening(Summary):
                 f"{left}, if each step is tested alone, at {FALSE_ALARM_RATE:.0%} false alarms",
             )
         )
-        least = sorted((self.heard or {}).items(), key=lambda item: item[1])
+        # Shares that look the same stay in the channels' order, which rounding cannot upset.
+        least = sorted((self.heard or {}).items(), key=lambda item: float(f"{item[1]:.2g}"))
         parts = [
             f"{channel_list([name])} down to {100 * share:.2g}%"
             for name, share in least
