@@ -10,10 +10,12 @@ from testbed.analysis.gain import scale_stack
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
 
-# Each doubling covers twice the steps, so this many settle a mode within 1e-6 of the circle.
-DOUBLINGS = 24
+# Each doubling covers twice the steps, so this many settle a mode within 1e-8 of the circle.
+DOUBLINGS = 31
 # Once the power of a matrix is this small, what is left of a sum is about its square.
 SETTLED = 1e-8
+# A feedback that misses its tolerance gets so many Newton steps, unless its error is past this.
+NEWTON_STEPS, HOPELESS = 4, 10.0
 EPSILON = float(np.finfo(float).eps)
 
 
@@ -72,15 +74,12 @@ def _diagonal(M: Array, X: Array) -> Array:
     return (M @ X * M).sum(axis=-1)
 
 
-def quick_peaks(loops: Matrices) -> tuple[Array, Array]:
-    """The peaks for a residual energy of 1, and their estimated relative errors.
+def _under_feedback(loops: Matrices, K: Array) -> tuple[Array, Array, Array]:
+    """The squared peaks that ``K`` gives, their relative errors, and Newton's next ``K``.
 
-    Both are shaped (loop, output). An error is NaN or large where the residual is nearly singular.
+    The feedback is judged by what it does, so rounding in finding it cannot go unseen.
     """
-    scaled = scale_stack(loops)
-    A, B, Cp, Dp, Cr, Dr = scaled.decoupled()
-    K = _feedback(A, B, Cr, Dr)
-    # The feedback is judged by what it does, so rounding in finding it cannot go unseen.
+    A, B, Cp, Dp, Cr, Dr = loops
     moved, seen, harm = A - B @ K, Cr - Dr @ K, Cp - Dp @ K
     powers, steps = _powers(moved)
     P = _gramian(powers, seen.mT @ seen)
@@ -96,4 +95,25 @@ def quick_peaks(loops: Matrices) -> tuple[Array, Array]:
     uncancelled = _diagonal(np.abs(Cp) + np.abs(Dp) @ np.abs(K), np.abs(X))
     cancelled = EPSILON * uncancelled / np.where(uncancelled == 0, 1.0, squares)
     error = (missed + rounding)[:, None] + np.where(squares >= 0, cancelled, np.inf)
+    return squares, error, K + inverse @ slope
+
+
+def quick_peaks(loops: Matrices, tolerance: float) -> tuple[Array, Array]:
+    """The peaks for a residual energy of 1, and their estimated relative errors.
+
+    Both are shaped (loop, output). An error is NaN or large where the residual is nearly singular.
+    """
+    scaled = scale_stack(loops)
+    loops = scaled.decoupled()
+    squares, error, K = _under_feedback(loops, _feedback(loops.A, loops.B, loops.Cr, loops.Dr))
+    for _ in range(NEWTON_STEPS):
+        worst = error.max(axis=1, initial=0.0)
+        if not (again := (worst > tolerance) & (worst < HOPELESS)).any():
+            break
+        before = squares[again]
+        squares[again], error[again], K[again] = _under_feedback(loops.pick(again), K[again])
+        # These steps can settle on rounding noise, so two in a row must also agree.
+        error[again] += np.abs(squares[again] - before) / np.where(
+            before == 0, 1.0, 2 * np.abs(before)
+        )
     return np.sqrt(squares * scaled.gain_unit[:, None]), error

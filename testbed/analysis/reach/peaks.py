@@ -141,7 +141,7 @@ def _finite_peaks(loops: Matrices, hints: Array, limit: Limit, sampled: bool) ->
     found = Peaks.unstable(loops.Dp.shape[:2])
     found.error[:] = np.inf
     if limit == "total" and len(hints):
-        found.value[:], found.error[:] = quick_peaks(loops)
+        found.value[:], found.error[:] = quick_peaks(loops, TOLERANCES["total"][sampled])
     for index in np.flatnonzero(~(found.error <= TOLERANCES["total"][sampled]).all(axis=1)):
         loop, hint = loops.pick(int(index)), float(np.nan_to_num(hints[index]))
         watched = np.hstack([loop.Cr, loop.Dr]).any(axis=1)

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import testbed
 from testbed import Noise
-from testbed.analysis.reach import residual_noise
+from testbed.analysis.reach import doubling, residual_noise
 from tests.support import physical
 from tests.support.models import fir, generic, in_other_units, matrices, moving_zero, opened
 from verification.cli import app
@@ -91,6 +91,17 @@ def test_a_chain_whose_response_spans_many_decades():
     X = np.linalg.solve(z * np.eye(len(A)) - A, B + 0 * z)
     want = np.mean(np.abs((Cp @ X + Dp) / (Cr @ X + Dr)) ** 2) ** 0.5
     assert peaks(scenario) == pytest.approx([want], rel=1e-5)
+
+
+def test_a_rough_feedback_is_polished_or_else_shows_in_the_error(paper, monkeypatch):
+    loops, best = testbed.closed_loop(paper).matrices.pick(None), doubling._feedback
+    want = doubling.quick_peaks(loops, 1e-7)[0]
+    monkeypatch.setattr(doubling, "_feedback", lambda *matrices: 1.001 * best(*matrices))
+    value, error = doubling.quick_peaks(loops, 1e-7)
+    assert value == pytest.approx(want, rel=1e-9)
+    assert error.max() <= 1e-7
+    value, error = doubling.quick_peaks(loops, 1.0)
+    assert 1e-6 < np.abs(value / want - 1).max() <= error.max()
 
 
 def test_only_the_output_that_misses_the_zero_is_infinite(vehicle):
