@@ -18,7 +18,7 @@ from testbed.analysis.gain.one_loop import viewed
 from testbed.analysis.gain.peak import WORST_ERROR, Peak, find_peak
 from testbed.analysis.gain.response import best_direction, ratio_along, respond, unit
 from testbed.analysis.gain.result import Basis, Gain
-from testbed.analysis.gain.sampling import hidden_splits, sampled_process
+from testbed.analysis.gain.sampling import attacked_process, hidden_splits
 from testbed.analysis.gain.sdp import ACCURACY, Solver
 from testbed.analysis.gain.storage import sdp_certificate
 from testbed.analysis.gain.view import Image, View
@@ -152,7 +152,8 @@ def _blank(
             "has brought that mode back to rest."
         )
     remarks += mixed_outputs(scenario) + mixed_residuals(scenario)
-    process = sampled_process(scenario, point[None])
+    process = attacked_process(scenario, point[None])
+    process = process and process.pick(0)
     fields: dict[str, Any] = {"frequency": None, "direction": None, "certificate": None}
     return Gain(
         value=math.inf,
@@ -169,7 +170,7 @@ def _blank(
         alarm=scenario.alarm,
         sample_time=scenario.sample_time,
         time_unit=scenario.time_unit,
-        _basis=Basis(view, None, process and process.pick(0), scenario.threshold, tuple(remarks)),
+        _basis=Basis(view, None, process, scenario.is_sampled, scenario.threshold, tuple(remarks)),
         **fields,
     )
 

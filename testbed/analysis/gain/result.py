@@ -10,7 +10,7 @@ import numpy as np
 from testbed.analysis.gain.explain import escape_note
 from testbed.analysis.gain.practical import practical_gain, practical_length
 from testbed.analysis.gain.response import respond_at
-from testbed.analysis.gain.sampling import sampling_zero
+from testbed.analysis.gain.sampling import hidden_split, sampling_zero
 from testbed.analysis.gain.storage import Certificate
 from testbed.analysis.gain.structure.verdict import Structure
 from testbed.analysis.gain.view import Image, View
@@ -35,13 +35,14 @@ LIMIT_IT = "Limit the attack's energy (--energy) for the harm that a real attack
 class Basis:
     """What the notes are worked out from, when they are first asked for.
 
-    ``structure`` is that of the view's loop, ``process`` is the sampled process if there is one,
-    and ``remarks`` are the notes on the model itself.
+    ``structure`` is that of the view's loop, and ``process`` a discrete one that is attacked at its
+    actuators. ``remarks`` are the notes on the model itself.
     """
 
     view: View
     structure: Structure | None
     process: Matrices | None
+    is_sampled: bool
     threshold: float
     remarks: tuple[str, ...]
 
@@ -117,7 +118,8 @@ class Gain(Summary):
             yield f"Double precision fixes this gain only to a relative {self.error:.0e}."
         if self.practical_impact is not None:
             unit = "steps" if self.sample_time else self.time_unit
-            cause = "a zero that sampling has split" if self._basis.process else "two close zeros"
+            is_sampled = self._basis.is_sampled and self._basis.process is not None
+            cause = "a zero that sampling has split" if is_sampled else "two close zeros"
             lead = f"The peak comes from {cause}, and is very narrow. " * self.bounded
             yield (
                 f"{lead}An attack of a practical length, {practical_length(view):,.12g} {unit}, "
@@ -125,6 +127,8 @@ class Gain(Summary):
             )
         if not 0 < self.value < math.inf or structure is None:
             return
+        if note := self._presampled(structure):
+            yield note
         if self.terminal == "rest" and (note := escape_note(structure, self.channels, view)):
             yield note
         if self.frequency == math.inf:
@@ -135,8 +139,25 @@ class Gain(Summary):
         elif causes := [cause for cause in (self._sampling(), self._size()) if cause]:
             yield " ".join([*causes, LIMIT_IT])
 
+    def _presampled(self, structure: Structure) -> str | None:
+        """Discrete matrices cannot show whether sampling split their zeros by under rounding."""
+        process = None if self._basis.is_sampled else self._basis.process
+        if process is None or self.energy is not None or not structure.reduction.removed:
+            return None
+        try:
+            frequency = hidden_split(process)
+        except (NumericalError, np.linalg.LinAlgError):
+            return None
+        if frequency is None:
+            return None
+        return (
+            f"The process has a zero at {frequency:.6g} rad/sample that y_p is taken to share. If "
+            "these matrices were sampled from a continuous process, a higher and very narrow peak "
+            "may lie there, lost in their rounding. Give the continuous process and a sample_time."
+        )
+
     def _sampling(self) -> str | None:
-        process = self._basis.process
+        process = self._basis.process if self._basis.is_sampled else None
         if process is None or self.frequency is None or self.frequency < math.pi / 2:
             return None
         try:

@@ -18,11 +18,11 @@ OFF_CIRCLE = 1e-6
 NEAR_NYQUIST = 5.0
 
 
-def sampled_process(scenario: Scenario, values: Array) -> Matrices | None:
+def attacked_process(scenario: Scenario, values: Array) -> Matrices | None:
     """The process alone at each row of ``values``, from the open actuators to ``y_p`` and to the
-    sensors in use. It is None unless the process is continuous, sampled, and attacked there.
+    sensors in use. It is None unless the loop is discrete, and attacked there.
     """
-    if not scenario.is_sampled or not len(scenario.open_actuators):
+    if scenario.is_continuous or not len(scenario.open_actuators):
         return None
     b, opened = scenario.realise(values), scenario.open_actuators
     used = np.concatenate([b.Bc[0], b.Dc[0], b.Ke[0], b.Ee[0]]).any(axis=0)
@@ -56,9 +56,9 @@ def hidden_split(process: Matrices, tolerance: float = MEASURABLE_SPLIT) -> floa
 def hidden_splits(scenario: Scenario, values: Array) -> Array:
     """``hidden_split`` at each row, with NaN for none. The first row shows if any may have one."""
     found = np.full(len(values), np.nan)
-    first = sampled_process(scenario, values[:1])
+    first = attacked_process(scenario, values[:1]) if scenario.is_sampled else None
     if first is not None and hidden_split(first.pick(0), WIDE_SPLIT) is not None:
-        processes = sampled_process(scenario, values)
+        processes = attacked_process(scenario, values)
         assert processes is not None
         found[:] = [hidden_split(processes.pick(row)) for row in range(len(values))]
     return found

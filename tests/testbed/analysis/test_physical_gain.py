@@ -68,6 +68,24 @@ def test_a_split_under_rounding_is_undecided(cars, sample_time):
     assert 0.9 * exact(1e-4) < found.practical_impact < exact(0)
 
 
+def test_a_platoon_that_its_user_sampled_says_what_rounding_may_hide():
+    def is_noted(model, **options):
+        return any("lost in their rounding" in n for n in testbed.gain(model, **options).notes)
+
+    def sampled(step, harmed="CJ"):
+        b = physical.platoon_of(3, step).realise(np.empty((1, 0)))
+        process = testbed.Process(b.A[0], b.B[0], b.C[0], CJ=getattr(b, harmed)[0])
+        return testbed.Scenario(process, None, testbed.Kalman())
+
+    fine = physical.platoon_of(3, 0.004)
+    assert physical.exact_ratio(fine)(0) > 3 * testbed.gain(sampled(0.004)).value
+    assert is_noted(sampled(0.004))
+    assert is_noted(testbed.closed_loop(fine))
+    assert not is_noted(sampled(0.004), energy=10)
+    assert not is_noted(sampled(0.004, harmed="C"))
+    assert not is_noted(sampled(0.1))
+
+
 def test_the_practical_impact_is_reached_by_a_tapered_pulse():
     scenario = physical.platoon_of(3, 0.1)
     pulse = np.sin(np.pi * np.arange(10_000) / 10_000)[:, None] ** 8
