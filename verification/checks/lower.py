@@ -10,6 +10,7 @@ from attacks.fitting import Fitter
 from attacks.result import Attack
 from attacks.waveforms import Tone
 from attacks.worst import FRACTION, fitted
+from testbed.analysis.gain import warns_of_unending
 from testbed.model.arrays import Array
 from verification.checks.result import Check
 from verification.checks.study import Study
@@ -177,7 +178,7 @@ def check_growth(study: Study) -> Iterator[Check]:
 
 def check_unending_attack(study: Study) -> Iterator[Check]:
     """Where the gain comes with a warning about an unstable zero, that is borne out too."""
-    if any(note.startswith("Warning") for note in study.gain.notes) and len(study.weights) == 1:
+    if any(map(warns_of_unending, study.gain.notes)) and len(study.weights) == 1:
         fitter = study.fitter(study.point, free=True)
         attack = fitted(fitter, study.point)
         name, verdict = "unending attack does unbounded harm", _bears_out(study, attack)

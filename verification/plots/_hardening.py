@@ -11,12 +11,12 @@ from verification.plots._style import (
     MOST_LABELS,
     ORANGE,
     Size,
+    axis_label,
     dataset,
     frequency_axis,
     literal,
     panels,
     styled,
-    with_unit,
 )
 
 
@@ -42,7 +42,7 @@ def hardening(result: Any, *, size: Size = None, title: bool = True) -> Figure:
     for column in np.sort(least):
         bottom.loglog(frequency, heard[:, column], label=literal(heard["channel"].item(column)))
     bottom.axhline(1, color=GREY, linestyle="-", linewidth=0.8)
-    bottom.set(ylabel="residual energy, new / old", xlabel=with_unit("frequency", unit))
+    bottom.set(ylabel="residual energy, new / old", xlabel=axis_label("frequency", unit))
     for axes, heading in ((top, None), (bottom, "a fault on")):
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), title=heading)
     if title:

@@ -17,6 +17,7 @@ from verification.plots._style import (
     ORANGE,
     RED,
     Size,
+    axis_label,
     dataset,
     frequency_axis,
     literal,
@@ -26,7 +27,6 @@ from verification.plots._style import (
     spans_decades,
     styled,
     units,
-    with_unit,
 )
 
 # A longer signal is drawn as its envelope, which is all that the eye could see of it.
@@ -65,7 +65,7 @@ def _signals(axes: Axes, run: xr.Dataset, name: str, label: str) -> None:
         envelope = [side.reduceat(values, starts) for side in (np.minimum, np.maximum)]
         values, time = np.stack(envelope, axis=1).reshape(-1, len(labels)), time[starts].repeat(2)
     for column in largest:
-        entry = with_unit(labels[column], None if shared else known.get(labels[column]))
+        entry = axis_label(labels[column], None if shared else known.get(labels[column]))
         axes.plot(time, values[:, column], linewidth=1.1, label=entry)
     if len(largest):
         title = f"largest {MOST_LABELS} of {len(labels)}" if len(labels) > MOST_LABELS else None
@@ -102,7 +102,7 @@ def attack(result: Any, *, size: Size = None, title: bool = True) -> Figure:
         top.set_title(heading)
     highest = max(threshold, energy[-1])
     bottom.set(ylabel="residual's energy", ylim=(-0.04 * highest, 1.1 * highest))
-    bottom.set_xlabel(with_unit("time", run.attrs.get("time_unit", "s")))
+    bottom.set_xlabel(axis_label("time", run.attrs.get("time_unit", "s")))
     figure.align_ylabels()
     return figure
 
@@ -137,7 +137,7 @@ def gain(result: Any, *, ax: Axes | None = None, size: Size = None, title: bool 
             axes.axvline(peak, color=RED, linestyle="--", label="zero of the residual")
     if title:
         axes.set_title(literal(heading))
-    axes.set(xscale="log", xlabel=with_unit("frequency", unit))
+    axes.set(xscale="log", xlabel=axis_label("frequency", unit))
     axes.legend()
     return figure
 

@@ -14,13 +14,13 @@ from verification.plots._style import (
     GREY,
     MOST_LABELS,
     Size,
+    axis_label,
     dataset,
     literal,
     panel,
     say_instead,
     spans_decades,
     styled,
-    with_unit,
 )
 
 
@@ -54,7 +54,7 @@ def reach(result: Any, *, ax: Axes | None = None, size: Size = None, title: bool
     handles: list[Any] = []
     for i in drawn:
         (line,) = axes.plot(
-            along, curves[:, i], label=with_unit(names[i], units[i] * (not is_one_unit))
+            along, curves[:, i], label=axis_label(names[i], units[i] * (not is_one_unit))
         )
         handles.append(line)
         axes.plot(chosen, peaks[i], "o", color=line.get_color(), markersize=4)
@@ -78,7 +78,7 @@ def reach(result: Any, *, ax: Axes | None = None, size: Size = None, title: bool
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if along[-1] < 1e3 * along[0] else (1,)))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(NullFormatter())
-    axes.set_ylabel(with_unit("largest deviation", units[drawn[0]] * is_one_unit))
+    axes.set_ylabel(axis_label("largest deviation", units[drawn[0]] * is_one_unit))
     if spans_decades(peaks[drawn], limits[drawn]):
         axes.set_yscale("log", nonpositive="mask")
     else:

@@ -105,7 +105,7 @@ def panel(ax: Axes | None, size: Size, *, height: float = 3.8) -> tuple[Figure, 
     return ax.figure.figure, ax
 
 
-def with_unit(name: object, unit: object) -> str:
+def axis_label(name: object, unit: object) -> str:
     """An axis label, such as ``level (cm)``."""
     return literal(f"{name} ({unit})" if unit else name)
 

@@ -4,6 +4,7 @@ import json
 import math
 from typing import Literal, NamedTuple, get_args
 
+from testbed.analysis.gain import warns_of_unending
 from testbed.analysis.reach import Deviation, Reach, with_unit
 from testbed.summary import figure
 from verification.checks.result import Verification
@@ -76,7 +77,7 @@ def _row(output: Deviation, reach: Reach) -> Output:
 
 
 def has_unending_attack(result: Verification) -> bool:
-    return any(note.startswith("Warning") for note in result.gain.notes)
+    return any(map(warns_of_unending, result.gain.notes))
 
 
 def _lead(result: Verification, rows: list[Output]) -> tuple[Level, str]:

@@ -12,6 +12,7 @@ from .cuts import Bracket as Bracket
 from .cuts import Sinusoid as Sinusoid
 from .cuts import most_harm as most_harm
 from .explain import escape_note as escape_note
+from .explain import warns_of_unending as warns_of_unending
 from .finite_horizon import best_of_length as best_of_length
 from .free import freed as freed
 from .hamiltonian import symplectic_pencil as symplectic_pencil

@@ -24,6 +24,10 @@ UNDECIDED = (
     "Undecided: a zero or a cancellation is too close to decide in double precision, so the gain "
     "is counted as infinite, though it may be finite."
 )
+_UNENDING = (
+    "Warning: an attack that never ends can do unbounded harm here (the free gain is infinite); "
+    "the figure given holds only for attacks that end."
+)
 
 
 def _along(shares: Array, channels: Sequence[str]) -> str:
@@ -138,7 +142,9 @@ def escape_note(
     reason = why_unbounded(escape, structure, channels, view)
     if cmath.isinf(view.point(escape.zero.point)):
         return f"The free gain is infinite, though by delay alone. {reason}"
-    return (
-        "Warning: an attack that never ends can do unbounded harm here (the free gain is "
-        f"infinite); the figure given holds only for attacks that end. {reason}"
-    )
+    return f"{_UNENDING} {reason}"
+
+
+def warns_of_unending(note: str) -> bool:
+    """Whether this is the gravest ``escape_note``: an unstable zero, and not a mere delay."""
+    return note.startswith(_UNENDING)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from testbed.analysis.gain import Outcome, Structure, escape_note, viewed
+from testbed.analysis.gain import Outcome, Structure, escape_note, viewed, warns_of_unending
 from testbed.analysis.risk import statistics
 from testbed.summary import figure
 
@@ -98,6 +98,6 @@ def _escape_notes(risk: "Risk") -> list[str]:
         if note is not None:
             where = listed(dict(zip(scenario.parameters, point, strict=True)))
             found.add(note + (f" (At {where}.)" if where else ""))
-            if note.startswith("Warning"):
+            if warns_of_unending(note):
                 break
-    return [max(found, key=lambda note: (note.startswith("Warning"), note))] if found else []
+    return [max(found, key=lambda note: (warns_of_unending(note), note))] if found else []
