@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -6,6 +7,9 @@ from hypothesis import HealthCheck, settings
 import testbed
 
 LONG = os.environ.get("OOG_TEST_PROFILE") == "long"
+
+# A run in the background inherits an ignored Ctrl-C, and would pass that on to its subprocesses.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded",

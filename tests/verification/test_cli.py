@@ -253,7 +253,6 @@ def work(*args, **kwargs):
     for _ in range(3000):
         time.sleep(0.01)
 
-signal.signal(signal.SIGINT, signal.default_int_handler)
 testbed.risk = work
 main()
 """

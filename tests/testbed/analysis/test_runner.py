@@ -213,9 +213,7 @@ try:
 except KeyboardInterrupt:
     print("heard")
 """
-    run = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, preexec_fn=hear_ctrl_c
-    )
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (run.stdout.split(), run.stderr) == (["1", "2", "heard"], "")
 
 
@@ -225,11 +223,6 @@ def saved_chunks(path):
             return store.execute("SELECT count(*) FROM chunks").fetchone()[0]
     except sqlite3.Error:
         return 0
-
-
-def hear_ctrl_c():
-    """A test run in the background inherits an ignored SIGINT."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
@@ -242,7 +235,6 @@ def test_an_interrupted_run_resumes(paper, tmp_path, how):
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=hear_ctrl_c,
     ) as run:
         while saved_chunks(path) < 20 and run.poll() is None:
             time.sleep(0.01)

@@ -65,7 +65,6 @@ def write(self, data, usual=UnfailingFile.write):
     signal.raise_signal(signal.SIGINT)
     return usual(self, data)
 
-signal.signal(signal.SIGINT, signal.default_int_handler)
 UnfailingFile.write = write
 try:
     write_chunks(chunks(), os.path.join(sys.argv[1], "r.nc"))
