@@ -24,13 +24,14 @@ MOST_SPLITS = 400
 SHARP = 1e-3
 # The search for the residuals' weights takes some 15 Newton steps, and is given up after this many.
 WEIGHT_ROUNDS = 60
-# Entries of the matrices that are solved at once: some 60 MB.
-BATCH = 4_000_000
+# Entries of the matrices that are solved at once: some 4 MB, which a processor's cache holds.
+BATCH = 250_000
 
 
 def responses(loop: Matrices, frequencies: Array) -> tuple[Array, Array]:
     """``Gp`` and ``Gr`` at many frequencies, in bounded memory."""
-    pieces = np.array_split(frequencies, 1 + len(frequencies) * loop.A.size // BATCH)
+    count = min(len(frequencies), len(frequencies) * loop.A.size // BATCH)
+    pieces = np.array_split(frequencies, max(1, count))
     Gp, Gr = zip(*(respond(loop, piece) for piece in pieces), strict=True)
     return np.concatenate(Gp), np.concatenate(Gr)
 
