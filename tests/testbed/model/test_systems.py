@@ -59,8 +59,10 @@ def test_a_pade_plant_has_a_design():
     assert np.abs(np.linalg.eigvals(testbed.closed_loop(scenario).A)).max() < 1
 
 
-@pytest.mark.parametrize("dt", [0, 0.5, 0.2, 0.05, 0.02])
-def test_an_unstable_matrix_with_a_common_denominator_can_be_stabilised(dt):
+@pytest.mark.parametrize(
+    ("dt", "rtol"), [(0, 1e-9), (0.5, 1e-9), (0.2, 1e-9), (0.05, 1e-9), (0.02, 1e-8)]
+)
+def test_an_unstable_matrix_with_a_common_denominator_can_be_stabilised(dt, rtol):
     rng = np.random.default_rng(0)
     for _ in range(20):
         A = np.diag([0.5, -1, -2, 0.1]) + np.diag([1, 2, 0], 1) - np.diag([0, 2, 0], -1)
@@ -69,7 +71,7 @@ def test_an_unstable_matrix_with_a_common_denominator_can_be_stabilised(dt):
         scenario = Scenario(control.tf(source), LQG(), Kalman())
         process, points = scenario.process, np.array([0.3j, 2j])
         found = response([process.A, process.B, process.C, process.D], points)
-        np.testing.assert_allclose(found, source(points).transpose(2, 0, 1), rtol=1e-7)
+        np.testing.assert_allclose(found, source(points).transpose(2, 0, 1), rtol=rtol)
         assert (np.abs(np.linalg.eigvals(process.A)) > 1).sum() == 2 or not dt
 
 
