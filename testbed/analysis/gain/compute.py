@@ -139,7 +139,7 @@ def _blank(
     scenario: Scenario, point: Array, view: View, terminal: Terminal, energy: float | None
 ) -> Gain:
     """An infinite gain with no reason yet, which has all that comes from the scenario itself."""
-    b, remarks = scenario.realise_compactly(point[None]), []
+    b, remarks = scenario.realise(point[None]), []
     measured = b.CJ.shape[-2:] == b.C.shape[-2:] and (b.CJ == b.C).all()
     if measured and b.D.any() and not b.DJ.any() and not scenario.is_closed_loop:
         remarks.append(
@@ -152,7 +152,7 @@ def _blank(
             "has brought that mode back to rest."
         )
     remarks += mixed_outputs(scenario) + mixed_residuals(scenario)
-    process = attacked_process(scenario, point[None])
+    process = attacked_process(scenario, b)
     process = process and process.pick(0)
     fields: dict[str, Any] = {"frequency": None, "direction": None, "certificate": None}
     return Gain(

@@ -15,7 +15,7 @@ def respond(loop: Matrices, frequency: float | Array) -> tuple[Array, Array]:
 def respond_at(loop: Matrices, point: complex | Array) -> tuple[Array, Array]:
     """``Gp`` and ``Gr`` at any ``z``, or at any ``s`` if the matrices are in continuous time."""
     z = np.asarray(point)[..., None, None]
-    # z I − A is filled in place and by columns, as LAPACK wants it. That saves a third of the time.
+    # z I − A is filled in place and by columns, as LAPACK wants it, to save large copies.
     shifted = np.empty(np.broadcast_shapes(z.shape, loop.A.shape), np.result_type(z, loop.A))
     shifted[...] = -loop.A.mT
     np.einsum("...ii->...i", shifted)[...] += z[..., 0]

@@ -1,7 +1,7 @@
 """A gain with its reason, and the notes that keep it from misleading."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -45,6 +45,13 @@ class Basis:
     is_sampled: bool
     threshold: float
     remarks: tuple[str, ...]
+
+    def locate(self, search: Callable[[Matrices], float | None]) -> float | None:
+        """What a search for a zero finds in the process. A failed search only costs its note."""
+        try:
+            return None if self.process is None else search(self.process)
+        except (NumericalError, np.linalg.LinAlgError):
+            return None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,14 +148,9 @@ class Gain(Summary):
 
     def _presampled(self, structure: Structure) -> str | None:
         """Discrete matrices cannot show whether sampling split their zeros by under rounding."""
-        process = None if self._basis.is_sampled else self._basis.process
-        if process is None or self.energy is not None or not structure.reduction.removed:
+        if self._basis.is_sampled or self.energy is not None or not structure.reduction.removed:
             return None
-        try:
-            frequency = hidden_split(process)
-        except (NumericalError, np.linalg.LinAlgError):
-            return None
-        if frequency is None:
+        if (frequency := self._basis.locate(hidden_split)) is None:
             return None
         return (
             f"The process has a zero at {frequency:.6g} rad/sample that y_p is taken to share. If "
@@ -157,14 +159,9 @@ class Gain(Summary):
         )
 
     def _sampling(self) -> str | None:
-        process = self._basis.process if self._basis.is_sampled else None
-        if process is None or self.frequency is None or self.frequency < math.pi / 2:
+        if not self._basis.is_sampled or self.frequency is None or self.frequency < math.pi / 2:
             return None
-        try:
-            zero = sampling_zero(process)
-        except (NumericalError, np.linalg.LinAlgError):
-            return None
-        if zero is None:
+        if (zero := self._basis.locate(sampling_zero)) is None:
             return None
         return (
             f"The peak comes from a sampling zero at z = {zero:.4g}, which the continuous process "

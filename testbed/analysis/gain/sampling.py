@@ -10,6 +10,7 @@ from testbed.analysis.gain.structure.pencil import normal_ranks
 from testbed.analysis.gain.structure.verdict import MEASURABLE_SPLIT, WIDE_SPLIT, plausible
 from testbed.model.arrays import Array
 from testbed.model.loop import Matrices
+from testbed.model.realisation import Blocks
 from testbed.model.scenario import Scenario
 
 # A zero this far from the unit circle is too far for rounding to put it there.
@@ -18,13 +19,13 @@ OFF_CIRCLE = 1e-6
 NEAR_NYQUIST = 5.0
 
 
-def attacked_process(scenario: Scenario, values: Array) -> Matrices | None:
-    """The process alone at each row of ``values``, from the open actuators to ``y_p`` and to the
-    sensors in use. It is None unless the loop is discrete, and attacked there.
+def attacked_process(scenario: Scenario, b: Blocks) -> Matrices | None:
+    """The process alone in each of the realised blocks, from the open actuators to ``y_p`` and
+    to the sensors in use. It is None unless the loop is discrete, and attacked there.
     """
     if scenario.is_continuous or not len(scenario.open_actuators):
         return None
-    b, opened = scenario.realise(values), scenario.open_actuators
+    opened = scenario.open_actuators
     used = np.concatenate([b.Bc[0], b.Dc[0], b.Ke[0], b.Ee[0]]).any(axis=0)
     return Matrices(
         b.A, b.B[..., opened], b.CJ, b.DJ[..., opened], b.C[:, used], b.D[:, used][..., opened]
@@ -56,9 +57,11 @@ def hidden_split(process: Matrices, tolerance: float = MEASURABLE_SPLIT) -> floa
 def hidden_splits(scenario: Scenario, values: Array) -> Array:
     """``hidden_split`` at each row, with NaN for none. The first row shows if any may have one."""
     found = np.full(len(values), np.nan)
-    first = attacked_process(scenario, values[:1]) if scenario.is_sampled else None
+    if not scenario.is_sampled or not len(scenario.open_actuators):
+        return found
+    first = attacked_process(scenario, scenario.realise(values[:1]))
     if first is not None and hidden_split(first.pick(0), WIDE_SPLIT) is not None:
-        processes = attacked_process(scenario, values)
+        processes = attacked_process(scenario, scenario.realise(values))
         assert processes is not None
         found[:] = [hidden_split(processes.pick(row)) for row in range(len(values))]
     return found
