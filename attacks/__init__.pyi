@@ -1,9 +1,9 @@
-from .datasets import dataset as dataset
-from .datasets import write_dataset as write_dataset
+from .datasets.runs import dataset as dataset
+from .datasets.runs import write_dataset as write_dataset
 from .exposure import Exposure as Exposure
 from .exposure import across_plants as across_plants
 from .peak import peak_attack as peak_attack
 from .result import Attack as Attack
 from .robust import robust_attack as robust_attack
 from .scripted import classic as classic
-from .worst import worst_case as worst_case
+from .worst.attack import worst_case as worst_case

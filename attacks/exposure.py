@@ -8,14 +8,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from attacks.result import Attack
-from testbed.analysis.risk import clopper_pearson
+from testbed.analysis.running.statistics import clopper_pearson
 from testbed.errors import InputError
 from testbed.files.results import provenance
-from testbed.model.arrays import Array
-from testbed.model.limits import MAX_SAMPLES
+from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario, as_scenario
+from testbed.model.sizes import MAX_SAMPLES
 from testbed.model.stability import instability
-from testbed.options import Model, Progress, silent, whole
+from testbed.options import Model, whole
+from testbed.progress import Progress, silent
 from testbed.simulation.clock import moment
 from testbed.simulation.conditions import attack_signal, attack_step
 from testbed.simulation.simulate import outcomes

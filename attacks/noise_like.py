@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from testbed.analysis.defence import Limit
+from testbed.analysis.hardening.limit import Limit
 from testbed.analysis.reach import on_period
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 
 #: The share of the limit that the attack aims for.
 FRACTION = 0.99

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from attacks.continuous import held_loop
 from attacks.result import Attack
+from attacks.worst.continuous import held_loop
 from testbed.analysis.gain import realised
 from testbed.analysis.reach import (
     ALARM_NAMES,
@@ -22,12 +22,13 @@ from testbed.analysis.reach import (
     with_unit,
 )
 from testbed.errors import InputError, NumericalError
-from testbed.model.arrays import Array, frozen
+from testbed.linear.arrays import Array, frozen
+from testbed.linear.system import Matrices
 from testbed.model.checks import shown, suggestion
-from testbed.model.limits import MAX_STEPS
-from testbed.model.loop import Matrices
 from testbed.model.noise import Noise
-from testbed.options import At, Model, Progress, between, silent, whole, with_open_channels
+from testbed.model.sizes import MAX_STEPS
+from testbed.options import At, Model, between, whole, with_open_channels
+from testbed.progress import Progress, silent
 from testbed.simulation.clock import moment, round_step, times
 from testbed.simulation.conditions import attack_step, natural_step
 from testbed.simulation.monitors import calibrate

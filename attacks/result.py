@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from testbed.files.results import provenance
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
 from testbed.simulation.clock import duration, times
 from testbed.summary import Summary, channel_list, figure

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from attacks.exposure import Exposure, exposure
-from attacks.fitting import Fitter
 from attacks.result import Attack
 from attacks.robust_design import FRACTION, robust_fitter, stable_rows
-from attacks.worst import CONTRADICTION, IMPACT, fitted, worst_case
-from testbed.analysis.risk import Robust
+from attacks.worst.attack import CONTRADICTION, IMPACT, fitted, worst_case
+from attacks.worst.fitting import Fitter
+from testbed.analysis.robust.bound import Robust
 from testbed.errors import NumericalError
-from testbed.model.arrays import Array, frozen
-from testbed.model.limits import MAX_SAMPLES, MAX_STEPS
-from testbed.options import Model, Progress, between, silent, whole, with_open_channels
+from testbed.linear.arrays import Array, frozen
+from testbed.model.sizes import MAX_SAMPLES, MAX_STEPS
+from testbed.options import Model, between, whole, with_open_channels
+from testbed.progress import Progress, silent
 from testbed.simulation.conditions import attack_step
 from testbed.summary import figure
 from testbed.threads import threads_for

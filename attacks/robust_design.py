@@ -5,20 +5,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from attacks.continuous import FIRST_TURN, HEADROOM, HOLDING
-from attacks.designs import Design, mixture, witness
-from attacks.fitting import Fitter
-from attacks.worst import CONTRADICTION, IMPACT
-from testbed.analysis.gain import alarm_count, hidden_splits, respond
-from testbed.analysis.risk import Robust, robust_impact
+from attacks.worst.attack import CONTRADICTION, IMPACT
+from attacks.worst.continuous import FIRST_TURN, HEADROOM, HOLDING
+from attacks.worst.designs import Design, mixture, witness
+from attacks.worst.fitting import Fitter
+from testbed.analysis.gain import alarm_count, hidden_splits
+from testbed.analysis.robust.bound import Robust, robust_impact
 from testbed.errors import InputError, NumericalError
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
+from testbed.linear.response import respond
+from testbed.linear.system import Matrices
 from testbed.model.assembly import assemble
-from testbed.model.limits import MAX_STEPS
-from testbed.model.loop import Matrices
 from testbed.model.scenario import Scenario
+from testbed.model.sizes import MAX_STEPS
 from testbed.model.stability import instability
-from testbed.options import Progress, silent
+from testbed.progress import Progress, silent
 from testbed.simulation.clock import round_step
 from testbed.simulation.conditions import natural_step
 from testbed.simulation.simulator import Simulator

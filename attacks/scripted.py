@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from attacks.result import Attack
 from testbed.errors import InputError, NumericalError
-from testbed.model.arrays import Array, frozen
-from testbed.model.limits import MAX_STEPS
+from testbed.linear.arrays import Array, frozen
 from testbed.model.noise import Noise, is_quiet
 from testbed.model.scenario import Scenario
+from testbed.model.sizes import MAX_STEPS
 from testbed.options import At, Model, between, choice, whole, with_open_channels
 from testbed.simulation import conditions, stepping
 from testbed.simulation.clock import round_step

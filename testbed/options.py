@@ -1,7 +1,7 @@
 """Checks on the options of library calls. Each returns the value, or names what is wrong."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Literal, TypeAlias
 
@@ -12,12 +12,6 @@ from testbed.model.scenario import Scenario, as_scenario
 Model: TypeAlias = Scenario | ClosedLoop
 At: TypeAlias = Mapping[str, float] | None
 Terminal: TypeAlias = Literal["rest", "free"]
-#: Called with what is being done, how much of it is done, and how much there is, if known.
-Progress: TypeAlias = Callable[[str, int, int | None], None]
-
-
-def silent(task: str, done: int, total: int | None) -> None:
-    """The progress callback that shows nothing."""
 
 
 def choice(name: str, value: object, allowed: Sequence[str]) -> None:

@@ -13,9 +13,9 @@ from scipy import optimize, special
 
 from testbed.compiled import kernel
 from testbed.errors import InputError
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
-from testbed.options import Progress
+from testbed.progress import Progress
 
 ALARMS = ("energy", "chi2", "cusum")
 # CUSUM is calibrated on about this many false alarms, which fixes its rate to some 1.5%,

@@ -7,9 +7,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
+from testbed.linear.system import Matrices
 from testbed.model.blocks import Time
-from testbed.model.loop import ClosedLoop, Matrices
+from testbed.model.loop import ClosedLoop
 from testbed.model.realisation import Blocks
 from testbed.model.scenario import Scenario, as_scenario
 

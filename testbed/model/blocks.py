@@ -12,11 +12,11 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.model.checks import check_choice, checked_names, positive, shown, suggestion
+from testbed.model.entries.matrix import Matrix, MatrixLike, as_matrix, pick_rows
+from testbed.model.entries.shapes import Layout, fit
 from testbed.model.immutable import set_fields
-from testbed.model.matrix import Matrix, MatrixLike, as_matrix, pick_rows
-from testbed.model.shapes import Layout, fit
 from testbed.model.signals import signal_names
-from testbed.model.systems import is_system, system_fields
+from testbed.model.transfer.systems import is_system, system_fields
 
 Time: TypeAlias = Literal["discrete", "continuous"]
 Alarm: TypeAlias = Literal["total", "each"]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array, frozen
+from testbed.linear.arrays import Array, frozen
 from testbed.model.checks import check_keys, checked_names, positive, shown, suggestion
 from testbed.model.immutable import FrozenMapping
 

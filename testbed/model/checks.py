@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 
 #: More names than this bury the message that lists them.
 _NAMES_SHOWN = 12

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
+from testbed.linear.regulator import stabilising_gain, uncoupled_mode
 from testbed.model.blocks import Alarm, Controller, Detector, Time, read_alarm
+from testbed.model.entries.matrix import MatrixLike, as_constant
 from testbed.model.immutable import set_fields
-from testbed.model.matrix import MatrixLike, as_constant
-from testbed.model.regulator import stabilising_gain, uncoupled_mode
 
 #: Asymmetry or a negative eigenvalue of a weight below this share of its norm is rounding.
 WEIGHT_TOLERANCE = 1e-10

@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
+from testbed.linear.system import Matrices
 from testbed.model.blocks import ALARMS, TIME_BASES, Alarm, Time
 from testbed.model.checks import check_choice, positive
+from testbed.model.entries.matrix import Matrix, MatrixLike, UncertainMatrix
+from testbed.model.entries.shapes import Layout, fit
 from testbed.model.immutable import set_fields
-from testbed.model.limits import MAX_STATES
-from testbed.model.matrix import Matrix, MatrixLike, UncertainMatrix
-from testbed.model.shapes import Layout, fit
+from testbed.model.sizes import MAX_STATES
 
 LOOP_LAYOUT: Layout = {
     "A": ("state", "state"),
@@ -24,25 +24,6 @@ LOOP_LAYOUT: Layout = {
 
 #: What else describes a loop that is given as a mapping, or as ``[closed_loop]`` in a file.
 LOOP_SETTINGS = ("threshold", "time", "alarm", "actuators", "outputs", "residuals")
-
-
-class Matrices(NamedTuple):
-    """The six matrices of a loop, unchecked. A leading axis, if any, runs over realisations."""
-
-    A: Array
-    B: Array
-    Cp: Array
-    Dp: Array
-    Cr: Array
-    Dr: Array
-
-    def pick(self, index: int | slice | Array | None) -> "Matrices":
-        """Index the realisations. ``pick(None)`` makes a stack of one."""
-        return Matrices(*(matrix[index] for matrix in self))
-
-    def through(self, channels: Array) -> "Matrices":
-        """The loop whose attack is ``channels @ a``."""
-        return self._replace(B=self.B @ channels, Dp=self.Dp @ channels, Dr=self.Dr @ channels)
 
 
 def fit_loop(given: Mapping[str, MatrixLike], prefix: str = "") -> dict[str, Matrix]:

@@ -10,10 +10,10 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.model.checks import checked_names, listed, located, number, shown, suggestion
-from testbed.model.expressions import Expression
+from testbed.model.entries.expressions import Expression
+from testbed.model.entries.matrix import Matrix, UncertainMatrix
 from testbed.model.immutable import FrozenMapping
-from testbed.model.limits import MAX_BLOCK_STATES
-from testbed.model.matrix import Matrix, UncertainMatrix
+from testbed.model.sizes import MAX_BLOCK_STATES
 
 #: A number, or the text of an expression in the parameters.
 Weight: TypeAlias = float | str

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.checks import check_keys, number, positive, shown, vector
-from testbed.model.expressions import CONSTANTS, FUNCTIONS, NAME
+from testbed.model.entries.expressions import CONSTANTS, FUNCTIONS, NAME
 from testbed.model.immutable import FrozenMapping, set_fields
-from testbed.model.limits import MAX_SAMPLES
+from testbed.model.sizes import MAX_SAMPLES
 
 #: Rows transformed at a time, so that the temporaries stay in the cache.
 _DRAW_CHUNK = 2**15

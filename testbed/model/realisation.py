@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array, frozen, spectral_radius
+from testbed.linear.arrays import Array, frozen, spectral_radius
+from testbed.linear.discretise import tustin, zero_order_hold
 from testbed.model.blocks import Process
 from testbed.model.checks import entry_name, listed, located, shown
-from testbed.model.discretise import tustin, zero_order_hold
-from testbed.model.matrix import Matrix, UncertainMatrix
-from testbed.model.systems import is_system
+from testbed.model.entries.matrix import Matrix, UncertainMatrix
+from testbed.model.transfer.systems import is_system
 
 #: Past this condition number of I − Dc D, solving for the input leaves fewer than four digits.
 MAX_ALGEBRAIC_CONDITION = 1e12

@@ -16,16 +16,16 @@ from testbed.model.checks import (
     shown,
 )
 from testbed.model.design import Kalman
+from testbed.model.entries.matrix import MatrixLike
 from testbed.model.immutable import FrozenMapping, already_checked, set_fields
 from testbed.model.loop import ClosedLoop
-from testbed.model.matrix import MatrixLike
 from testbed.model.network import node_name, read_network
 from testbed.model.noise import Noise
 from testbed.model.parameters import Distribution, checked_parameters
 from testbed.model.realisation import Realiser, as_process, call_process
 from testbed.model.signals import checked_label, checked_limits, checked_units, signal_names
-from testbed.model.systems import is_system
 from testbed.model.timing import agreed_sample_time
+from testbed.model.transfer.systems import is_system
 from testbed.model.uncertain_loop import UncertainLoop
 from testbed.model.wiring import as_controller, wire, wire_loop
 

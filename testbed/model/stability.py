@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.errors import UnstableLoopError
-from testbed.model.arrays import Array, spectral_abscissa, spectral_radius
+from testbed.linear.arrays import Array, spectral_abscissa, spectral_radius
 from testbed.model.realisation import Blocks, describe_point
 from testbed.model.scenario import Scenario
 

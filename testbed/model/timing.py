@@ -5,7 +5,7 @@ import math
 from testbed.errors import InputError
 from testbed.model.blocks import Controller, Detector, Process
 from testbed.model.checks import positive
-from testbed.model.matrix import UncertainMatrix
+from testbed.model.entries.matrix import UncertainMatrix
 
 #: Two sample times that agree this closely are one number, typed or computed differently.
 SAMPLE_TIME_TOLERANCE = 1e-9

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.blocks import Alarm, Controller, Detector, Process
 from testbed.model.checks import (
     located,

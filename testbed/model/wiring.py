@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array, frozen
+from testbed.linear.arrays import Array, frozen
 from testbed.model.blocks import ALARMS, TIME_BASES, Controller, Detector, Process, Time
 from testbed.model.checks import check_choice, check_keys, positive, shown, suggestion
 from testbed.model.design import LQG, Kalman
+from testbed.model.entries.matrix import Matrix
+from testbed.model.entries.shapes import Size, fit, zeros
 from testbed.model.immutable import already_checked
 from testbed.model.loop import LOOP_LAYOUT, LOOP_SETTINGS, fit_loop
-from testbed.model.matrix import Matrix
 from testbed.model.parameters import Distribution
 from testbed.model.realisation import BLOCK_KEYS, Realiser
-from testbed.model.shapes import Size, fit, zeros
 from testbed.model.signals import default_names, signal_names
-from testbed.model.state_space import Sampling
-from testbed.model.systems import is_system, system_fields
-from testbed.model.transfer import TransferBlock
+from testbed.model.transfer.block import TransferBlock
+from testbed.model.transfer.state_space import Sampling
+from testbed.model.transfer.systems import is_system, system_fields
 
 #: The matrix of a closed loop that stands for each matrix of the process.
 LOOP_AS_PROCESS = {"A": "A", "B": "B", "C": "Cr", "D": "Dr", "CJ": "Cp", "DJ": "Dp"}

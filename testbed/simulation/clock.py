@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
 
 

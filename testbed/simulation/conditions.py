@@ -10,11 +10,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.checks import listed, real_array, vector
-from testbed.model.limits import MAX_STEPS
 from testbed.model.noise import Noise, is_quiet
 from testbed.model.scenario import Scenario
+from testbed.model.sizes import MAX_STEPS
 from testbed.model.stability import instability
 from testbed.options import between
 from testbed.simulation.clock import round_step

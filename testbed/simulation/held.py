@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from testbed.model.arrays import Array
-from testbed.model.loop import Matrices
+from testbed.linear.arrays import Array
+from testbed.linear.system import Matrices
 from testbed.simulation.stepping import HARM_BEFORE_ALARM, PERFORMANCE, SPENT, step_held
 
 # A step is cut into parts over which ‖A t‖ is at most this. So many Taylor terms and Gauss nodes

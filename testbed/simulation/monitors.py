@@ -8,12 +8,13 @@ import numpy as np
 from scipy import special
 
 from testbed.errors import InputError
+from testbed.linear.arrays import Array, energy_factor, frozen
 from testbed.model import alarms
-from testbed.model.arrays import Array, energy_factor, frozen
-from testbed.model.limits import MAX_STEPS
 from testbed.model.noise import Noise
 from testbed.model.scenario import as_scenario
-from testbed.options import At, Model, Progress, between, choice, silent, whole
+from testbed.model.sizes import MAX_STEPS
+from testbed.options import At, Model, between, choice, whole
+from testbed.progress import Progress, silent
 from testbed.simulation.conditions import chosen_noise, draw_noise, stable_simulator
 from testbed.simulation.simulator import Simulator
 

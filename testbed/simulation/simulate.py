@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from testbed.errors import InputError, NumericalError
 from testbed.files.results import provenance
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.noise import Noise, is_quiet
 from testbed.model.scenario import Scenario, as_scenario
 from testbed.model.signals import default_names

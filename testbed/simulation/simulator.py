@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array, spectral_radius
+from testbed.linear.arrays import Array, spectral_radius
 from testbed.model.scenario import Scenario
 from testbed.simulation import stepping
 from testbed.simulation.held import Flow, Held

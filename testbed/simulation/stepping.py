@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from testbed.compiled import BUDGET, inner, kernel
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 
 #: The signals in one row. This order lays each block's state and inputs side by side.
 ROW = ("x", "u_received", "z", "y_received", "u", "s", "y", "y_p", "y_r", "a", "energies")

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from testbed.model.arrays import Array, energy_factor
+from testbed.linear.arrays import Array, energy_factor
 from testbed.simulation.stepping import HARM_BEFORE_ALARM, PERFORMANCE, SPENT
 
 # An output does not see an offset if all but this share of the terms that it sums cancel.

@@ -7,7 +7,7 @@ import scipy.linalg
 
 import attacks
 import testbed
-from attacks import worst
+from attacks.worst import attack as worst
 
 LAGS = np.poly([-1, -2, -3])
 

@@ -7,8 +7,8 @@ import pytest
 
 import attacks
 import testbed
-from attacks.fitting import Fitter
-from attacks.worst import fitted, fitter
+from attacks.worst.attack import fitted, fitter
+from attacks.worst.fitting import Fitter
 from tests.support import peers, physical
 from tests.support.models import fir, generic, matrices
 from tests.support.plants import beam

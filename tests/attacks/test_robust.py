@@ -9,8 +9,8 @@ import attacks
 import testbed
 from attacks import robust, robust_design
 from attacks.robust import robust_attack
-from testbed.analysis.risk import robust as analysis
-from testbed.options import silent
+from testbed.analysis.robust import bound as analysis
+from testbed.progress import silent
 from tests.support.models import moving_zero
 from tests.verification.test_faults import plant
 from verification.checks.robust import DETECTION, HARM, check_robust

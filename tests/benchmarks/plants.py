@@ -12,8 +12,8 @@ import numpy as np
 
 import testbed
 import verification
-from testbed.analysis.gain import Outcome
-from testbed.analysis.risk.runner import Runner, chunk_size
+from testbed.analysis.running.runner import Runner, chunk_size
+from testbed.linear.solvers.batch import Outcome
 from tests.benchmarks.measuring import at_most, seconds
 from tests.support import plants
 from tests.support.models import generic

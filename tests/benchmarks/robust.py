@@ -3,7 +3,7 @@ import math
 import numpy as np
 
 import testbed
-from testbed.analysis.risk import robust_impact
+from testbed.analysis.robust.bound import robust_impact
 from testbed.model.assembly import assemble
 from tests.benchmarks.measuring import at_most, beside, seconds
 from tests.support.many_plants import stacked_sdp

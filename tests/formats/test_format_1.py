@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import testbed
 import verification
-from testbed.analysis.risk import runner
+from testbed.analysis.running import runner
 from verification.cli import app
 
 

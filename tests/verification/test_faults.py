@@ -8,12 +8,17 @@ import pytest
 
 import testbed
 import verification
-from attacks import designs, fitting, waveforms
-from testbed.analysis.defence import Limit
-from testbed.analysis.gain import compute, continuous, level_set, peak, scaling, storage
-from testbed.analysis.gain.structure import local, verdict
-from testbed.analysis.risk import estimate, runner, statistics
-from testbed.model import assembly, state_space
+from attacks.worst import designs, fitting, waveforms
+from testbed.analysis.gain import compute, storage
+from testbed.analysis.hardening.limit import Limit
+from testbed.analysis.risk import estimate
+from testbed.analysis.running import runner, statistics
+from testbed.linear import bilinear as continuous
+from testbed.linear import scaling
+from testbed.linear.solvers import level_set, peak
+from testbed.linear.zeros import local, verdict
+from testbed.model import assembly
+from testbed.model.transfer import state_space
 from testbed.simulation.simulator import Simulator
 from tests.support.models import opened
 from verification.checks import peaks, robust

@@ -3,7 +3,7 @@ import pytest
 import testbed
 from testbed.analysis.reach import doubling, noise, periodic
 from testbed.model import alarms
-from testbed.options import silent
+from testbed.progress import silent
 from tests.support import physical
 from tests.support.models import fir
 from tests.verification.test_faults import plant

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 
 import testbed
-from testbed.model.arrays import Array, energy_factor, spectral_abscissa, spectral_radius
-from testbed.model.loop import Matrices
+from testbed.linear.arrays import Array, energy_factor, spectral_abscissa, spectral_radius
+from testbed.linear.system import Matrices
 from verification.checks.result import Check
 from verification.checks.study import Study
 

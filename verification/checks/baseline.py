@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 import testbed
-from attacks.worst import FRACTION
-from testbed.analysis.risk import Runner
-from testbed.model.arrays import Array
+from attacks.worst.attack import FRACTION
+from testbed.analysis.running.runner import Runner
+from testbed.linear.arrays import Array
 from verification.checks.lower import WORST_ATTACK
 from verification.checks.result import Check, shown
 from verification.checks.study import Study

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 import testbed
-from attacks.worst import fitted
+from attacks.worst.attack import fitted
 from verification.checks.lower import ANY_IMPACT, growth_check
 from verification.checks.result import Check
 from verification.checks.study import Study

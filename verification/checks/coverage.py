@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from testbed.analysis.risk import statistics
+from testbed.analysis.running import statistics
 from testbed.errors import InputError
-from testbed.model.arrays import Array
-from testbed.model.limits import MAX_SAMPLES
+from testbed.linear.arrays import Array
+from testbed.model.sizes import MAX_SAMPLES
 from testbed.options import between, whole
 from verification.checks.result import FALSE_ALARM, Check, unless_powerless
 

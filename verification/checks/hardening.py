@@ -9,9 +9,9 @@ import xarray as xr
 
 import testbed
 from attacks.noise_like import FRACTION, noise_like_signals
-from testbed.analysis.defence import Limit, detector_limit
-from testbed.analysis.risk import statistics
-from testbed.model.arrays import Array
+from testbed.analysis.hardening.limit import Limit, detector_limit
+from testbed.analysis.running import statistics
+from testbed.linear.arrays import Array
 from testbed.model.assembly import assemble
 from testbed.model.noise import is_quiet
 from testbed.simulation.simulator import Simulator

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 import testbed
-from attacks.fitting import Fitter
 from attacks.result import Attack
-from attacks.waveforms import Tone
-from attacks.worst import FRACTION, fitted
+from attacks.worst.attack import FRACTION, fitted
+from attacks.worst.fitting import Fitter
+from attacks.worst.waveforms import Tone
 from testbed.analysis.gain import warns_of_unending
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from verification.checks.result import Check
 from verification.checks.study import Study
 

@@ -8,10 +8,10 @@ import numpy as np
 import testbed
 from attacks.peak import PeakAttack, witness
 from testbed.analysis.reach import FRACTION, Plant, chosen_alarm
-from testbed.analysis.risk import clopper_pearson
-from testbed.model.arrays import energy_factor
+from testbed.analysis.running.statistics import clopper_pearson
+from testbed.linear.arrays import energy_factor
 from testbed.model.noise import is_quiet
-from testbed.options import silent
+from testbed.progress import silent
 from testbed.simulation.conditions import draw_noise
 from testbed.simulation.monitors import noise_response
 from verification.checks.result import FALSE_ALARM, Check, unless_powerless

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 import testbed
-from testbed.analysis.defence import Problem
-from testbed.analysis.gain import Outcome
-from testbed.analysis.risk import Runner
+from testbed.analysis.defence.protection import Problem
+from testbed.analysis.running.runner import Runner
+from testbed.linear.solvers.batch import Outcome
 from testbed.summary import channel_list
 from verification.checks.result import Check, unless_powerless
 from verification.checks.study import Study

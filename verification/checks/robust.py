@@ -10,8 +10,8 @@ import testbed
 from attacks.result import Attack
 from attacks.robust import robust_attack
 from attacks.robust_design import robust_fitter, stable_rows
-from attacks.worst import fitted
-from testbed.model.arrays import Array
+from attacks.worst.attack import fitted
+from testbed.linear.arrays import Array
 from verification.checks.result import FALSE_ALARM, Check, unless_powerless
 from verification.checks.study import Study
 

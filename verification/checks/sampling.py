@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from testbed.model.arrays import Array, spectral_radius
-from testbed.model.matrix import UncertainMatrix
+from testbed.linear.arrays import Array, spectral_radius
+from testbed.model.entries.matrix import UncertainMatrix
 from verification.checks.result import Check
 from verification.checks.study import Study
 

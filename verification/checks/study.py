@@ -10,22 +10,17 @@ import numpy as np
 import xarray as xr
 
 import testbed
-from attacks.fitting import BEST_EFFORT, Fitter, horizon_limit
 from attacks.result import Attack
-from attacks.worst import FRACTION, fitted, fitter
-from testbed.analysis.gain import (
-    Scaled,
-    Structure,
-    alarm_count,
-    limited,
-    quick_peaks,
-    scale,
-    stacked,
-    viewed,
-)
-from testbed.model.arrays import Array
-from testbed.model.loop import Matrices
-from testbed.options import Progress
+from attacks.worst.attack import FRACTION, fitted, fitter
+from attacks.worst.fitting import BEST_EFFORT, Fitter, horizon_limit
+from testbed.analysis.gain import alarm_count, limited, viewed
+from testbed.linear.arrays import Array
+from testbed.linear.scaling import Scaled, scale
+from testbed.linear.solvers.level_set import quick_peaks
+from testbed.linear.solvers.weighing import stacked
+from testbed.linear.system import Matrices
+from testbed.linear.zeros.verdict import Structure
+from testbed.progress import Progress
 from testbed.simulation.conditions import natural_step
 from testbed.simulation.simulator import Simulator
 from verification.checks.result import Check

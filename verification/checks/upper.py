@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 import testbed
-from attacks.waveforms import Tone
-from testbed.analysis.gain import ACCURACY, MARGINS, ROUTINE_STATES, Disagreement
-from testbed.model.arrays import Array
+from attacks.worst.waveforms import Tone
+from testbed.analysis.gain import MARGINS, Disagreement
+from testbed.linear.arrays import Array
+from testbed.linear.solvers.sdp import ACCURACY, ROUTINE_STATES
 from testbed.simulation.simulator import LONGEST_TAIL
 from verification.checks.result import Check, unless_powerless
 from verification.checks.study import Study

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import stats
 
 import testbed
-from attacks.worst import fitted
-from testbed.analysis.risk import Runner, statistics
-from testbed.model.arrays import Array
+from attacks.worst.attack import fitted
+from testbed.analysis.running import statistics
+from testbed.analysis.running.runner import Runner
+from testbed.linear.arrays import Array
 from verification.checks.coverage import BETA_LAW, PROMISE, promised_rank, repeat_certificate
 from verification.checks.result import FALSE_ALARM, Check, unless_powerless
 from verification.checks.study import LARGE_GAIN, Study

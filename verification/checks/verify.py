@@ -10,10 +10,12 @@ import numpy as np
 import xarray as xr
 
 import testbed
-from testbed.analysis.risk import Bound, Sampling
+from testbed.analysis.running.sampling import Sampling
+from testbed.analysis.running.statistics import Bound
 from testbed.files.results import provenance
 from testbed.files.scenarios import scenario_text
-from testbed.options import At, Model, Progress, silent, with_open_channels
+from testbed.options import At, Model, with_open_channels
+from testbed.progress import Progress, silent
 from testbed.threads import threads_for
 from verification.checks import lower, upper
 from verification.checks.assembly import check_assembly

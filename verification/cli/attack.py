@@ -117,7 +117,7 @@ def _make(model: "Scenario", kind: Any, seed: int, *groups: dict[str, Any]) -> "
     """An option of another kind is refused, as ignoring it would give another attack."""
     from attacks.peak import peak_attack
     from attacks.scripted import ADDITIVE, CLASSIC
-    from attacks.worst import KINDS
+    from attacks.worst.attack import KINDS
     from testbed.options import choice
 
     choice("--kind", kind, (*KINDS, "peak", "robust", *CLASSIC))

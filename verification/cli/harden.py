@@ -128,7 +128,7 @@ def _witness(
 ) -> "Check | None":
     import numpy as np
 
-    from testbed.analysis.defence import detector_limit
+    from testbed.analysis.hardening.limit import detector_limit
     from verification.checks.hardening import witness_limit
 
     if result.filter is None:

@@ -27,7 +27,7 @@ from testbed.summary import Summary, printable
 from verification.cli.streams import is_terminal, screen, spelled
 
 if TYPE_CHECKING:
-    from testbed.options import Progress
+    from testbed.progress import Progress
 
 FAILED, BAD_INPUT, NUMERICAL_FAILURE, OWN_FAULT = 1, 2, 3, 4
 # As in a shell, a command that a signal stops exits with this plus the signal's number.

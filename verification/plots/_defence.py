@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.summary import figure as number
 from verification.plots._placement import budgets
 from verification.plots._style import (

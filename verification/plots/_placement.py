@@ -13,8 +13,8 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from scipy.sparse.csgraph import shortest_path
 
-from testbed.analysis.defence import METRIC_NAMES
-from testbed.model.arrays import Array
+from testbed.analysis.defence.selection import METRIC_NAMES
+from testbed.linear.arrays import Array
 from testbed.summary import figure as number
 from verification.plots._style import (
     BLUE,

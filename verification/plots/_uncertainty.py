@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from testbed.analysis.risk import var_against_beta, var_rank
+from testbed.analysis.risk import var_against_beta
+from testbed.analysis.running.statistics import var_rank
 from testbed.errors import InputError
 from testbed.summary import figure as number
 from verification.plots._style import (

@@ -11,8 +11,9 @@ from testbed.errors import InputError
 from testbed.files.atomic import make_folder, replacing
 from testbed.files.tables import Archive, NumberReader, Table, is_number, read_cells
 from testbed.files.text import read_text
+from testbed.linear.system import Matrices
 from testbed.model.checks import located, shown, suggestion
-from testbed.model.loop import ClosedLoop, Matrices
+from testbed.model.loop import ClosedLoop
 from testbed.options import between, whole
 from verification.regression.cases import Case, Rule, suite
 from verification.regression.judge import Regression, judge, verdict

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 import testbed
 from testbed.files.atomic import make_folder, replacing
 from testbed.model.loop import ClosedLoop
-from testbed.options import Progress, between, silent, whole
+from testbed.options import between, whole
+from testbed.progress import Progress, silent
 from testbed.summary import Summary, printable
 from verification.regression.cases import Case, build_case, suite
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from testbed.model.arrays import Array, spectral_radius
+from testbed.linear.arrays import Array, spectral_radius
 from testbed.model.loop import ClosedLoop
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 import testbed
-from testbed.options import Progress
+from testbed.progress import Progress
 from verification.reproduction.comparison import Comparison
 
 INF = math.inf

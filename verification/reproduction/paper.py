@@ -7,9 +7,10 @@ import numpy as np
 
 import attacks
 import testbed
-from testbed.analysis.risk import evaluate, statistics
-from testbed.model.arrays import Array, spectral_radius
-from testbed.options import Progress, silent
+from testbed.analysis.running import statistics
+from testbed.analysis.running.runner import evaluate
+from testbed.linear.arrays import Array, spectral_radius
+from testbed.progress import Progress, silent
 from testbed.summary import channel_list, figure
 from verification.reproduction.comparison import Comparison
 

@@ -1,6 +1,1 @@
-"""What to change in a loop to lower its risk."""
-
-import lazy_loader
-
-# Other folders import only the names in __init__.pyi, which load on first use.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+"""What to protect, and where to watch."""

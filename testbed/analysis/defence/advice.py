@@ -12,7 +12,7 @@ from testbed.analysis.defence.protection import Problem, ProtectionBounds
 from testbed.analysis.defence.result import Allocation
 from testbed.analysis.defence.search import BranchAndBound, Search
 from testbed.analysis.defence.selection import METRIC_NAMES, TIE, Items
-from testbed.analysis.risk import Settings
+from testbed.analysis.running.sampling import Settings
 from testbed.summary import figure
 
 # Up to this many affordable sets, all are tabulated, and a nominal choice is compared with VaR's.

@@ -9,7 +9,8 @@ from testbed.analysis.defence.protection import Problem, ProtectionBounds
 from testbed.analysis.defence.result import Allocation
 from testbed.analysis.defence.search import BranchAndBound, Exhaustive, Search
 from testbed.analysis.defence.selection import Metric
-from testbed.analysis.risk import Sampling, check_some_stable
+from testbed.analysis.risk import check_some_stable
+from testbed.analysis.running.sampling import Sampling
 from testbed.model.scenario import as_scenario
 from testbed.options import Model
 from testbed.signatures import options_of

@@ -10,10 +10,11 @@ import xarray as xr
 from testbed.analysis.defence.search import NOTHING, Choice, Search
 from testbed.analysis.defence.selection import Items, Selection
 from testbed.analysis.gain import gain
-from testbed.analysis.risk import Risk, Settings, listed, summarise, worst_plant
+from testbed.analysis.risk import Risk, listed, summarise, worst_plant
+from testbed.analysis.running.sampling import Settings
 from testbed.errors import InputError
 from testbed.files.results import provenance
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
 from testbed.options import between, choice
 

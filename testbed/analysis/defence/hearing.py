@@ -12,8 +12,8 @@ import numpy as np
 from testbed.analysis.defence.selection import Items
 from testbed.analysis.defence.sinusoids import Responses, Sinusoids
 from testbed.analysis.defence.watching import Watching
-from testbed.analysis.gain import Outcome
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
+from testbed.linear.solvers.batch import Outcome
 
 # The table starts with as many frequencies as fit this many entries, within these limits.
 TABLE_ENTRIES, FEWEST_FREQUENCIES, MOST_FREQUENCIES = 150_000, 3, 64

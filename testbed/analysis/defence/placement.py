@@ -22,7 +22,8 @@ from testbed.analysis.defence.search import BranchAndBound, Exhaustive, Search
 from testbed.analysis.defence.selection import Items, Metric
 from testbed.analysis.defence.watching import Watching
 from testbed.analysis.gain import alarm_count, gain
-from testbed.analysis.risk import Sampling, Settings, check_some_stable
+from testbed.analysis.risk import check_some_stable
+from testbed.analysis.running.sampling import Sampling, Settings
 from testbed.errors import InputError, NumericalError, UnstableLoopError
 from testbed.model.scenario import Scenario
 from testbed.options import Model, whole, with_open_channels

@@ -8,8 +8,8 @@ import numpy as np
 
 from testbed.analysis.defence.selection import Items, Selection
 from testbed.analysis.defence.sinusoids import Responses, Sinusoids
-from testbed.analysis.gain import Outcome
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
+from testbed.linear.solvers.batch import Outcome
 from testbed.model.scenario import Scenario
 
 # The most sets of peaks that are kept, and the memory that they may take.

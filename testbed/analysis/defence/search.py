@@ -16,7 +16,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from testbed.analysis.defence.selection import TIE, Items, Selection
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 
 # A runner-up is looked for up to this multiple of the best risk. Beyond it, it is no rival.
 RIVAL = 4.0

@@ -10,9 +10,11 @@ from typing import Literal
 
 import numpy as np
 
-from testbed.analysis.gain import Outcome
-from testbed.analysis.risk import Runner, Worst, evaluate, statistics, worst_plant
-from testbed.model.arrays import Array
+from testbed.analysis.risk import Worst, worst_plant
+from testbed.analysis.running import statistics
+from testbed.analysis.running.runner import Runner, evaluate
+from testbed.linear.arrays import Array
+from testbed.linear.solvers.batch import Outcome
 from testbed.model.scenario import Scenario
 from testbed.summary import channel_list
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.analysis.risk import chunk_size
-from testbed.model.arrays import Array
+from testbed.analysis.running.runner import chunk_size
+from testbed.linear.arrays import Array
 from testbed.model.assembly import assemble
 from testbed.model.scenario import Scenario
 

@@ -5,9 +5,9 @@ import math
 from collections.abc import Iterable, Mapping
 
 from testbed.analysis.defence.selection import TIE, Items, Metric, Selection
-from testbed.analysis.gain import Outcome
-from testbed.analysis.risk import Runner
-from testbed.model.arrays import Array
+from testbed.analysis.running.runner import Runner
+from testbed.linear.arrays import Array
+from testbed.linear.solvers.batch import Outcome
 from testbed.model.scenario import Scenario
 
 

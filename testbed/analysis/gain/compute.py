@@ -8,23 +8,23 @@ from typing import Any, Literal
 
 import numpy as np
 
-from testbed.analysis.gain.batch import Gains, Outcome
 from testbed.analysis.gain.explain import UNDECIDED, why_unbounded, why_unseen
-from testbed.analysis.gain.free import freed
 from testbed.analysis.gain.impact import alarm_count, doubted
-from testbed.analysis.gain.level_set import TOLERANCE
-from testbed.analysis.gain.limits import Limited, limited_impacts, stacked
 from testbed.analysis.gain.one_loop import viewed
-from testbed.analysis.gain.peak import WORST_ERROR, Peak, find_peak
-from testbed.analysis.gain.response import best_direction, ratio_along, respond, unit
 from testbed.analysis.gain.result import Basis, Gain
 from testbed.analysis.gain.sampling import attacked_process, hidden_splits
-from testbed.analysis.gain.sdp import ACCURACY, Solver
 from testbed.analysis.gain.storage import sdp_certificate
-from testbed.analysis.gain.view import Image, View
 from testbed.errors import NumericalError, UnstableLoopError
-from testbed.model.arrays import Array, frozen
-from testbed.model.loop import Matrices
+from testbed.linear.arrays import Array, frozen
+from testbed.linear.response import best_direction, ratio_along, respond, unit
+from testbed.linear.solvers.batch import Gains, Outcome
+from testbed.linear.solvers.free import freed
+from testbed.linear.solvers.level_set import TOLERANCE
+from testbed.linear.solvers.peak import WORST_ERROR, Peak, find_peak
+from testbed.linear.solvers.sdp import ACCURACY, Solver
+from testbed.linear.solvers.weighing import Limited, limited_impacts, stacked
+from testbed.linear.system import Matrices
+from testbed.linear.view import Image, View
 from testbed.model.scenario import Scenario, as_scenario
 from testbed.model.units import mixed_outputs, mixed_residuals
 from testbed.options import At, Model, Terminal, check_limits, choice

@@ -7,12 +7,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from testbed.analysis.gain.compute import gain_at
-from testbed.analysis.gain.response import best_direction, respond, respond_at
 from testbed.analysis.gain.result import Gain
-from testbed.analysis.gain.structure.verdict import Structure
-from testbed.analysis.gain.view import Image, View
 from testbed.files.results import provenance
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
+from testbed.linear.response import best_direction, respond, respond_at
+from testbed.linear.view import Image, View
+from testbed.linear.zeros.verdict import Structure
 from testbed.model.checks import vector
 from testbed.model.scenario import as_scenario
 from testbed.options import At, Model

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from testbed.analysis.gain.structure.local import LocalZero
-from testbed.analysis.gain.structure.pencil import GENERIC_POINTS
-from testbed.analysis.gain.structure.staircase import staircase
-from testbed.analysis.gain.structure.verdict import Blindness, Structure
-from testbed.analysis.gain.structure.zeros import null_space
-from testbed.analysis.gain.view import Image, View
+from testbed.analysis.gain.invariant_zeros import null_space
 from testbed.errors import NumericalError
-from testbed.model.arrays import Array
-from testbed.model.loop import Matrices
+from testbed.linear.arrays import Array
+from testbed.linear.system import Matrices
+from testbed.linear.view import Image, View
+from testbed.linear.zeros.local import LocalZero
+from testbed.linear.zeros.pencil import GENERIC_POINTS
+from testbed.linear.zeros.staircase import staircase
+from testbed.linear.zeros.verdict import Blindness, Structure
 from testbed.summary import channel_list
 
 # A channel with less than this share of a direction, units taken out, is not part of it.

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from testbed.analysis.gain.batch import Gains, Outcome, gains
-from testbed.analysis.gain.continuous import images
-from testbed.analysis.gain.limits import limited_impacts
-from testbed.analysis.gain.peak import WORST_ERROR
 from testbed.analysis.gain.sampling import hidden_splits
 from testbed.errors import InputError
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
+from testbed.linear.bilinear import images
+from testbed.linear.solvers.batch import Gains, Outcome, gains
+from testbed.linear.solvers.peak import WORST_ERROR
+from testbed.linear.solvers.weighing import limited_impacts
+from testbed.linear.system import Matrices
 from testbed.model.assembly import assemble
-from testbed.model.loop import Matrices
 from testbed.model.scenario import Scenario
 from testbed.options import Terminal
 from testbed.threads import one_thread

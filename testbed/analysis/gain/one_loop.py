@@ -5,13 +5,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from testbed.analysis.gain.batch import Outcome
-from testbed.analysis.gain.continuous import images
-from testbed.analysis.gain.view import Image, View
 from testbed.errors import NumericalError, UnstableLoopError
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
+from testbed.linear.bilinear import images
+from testbed.linear.solvers.batch import Outcome
+from testbed.linear.system import Matrices
+from testbed.linear.view import Image, View
 from testbed.model.assembly import assemble
-from testbed.model.loop import Matrices
 from testbed.model.scenario import Scenario
 from testbed.model.stability import instability
 from testbed.threads import threads_for

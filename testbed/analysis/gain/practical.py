@@ -7,9 +7,9 @@ import math
 import numpy as np
 from scipy.special import rgamma
 
-from testbed.analysis.gain.response import best_direction, energies, respond
-from testbed.analysis.gain.structure.verdict import Structure
-from testbed.analysis.gain.view import Image, View
+from testbed.linear.response import best_direction, energies, respond
+from testbed.linear.view import Image, View
+from testbed.linear.zeros.verdict import Structure
 
 # A practical attack lasts this many of the loop's slowest time constants,
 TIME_CONSTANTS = 200

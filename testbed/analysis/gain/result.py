@@ -9,14 +9,14 @@ import numpy as np
 
 from testbed.analysis.gain.explain import escape_note
 from testbed.analysis.gain.practical import practical_gain, practical_length
-from testbed.analysis.gain.response import respond_at
 from testbed.analysis.gain.sampling import hidden_split, sampling_zero
 from testbed.analysis.gain.storage import Certificate
-from testbed.analysis.gain.structure.verdict import Structure
-from testbed.analysis.gain.view import Image, View
 from testbed.errors import NumericalError
-from testbed.model.arrays import Array
-from testbed.model.loop import Matrices
+from testbed.linear.arrays import Array
+from testbed.linear.response import respond_at
+from testbed.linear.system import Matrices
+from testbed.linear.view import Image, View
+from testbed.linear.zeros.verdict import Structure
 from testbed.options import Terminal
 from testbed.summary import Summary, channel_list, figure
 

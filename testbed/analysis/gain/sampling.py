@@ -4,12 +4,12 @@ import cmath
 
 import numpy as np
 
-from testbed.analysis.gain.scaling import scale
-from testbed.analysis.gain.structure.local import zero_at
-from testbed.analysis.gain.structure.pencil import normal_ranks
-from testbed.analysis.gain.structure.verdict import MEASURABLE_SPLIT, WIDE_SPLIT, plausible
-from testbed.model.arrays import Array
-from testbed.model.loop import Matrices
+from testbed.linear.arrays import Array
+from testbed.linear.scaling import scale
+from testbed.linear.system import Matrices
+from testbed.linear.zeros.local import zero_at
+from testbed.linear.zeros.pencil import normal_ranks
+from testbed.linear.zeros.verdict import MEASURABLE_SPLIT, WIDE_SPLIT, plausible
 from testbed.model.realisation import Blocks
 from testbed.model.scenario import Scenario
 

@@ -7,16 +7,16 @@ from typing import Literal
 import numpy as np
 
 from testbed.analysis.gain.one_loop import viewed
-from testbed.analysis.gain.peak import Peak, find_peak
-from testbed.analysis.gain.response import best_direction, respond, unit
-from testbed.analysis.gain.riccati import least_storage
 from testbed.analysis.gain.sampling import hidden_splits
-from testbed.analysis.gain.sdp import ACCURACY, MOST_STATES, Solution, Solver, solve_sdp
-from testbed.analysis.gain.structure.verdict import Structure
-from testbed.analysis.gain.view import Image, View
 from testbed.errors import InputError, NumericalError
-from testbed.model.arrays import Array, energy_factor, frozen
-from testbed.model.loop import Matrices
+from testbed.linear.arrays import Array, energy_factor, frozen
+from testbed.linear.response import best_direction, respond, unit
+from testbed.linear.riccati import least_storage
+from testbed.linear.solvers.peak import Peak, find_peak
+from testbed.linear.solvers.sdp import ACCURACY, MOST_STATES, Solution, Solver, solve_sdp
+from testbed.linear.system import Matrices
+from testbed.linear.view import Image, View
+from testbed.linear.zeros.verdict import Structure
 from testbed.model.scenario import as_scenario
 from testbed.options import At, Model, choice
 from testbed.summary import Summary, figure

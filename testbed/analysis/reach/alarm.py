@@ -10,13 +10,14 @@ from testbed.analysis.gain import realised
 from testbed.analysis.reach.noise import RUN_STEPS, ResidualNoise, residual_noise
 from testbed.analysis.reach.peaks import Limit
 from testbed.errors import InputError, UnstableLoopError
+from testbed.linear.arrays import Array, spectral_radius
+from testbed.linear.system import Matrices
 from testbed.model import alarms
-from testbed.model.arrays import Array, spectral_radius
 from testbed.model.assembly import assemble
-from testbed.model.loop import Matrices
 from testbed.model.noise import Noise
 from testbed.model.scenario import Scenario
-from testbed.options import Progress, between, choice, whole
+from testbed.options import between, choice, whole
+from testbed.progress import Progress
 
 FALSE_ALARM_RATE = 0.01
 # Runs of noise that are drawn at once, and the shifts at which CUSUM's alarm rate is kept.

@@ -6,9 +6,9 @@ Under the feedback ``a = −K x + v`` that keeps the residual least, the residua
 
 import numpy as np
 
-from testbed.analysis.gain import scale_stack
-from testbed.model.arrays import Array
-from testbed.model.loop import Matrices
+from testbed.linear.arrays import Array
+from testbed.linear.scaling import scale_stack
+from testbed.linear.system import Matrices
 
 # Each doubling covers twice the steps, so this many settle a mode within 1e-8 of the circle.
 DOUBLINGS = 31

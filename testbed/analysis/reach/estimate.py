@@ -5,13 +5,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from testbed.analysis.gain import Outcome
 from testbed.analysis.reach.alarm import chosen_alarm
 from testbed.analysis.reach.plant import Plant, SampledPeaks, record_type
 from testbed.analysis.reach.result import Deviation, Reach
-from testbed.analysis.risk import Sampling, Settings, statistics
+from testbed.analysis.running import statistics
+from testbed.analysis.running.sampling import Sampling, Settings
 from testbed.errors import InputError, NumericalError
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
+from testbed.linear.solvers.batch import Outcome
 from testbed.model.noise import Noise
 from testbed.options import At, Model, with_open_channels
 from testbed.signatures import options_of

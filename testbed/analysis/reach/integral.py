@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from testbed.analysis.gain import respond
-from testbed.model.arrays import Array
-from testbed.model.loop import Matrices
+from testbed.linear.arrays import Array
+from testbed.linear.response import respond
+from testbed.linear.system import Matrices
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
 #: From a panel's values to its last Legendre coefficients, which show what it leaves unresolved.

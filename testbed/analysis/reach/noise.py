@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from testbed.analysis.gain import respond
-from testbed.model.arrays import Array, energy_factor
+from testbed.linear.arrays import Array, energy_factor
+from testbed.linear.response import respond
+from testbed.linear.system import Matrices
 from testbed.model.assembly import assemble
-from testbed.model.loop import Matrices
 from testbed.model.noise import Noise
 from testbed.model.scenario import Scenario
 

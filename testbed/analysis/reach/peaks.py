@@ -8,13 +8,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from testbed.analysis.gain import Outcome, gains, images, prepare, respond, scale_stack
 from testbed.analysis.reach.doubling import quick_peaks
 from testbed.analysis.reach.integral import each_peaks, total_peaks
 from testbed.analysis.reach.periodic import step_peaks
 from testbed.errors import NumericalError
-from testbed.model.arrays import Array
-from testbed.model.loop import Matrices
+from testbed.linear.arrays import Array
+from testbed.linear.bilinear import images, prepare
+from testbed.linear.response import respond
+from testbed.linear.scaling import scale_stack
+from testbed.linear.solvers.batch import Outcome, gains
+from testbed.linear.system import Matrices
 
 #: What is limited: the residual's whole energy, each residual's own, or its length at every step.
 Limit = Literal["total", "each", "step"]

@@ -9,8 +9,8 @@ import numpy as np
 from testbed.analysis.reach.integral import best_residual, factored, responses
 from testbed.analysis.reach.tails import sum_with_tails
 from testbed.errors import NumericalError
-from testbed.model.arrays import Array
-from testbed.model.loop import Matrices
+from testbed.linear.arrays import Array
+from testbed.linear.system import Matrices
 
 # Where a response is under this share of its largest, the FFT's rounding would show in it.
 WEAK = 1e-5

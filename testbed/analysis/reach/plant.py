@@ -5,21 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from testbed.analysis.gain import (
-    Outcome,
-    Structure,
-    escape_note,
-    gain,
-    hidden_splits,
-    realised,
-    viewed,
-)
+from testbed.analysis.gain import escape_note, gain, hidden_splits, realised, viewed
 from testbed.analysis.reach.alarm import Alarm
 from testbed.analysis.reach.peaks import Peaks, continuous_peaks, outputs_of, peaks
 from testbed.analysis.reach.signal import FRACTION, Push, push
 from testbed.errors import UnstableLoopError
-from testbed.model.arrays import Array, spectral_radius
-from testbed.model.loop import Matrices
+from testbed.linear.arrays import Array, spectral_radius
+from testbed.linear.solvers.batch import Outcome
+from testbed.linear.system import Matrices
+from testbed.linear.zeros.verdict import Structure
 from testbed.model.scenario import Scenario
 from testbed.threads import one_thread
 

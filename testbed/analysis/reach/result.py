@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from testbed.analysis.gain import Outcome
 from testbed.analysis.reach.plant import Plant
 from testbed.analysis.reach.signal import Push
-from testbed.analysis.risk import Settings
+from testbed.analysis.running.sampling import Settings
 from testbed.files.results import provenance
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
+from testbed.linear.solvers.batch import Outcome
 from testbed.model.units import mixed_residuals
 from testbed.summary import Summary, channel_list, figure
 

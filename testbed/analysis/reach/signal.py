@@ -12,7 +12,6 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from testbed.analysis.gain import gains, scale
 from testbed.analysis.reach.integral import balanced, best_residual, factored
 from testbed.analysis.reach.periodic import (
     far_share,
@@ -22,9 +21,11 @@ from testbed.analysis.reach.periodic import (
     pivots,
     sizes,
 )
-from testbed.model.arrays import Array, spectral_radius
-from testbed.model.loop import Matrices
-from testbed.options import Progress, silent
+from testbed.linear.arrays import Array, spectral_radius
+from testbed.linear.scaling import scale
+from testbed.linear.solvers.batch import gains
+from testbed.linear.system import Matrices
+from testbed.progress import Progress, silent
 
 #: The share of a finite peak that an attack aims for.
 FRACTION = 0.995

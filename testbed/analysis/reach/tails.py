@@ -6,7 +6,7 @@ nothing else is left, so the modes can be identified there, and then unwrapped.
 
 import numpy as np
 
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 
 # More modes than this in the far half mean that the period is simply too short.
 MOST_MODES = 8

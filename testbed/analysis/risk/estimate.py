@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from testbed.analysis.gain import Outcome
-from testbed.analysis.risk import statistics
 from testbed.analysis.risk.result import Risk, summarise
-from testbed.analysis.risk.runner import evaluate
-from testbed.analysis.risk.sampling import Sampling
 from testbed.analysis.risk.worst import worst_plant
+from testbed.analysis.running import statistics
+from testbed.analysis.running.runner import evaluate
+from testbed.analysis.running.sampling import Sampling
 from testbed.errors import NumericalError
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
+from testbed.linear.solvers.batch import Outcome
 from testbed.model.scenario import Scenario, as_scenario
 from testbed.model.stability import instability
 from testbed.options import Model

@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from testbed.analysis.risk.ranges import Ranges, each_row
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
+from testbed.linear.system import Matrices
 from testbed.model.assembly import assemble
-from testbed.model.loop import Matrices
 from testbed.model.scenario import Scenario
 
 # A root this near the circle on every plant belongs to the loop's structure, and is ignored.

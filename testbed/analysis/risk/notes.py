@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from testbed.analysis.gain import Outcome, Structure, escape_note, viewed, warns_of_unending
-from testbed.analysis.risk import statistics
+from testbed.analysis.gain import escape_note, viewed, warns_of_unending
+from testbed.analysis.running import statistics
+from testbed.linear.solvers.batch import Outcome
+from testbed.linear.zeros.verdict import Structure
 from testbed.summary import figure
 
 if TYPE_CHECKING:

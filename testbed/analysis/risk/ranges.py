@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.parameters import Discrete, Distribution, Empirical, leaders
 
 #: Gives the logarithm of what is to be maximised, for each row of values. NaN means unknown.

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from testbed.analysis.gain import Outcome
-from testbed.analysis.risk import statistics
 from testbed.analysis.risk.notes import listed, risk_notes
-from testbed.analysis.risk.sampling import Settings
 from testbed.analysis.risk.worst import Worst
+from testbed.analysis.running import statistics
+from testbed.analysis.running.sampling import Settings
 from testbed.files.results import provenance
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
+from testbed.linear.solvers.batch import Outcome
 from testbed.model.scenario import Scenario
 from testbed.summary import Summary, channel_list, figure
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from testbed.analysis.gain import Outcome, impacts
+from testbed.analysis.gain import impacts
 from testbed.analysis.risk.margins import Margins
 from testbed.analysis.risk.ranges import (
     ARRIVED,
@@ -21,8 +21,9 @@ from testbed.analysis.risk.ranges import (
     climb,
     each_row,
 )
-from testbed.analysis.risk.runner import Runner, chunk_size
-from testbed.model.arrays import Array
+from testbed.analysis.running.runner import Runner, chunk_size
+from testbed.linear.arrays import Array
+from testbed.linear.solvers.batch import Outcome
 from testbed.model.scenario import Scenario
 from testbed.threads import one_thread
 

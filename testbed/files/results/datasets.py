@@ -20,7 +20,7 @@ from testbed.files.results.flat import sidecar, write_csv
 from testbed.files.results.matlab import legal_name, write_mat
 from testbed.files.results.netcdf import FORMAT_VERSION, opened, write_netcdf
 from testbed.files.scenarios import scenario_text
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.checks import listed, located
 from testbed.model.loop import ClosedLoop
 from testbed.model.scenario import Scenario, as_scenario

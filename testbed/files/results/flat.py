@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from testbed.files.tables import neutralise
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 
 #: MATLAB reads no larger variable from a level 5 file.
 _VARIABLE_BYTES = 2**31

@@ -7,9 +7,9 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.files.tables import is_timestamp
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.checks import counted, listed, shown, suggestion, vector
-from testbed.model.limits import MAX_STEPS
+from testbed.model.sizes import MAX_STEPS
 
 #: A signal shaped (time, channel), and the length of its step if the file tells.
 Trace: TypeAlias = tuple[Array, float | None]

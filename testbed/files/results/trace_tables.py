@@ -28,9 +28,9 @@ from testbed.files.tables import (
     names_the_rows,
     read_table,
 )
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.checks import counted, listed, shown
-from testbed.model.limits import MAX_STEPS
+from testbed.model.sizes import MAX_STEPS
 
 _LABELLED = re.compile(r"([^\[]+)\[(.*)\]")
 

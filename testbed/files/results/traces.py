@@ -19,7 +19,7 @@ from testbed.files.results.trace_columns import (
 )
 from testbed.files.results.trace_tables import trace_in_table
 from testbed.files.tables import ARCHIVE_SUFFIXES, TABLE_SUFFIXES, Archive, check_entries
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.checks import checked_names, listed, located, real_array, vector
 
 Read = Callable[[str], Array]

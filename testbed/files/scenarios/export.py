@@ -9,7 +9,7 @@ from testbed.errors import InputError
 from testbed.files.scenarios.schema import DESIGNS, DISTRIBUTIONS, FORMAT
 from testbed.model.blocks import Process
 from testbed.model.design import weight_names
-from testbed.model.matrix import Matrix, UncertainMatrix
+from testbed.model.entries.matrix import Matrix, UncertainMatrix
 from testbed.model.network import Network
 from testbed.model.parameters import Distribution, leaders
 from testbed.model.scenario import Scenario

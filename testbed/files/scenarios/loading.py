@@ -13,9 +13,9 @@ from testbed.files.scenarios.references import References
 from testbed.files.scenarios.schema import build_scenario
 from testbed.files.text import check_bytes, read_text
 from testbed.model.checks import listed, located, shown, suggestion
-from testbed.model.limits import MAX_SCENARIO_BYTES
 from testbed.model.loop import ClosedLoop
 from testbed.model.scenario import Scenario, as_scenario
+from testbed.model.sizes import MAX_SCENARIO_BYTES
 
 
 def load(name_or_path: str | os.PathLike[str]) -> Scenario:

@@ -19,10 +19,10 @@ from testbed.files.tables import (
     read_matrix,
 )
 from testbed.files.text import BACKSLASH_HINT
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.checks import listed, located, real_array, shown, suggestion
-from testbed.model.matrix import as_matrix, check_shape
-from testbed.model.shapes import Layout
+from testbed.model.entries.matrix import as_matrix, check_shape
+from testbed.model.entries.shapes import Layout
 
 _REFERENCE = re.compile(
     r"(?P<file>.+?(?P<suffix>\.[A-Za-z]\w{0,4}))(?:\"?\s*:\s*(?P<name>[^\\/]*))?\"?", re.DOTALL

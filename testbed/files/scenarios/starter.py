@@ -12,11 +12,11 @@ from testbed.files.scenarios.document import format_toml, parse_document
 from testbed.files.scenarios.references import References
 from testbed.files.scenarios.schema import build_scenario
 from testbed.files.tables import ARCHIVE_SUFFIXES, Archive
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
+from testbed.linear.discretise import zero_order_hold
 from testbed.model.blocks import Process
 from testbed.model.checks import listed, located, number, positive, real_array
-from testbed.model.discretise import zero_order_hold
-from testbed.model.matrix import check_shape
+from testbed.model.entries.matrix import check_shape
 
 #: The names under which people save A, B, C and D.
 _SPELLINGS = ("{}", "{}f", "{}d", "{}c", "{}p")

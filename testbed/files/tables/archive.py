@@ -11,9 +11,9 @@ from testbed.errors import InputError
 from testbed.files.tables.matfile import level4_variables, level5_variables
 from testbed.files.tables.stored import Stored, check_entries, refused
 from testbed.files.text import check_bytes, check_file, parsing
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.checks import shown, suggestion
-from testbed.model.limits import MAX_FILE_BYTES
+from testbed.model.sizes import MAX_FILE_BYTES
 
 ARCHIVE_SUFFIXES = (".mat", ".npz")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from testbed.files.tables.table import SAMPLE, Table, content
 from testbed.files.text import read_text
 from testbed.model.checks import listed
-from testbed.model.limits import MAX_FILE_BYTES
+from testbed.model.sizes import MAX_FILE_BYTES
 
 #: A line that is one number with a decimal comma, or two whole numbers.
 PAIR = re.compile(r"\s*[-+−]?[0-9]+(?:,([0-9]+)(?:[eE][-+]?[0-9]+)?)?\s*")

@@ -11,10 +11,10 @@ from testbed.files.tables.reading import read_table
 from testbed.files.tables.summaries import data_rows
 from testbed.files.tables.table import Table
 from testbed.files.tables.workbook import is_workbook
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.checks import located, shown, suggestion, vector
-from testbed.model.limits import MAX_SAMPLES
 from testbed.model.parameters import Empirical
+from testbed.model.sizes import MAX_SAMPLES
 
 
 def read_draws(path: str | os.PathLike[str], *names: str, sheet: str = "") -> dict[str, Empirical]:

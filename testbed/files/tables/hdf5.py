@@ -10,7 +10,7 @@ import numpy as np
 from testbed.errors import InputError
 from testbed.files.tables.stored import Stored, cell_texts, check_entries, matlab_object
 from testbed.files.text import check_bytes
-from testbed.model.limits import MAX_FILE_BYTES
+from testbed.model.sizes import MAX_FILE_BYTES
 
 
 def check_self_contained(path: Path) -> None:

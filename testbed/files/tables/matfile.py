@@ -16,7 +16,7 @@ import numpy as np
 
 from testbed.files.tables.stored import Stored, cell_texts, check_entries, matlab_object, refused
 from testbed.files.text import check_bytes
-from testbed.model.limits import MAX_FILE_BYTES
+from testbed.model.sizes import MAX_FILE_BYTES
 
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15

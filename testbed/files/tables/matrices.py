@@ -11,10 +11,10 @@ from testbed.files.tables.numbering import counts_the_rows, names_the_rows, whol
 from testbed.files.tables.reading import read_table
 from testbed.files.tables.summaries import Label, labelled_rows, leave_out
 from testbed.files.tables.table import AmbiguousTableError, Table, content
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.checks import real_array, shown
-from testbed.model.limits import MAX_STATES
-from testbed.model.matrix import check_shape
+from testbed.model.entries.matrix import check_shape
+from testbed.model.sizes import MAX_STATES
 
 #: Whether a matrix may have so many rows and columns, for all that is known of its neighbours.
 Fits: TypeAlias = Callable[[int, int], bool]

@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.checks import shown
-from testbed.model.limits import MAX_ENTRIES
+from testbed.model.sizes import MAX_ENTRIES
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 from testbed.errors import InputError
 from testbed.files.tables.cells import as_number, is_number, last_digit
 from testbed.files.tables.table import Table, content
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.checks import listed, shown
 
 #: How far a row that says it is a statistic may be from it. Rows above may be rounded for display.

@@ -15,7 +15,7 @@ import numpy as np
 from testbed.errors import InputError
 from testbed.files.tables.cells import NumberReader, is_number, restore
 from testbed.files.text import parsing
-from testbed.model.arrays import Array
+from testbed.linear.arrays import Array
 from testbed.model.checks import counted
 
 #: Lines that show a file's layout. Every later line is held to it.

@@ -8,7 +8,8 @@ import pytest
 import testbed
 from testbed.analysis.defence import advice, allocation, budgets, search
 from testbed.analysis.defence.protection import Problem, ProtectionBounds
-from testbed.analysis.risk import Runner, statistics
+from testbed.analysis.running import statistics
+from testbed.analysis.running.runner import Runner
 from tests.benchmarks.allocation import ring
 from tests.support.models import moving_zero, network, opened
 

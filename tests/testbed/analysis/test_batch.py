@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.analysis.gain import batch, level_set, peak
-from testbed.analysis.gain.batch import Outcome, gains
-from testbed.analysis.gain.response import respond
-from testbed.analysis.gain.scaling import scale
+from testbed.linear.response import respond
+from testbed.linear.scaling import scale
+from testbed.linear.solvers import batch, level_set, peak
+from testbed.linear.solvers.batch import Outcome, gains
+from testbed.linear.system import Matrices
 from testbed.model.assembly import assemble
-from testbed.model.loop import Matrices
 from tests.support import peers, physical, plants
 from tests.support.models import awkward, fir, in_other_units, moving_zero
 from verification.regression.planted import KINDS

@@ -9,7 +9,9 @@ import scipy.signal
 import slycot
 
 import testbed
-from testbed.analysis.gain import Outcome, continuous, impact, impacts
+from testbed.analysis.gain import impact, impacts
+from testbed.linear import bilinear as continuous
+from testbed.linear.solvers.batch import Outcome
 from verification.regression import systems
 
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.analysis.gain.kernels.eigenvalues import eigenvalues
-from testbed.analysis.gain.kernels.squared import levelled, paired_eigenvalues
-from testbed.analysis.gain.riccati import violation
+from testbed.linear.kernels.eigenvalues import eigenvalues
+from testbed.linear.kernels.squared import levelled, paired_eigenvalues
+from testbed.linear.riccati import violation
 from tests.support import peers
 from tests.support.models import PAPER, fir, generic, in_other_units, matrices, opened
 from verification.regression import planted, systems
@@ -49,7 +49,7 @@ def test_the_sdp_is_right_or_raises(kind):
 
 
 def test_an_sdp_that_misses_its_accuracy_raises(paper, monkeypatch):
-    from testbed.analysis.gain import sdp
+    from testbed.linear.solvers import sdp
 
     monkeypatch.setattr(sdp, "SETTINGS", {"scs": {"max_iters": 5}})
     with pytest.raises(testbed.NumericalError, match="cannot reach"):

@@ -7,9 +7,9 @@ import pytest
 from scipy import signal
 
 import testbed
-from testbed.analysis.defence.hardening import limit
-from testbed.analysis.defence.hardening.bank import Bank
-from testbed.analysis.defence.hardening.program import least_trace
+from testbed.analysis.hardening import limit
+from testbed.analysis.hardening.bank import Bank
+from testbed.analysis.hardening.program import least_trace
 from tests.support import physical
 from tests.support.models import moving_zero
 from verification.checks.hardening import witness_limit

@@ -8,9 +8,11 @@ import pytest
 import scipy.signal
 
 import testbed
-from testbed.analysis.gain import Outcome, cuts, gains, limited_impacts, respond
-from testbed.analysis.gain.limits import stacked
-from testbed.model.loop import Matrices
+from testbed.linear.response import respond
+from testbed.linear.solvers import cuts
+from testbed.linear.solvers.batch import Outcome, gains
+from testbed.linear.solvers.weighing import limited_impacts, stacked
+from testbed.linear.system import Matrices
 from tests.support.models import fir, generic
 from verification.regression import systems
 

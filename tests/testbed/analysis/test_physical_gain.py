@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.analysis.gain import Outcome, impacts, storage
+from testbed.analysis.gain import impacts, storage
+from testbed.linear.solvers.batch import Outcome
 from tests.support import peers, physical
 from tests.support.models import matrices
 

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import testbed
 from testbed.analysis.defence import budgets, placement, search
 from testbed.analysis.gain import impacts
-from testbed.analysis.risk import runner, statistics
+from testbed.analysis.running import runner, statistics
 from tests.benchmarks.placement import grid
 from tests.support.models import moving_zero, network
 from tests.testbed.analysis.test_allocation import graph

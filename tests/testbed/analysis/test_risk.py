@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import testbed
-from testbed.analysis.gain import batch
-from testbed.analysis.risk import statistics
-from testbed.analysis.risk.sampling import Sampling
+from testbed.analysis.running import statistics
+from testbed.analysis.running.sampling import Sampling
+from testbed.linear.solvers import batch
 from tests.support.models import PAPER, moving_zero, opened
 from verification.cli.sampling import sampling_flags
 

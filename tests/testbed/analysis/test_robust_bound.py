@@ -7,12 +7,13 @@ import pytest
 from scipy.optimize import linprog
 
 import testbed
-from testbed.analysis.gain import limited_impacts, respond
-from testbed.analysis.risk import spectrum
-from testbed.analysis.risk.plants import side_by_side
-from testbed.analysis.risk.robust import robust_impact
+from testbed.analysis.robust import spectrum
+from testbed.analysis.robust.bound import robust_impact
+from testbed.analysis.robust.plants import side_by_side
+from testbed.linear.response import respond
+from testbed.linear.solvers.weighing import limited_impacts
+from testbed.linear.system import Matrices
 from testbed.model.assembly import assemble
-from testbed.model.loop import Matrices
 from tests.support.many_plants import stacked_sdp
 from tests.support.models import awkward, fir, generic
 from tests.support.physical import platoon_of

@@ -18,7 +18,7 @@ import pytest
 from distributed import LocalCluster
 
 import testbed
-from testbed.analysis.risk import runner, workers
+from testbed.analysis.running import runner, workers
 from tests.support.models import network, opened
 
 SAMPLES = 20_000

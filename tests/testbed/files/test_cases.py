@@ -5,7 +5,7 @@ import pytest
 
 from testbed.files.scenarios.built_in import cases
 from testbed.files.scenarios.loading import load
-from testbed.model.arrays import spectral_radius
+from testbed.linear.arrays import spectral_radius
 from testbed.model.assembly import assemble
 
 ANGLES = np.geomspace(1e-4, np.pi, 150)

@@ -12,7 +12,7 @@ from hypothesis.extra.numpy import arrays
 from testbed.errors import InputError
 from testbed.files.scenarios.built_in import case_files
 from testbed.files.scenarios.loading import load, loads, save, scenario_text
-from testbed.model.arrays import spectral_radius
+from testbed.linear.arrays import spectral_radius
 from testbed.model.assembly import closed_loop
 from testbed.model.blocks import Controller, Detector, Process
 from testbed.model.design import LQG, Kalman

@@ -6,8 +6,8 @@ import scipy.sparse
 
 from testbed.errors import InputError
 from testbed.model.blocks import Process
+from testbed.model.entries.matrix import as_matrix
 from testbed.model.loop import ClosedLoop
-from testbed.model.matrix import as_matrix
 
 
 def test_a_loop_orients_vectors_and_fills_in_zeros():

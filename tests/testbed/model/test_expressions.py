@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from testbed.errors import InputError
-from testbed.model.expressions import Expression
+from testbed.model.entries.expressions import Expression
 
 X = np.float64(0.75)
 

@@ -7,8 +7,8 @@ from scipy import signal
 
 import testbed
 from testbed import LQG, Detector, InputError, Kalman, Process, Scenario
-from testbed.model import systems
-from testbed.model.response import response
+from testbed.model.transfer import systems
+from testbed.model.transfer.response import response
 
 
 def peak(system, step):

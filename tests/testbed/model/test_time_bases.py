@@ -8,7 +8,7 @@ from scipy import signal
 
 import testbed
 from testbed import LQG, Controller, Detector, InputError, Kalman, Process, Scenario, Uniform
-from testbed.model.discretise import zero_order_hold
+from testbed.linear.discretise import zero_order_hold
 from testbed.model.stability import instability
 
 A, B, C = np.array([[0.0, 1], [2, -1]]), np.array([[0.0], [1]]), np.array([[1.0, 0]])

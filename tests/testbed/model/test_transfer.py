@@ -9,8 +9,8 @@ import pytest
 import testbed
 from testbed import LQG, Controller, Detector, InputError, Kalman, Process, Scenario, Uniform
 from testbed.files.scenarios import scenario_text
-from testbed.model.arrays import spectral_radius
-from testbed.model.response import response
+from testbed.linear.arrays import spectral_radius
+from testbed.model.transfer.response import response
 
 POINTS = np.array([0.01j, 0.3j, 2.5j])
 

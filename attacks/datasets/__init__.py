@@ -1,0 +1,1 @@
+"""Labelled runs, to test or train a detector."""

@@ -1,0 +1,288 @@
+"""The witness for a loop's gain."""
+
+import math
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from attacks.result import Attack
+from attacks.worst.continuous import held_design
+from attacks.worst.designs import design_for
+from attacks.worst.fitting import BEST_EFFORT, Fitter, Trial, horizon_limit
+from attacks.worst.optimal import optimal_trial
+from attacks.worst.shortfall import explain, size_notes
+from testbed.analysis.gain import alarm_count, gain, hidden_splits, realised
+from testbed.errors import InputError, NumericalError
+from testbed.linear.arrays import Array, frozen
+from testbed.model.scenario import Scenario
+from testbed.model.sizes import MAX_STEPS
+from testbed.options import (
+    At,
+    Model,
+    Terminal,
+    between,
+    check_limits,
+    choice,
+    whole,
+    with_open_channels,
+)
+from testbed.progress import Progress, silent
+from testbed.simulation.conditions import attack_step
+from testbed.simulation.simulator import Simulator
+from testbed.threads import threads_for
+
+Kind = Literal["auto", "dual", "zero", "null", "optimal"]
+KINDS = ("auto", "dual", "zero", "null", "optimal")
+FRACTION, IMPACT = 0.999, 1e6
+
+# The optimal attack promises no fraction, so it leaves only this share of the threshold unused.
+OPTIMAL_MARGIN = 1e-7
+# Harm this far above the prediction is no rounding in the simulator.
+CONTRADICTION = 1e-4
+# A sinusoid that is stopped under this share of a finite impact is set beside the optimal attack
+# of this many steps, or of fewer where steps × states³ would pass this: a few seconds.
+FAR, SHORT, OPTIMAL_WORK = 0.9, 2000, 5_000_000
+# An attack leaves this many times the rounding in its residual unused, for another simulator's.
+ROOM = 5
+
+
+def worst_case(
+    model: Model,
+    *,
+    kind: Kind = "auto",
+    fraction: float | None = None,
+    impact: float | None = None,
+    horizon: int | None = None,
+    terminal: Terminal = "rest",
+    energy: float | None = None,
+    at: At = None,
+    step: float | None = None,
+    progress: Progress = silent,
+) -> Attack:
+    """A stealthy attack that all but reaches a finite gain, or reaches ``impact`` if there is none.
+
+    Parameters
+    ----------
+    kind
+        ``"dual"`` insists on a finite gain, ``"zero"`` on an infinite one, and ``"null"`` on a
+        null space. ``"optimal"`` is the exact best attack of length ``horizon``.
+    fraction, impact
+        The share of a finite gain to reach, by default 0.999; and the harm to reach where the gain
+        is infinite, by default 1e6.
+    horizon
+        The number of steps. By default it is chosen to reach the fraction or the impact. If it
+        cannot, the result's ``reached`` is False, and its ``shortfall`` and notes say why.
+    terminal, energy, at
+        As in :func:`testbed.gain`.
+    step
+        For a continuous loop, the time for which each row of the attack is held. By default it is
+        chosen to reach the fraction or the impact.
+
+    Examples
+    --------
+    >>> import attacks, testbed
+    >>> attack = attacks.worst_case(testbed.load("paper"))
+    >>> attack.stealthy, attack.performance_energy > 0.999 * 208.864398
+    (True, True)
+    """
+    choice("kind", kind, KINDS)
+    check_limits(terminal, energy)
+    share = FRACTION if fraction is None else between("fraction", fraction, 0, 1)
+    harm = IMPACT if impact is None else between("impact", impact)
+    if horizon is not None:
+        whole("horizon", horizon, 1, MAX_STEPS)
+    if kind == "optimal" and (horizon is None or energy is not None):
+        raise InputError("The kind optimal needs a horizon, and takes no limit on the energy.")
+    scenario = with_open_channels(model)
+    point, step = scenario.point(at), attack_step(scenario, None, step)
+    found = fitter(
+        scenario,
+        point,
+        fraction=share,
+        impact=harm,
+        terminal=terminal,
+        energy=energy,
+        step=step,
+        dual=kind != "optimal",
+        progress=progress,
+    )
+    bound = found.bound
+    _check_request(found, kind, horizon)
+    with threads_for(scenario.states), np.errstate(all="ignore"):
+        if kind == "optimal" and horizon is not None:
+            attack = _optimal(found, point, horizon, tail=terminal == "rest")
+        else:
+            attack = fitted(found, point, horizon)
+            if attack.shortfall in ("horizon", "precision") and horizon is None and kind == "auto":
+                attack = _next_best(found, attack, tail=terminal == "rest")
+        attack = replace(attack, notes=attack.notes + size_notes(found, attack))
+    if attack.performance_energy > bound * (1 + CONTRADICTION + found.design.error):
+        raise NumericalError(
+            f"{scenario.name}: a simulated attack does harm {attack.performance_energy:.7g}, more "
+            f"than the predicted {bound:.7g}, so the prediction cannot be trusted."
+        )
+    if impact is not None and bound < math.inf:
+        note = f"The gain is finite, so no stealthy attack does more harm than {bound:.7g}."
+        reached = attack.reached and attack.performance_energy >= impact
+        return replace(attack, reached=reached, notes=(*attack.notes, note))
+    if fraction is not None and impact is None and bound == math.inf:
+        note = f"The gain is unbounded and has no fraction, so the aim was an impact of {harm:g}."
+        return replace(attack, notes=(*attack.notes, note))
+    return attack
+
+
+def _check_request(found: Fitter, kind: str, horizon: int | None) -> None:
+    design, simulator, name = found.design, found.simulator, found.simulator.scenario.name
+    if kind == ("zero" if found.bound < math.inf else "dual") or kind == "null" != design.kind:
+        state = "finite" if found.bound < math.inf else f"unbounded, by the kind {design.kind}"
+        raise InputError(
+            f"{name}: the gain is {state}, so there is no attack of the kind {kind}. "
+            "The kind auto picks the one that fits."
+        )
+    if kind == "optimal" and simulator.alarms > 1:
+        raise InputError(
+            f"{name}: the kind optimal is for one threshold, and here each residual has its own. "
+            'Use the kind auto, set alarm = "total", or keep one residual.'
+        )
+    if horizon == 1 and design.tail and simulator.has_integrators:
+        raise InputError(
+            f"{name}: one step cannot bring an integrator back to rest. Give a longer horizon."
+        )
+
+
+def _optimal(found: Fitter, point: Array, horizon: int, *, tail: bool) -> Attack:
+    scenario, usual = found.simulator.scenario, found.trial(horizon)
+    if found.bound == 0:
+        return measured(found, point, usual)
+    is_silent = usual.impact > 1e18 * scenario.threshold and found.suffices(usual)
+    if found.bound == math.inf and found.design.rate is None and is_silent:
+        note = "At this horizon the residual can be held to rounding, so no attack is the best."
+        return replace(measured(found, point, usual), notes=(note,))
+    own, trial, is_exact = optimal_trial(found, point, horizon, tail=tail)
+    if is_exact:
+        attack = measured(own, point, trial, OPTIMAL_MARGIN)
+        return replace(attack, reached=attack.stealthy)
+    if usual.impact > trial.impact:
+        own, trial = found, usual
+    note = (
+        "This attack is not the optimal one. The best of this length is so large beside its "
+        "residual that double precision cannot hold it, so this is the best that was found."
+    )
+    attack = measured(own, point, trial)
+    return replace(attack, reached=False, shortfall="precision", notes=(note,))
+
+
+def _next_best(found: Fitter, attack: Attack, *, tail: bool) -> Attack:
+    """An attack that is far from a finite impact, or the optimal short one if that does more."""
+    horizon = min(SHORT, OPTIMAL_WORK // max(1, found.simulator.scenario.states) ** 3)
+    is_plain = found.energy is None and found.simulator.alarms == 1 and horizon >= SHORT // 20
+    if not (is_plain and attack.performance_energy < FAR * found.bound < math.inf):
+        return attack
+    try:
+        other = _optimal(found, attack._point, horizon, tail=tail)
+    except NumericalError:
+        return attack
+    if not (other.stealthy and other.performance_energy > attack.performance_energy):
+        return attack
+    note = (
+        f"This is the best attack of {horizon} steps that was found, and it reaches "
+        f"{other.performance_energy / found.bound:.4%} of the predicted impact. The worst sinusoid "
+        f"does less. {attack.notes[0]}"
+    )
+    shortfall, needed = attack.shortfall, attack.horizon_needed
+    return replace(other, reached=False, notes=(note,), shortfall=shortfall, horizon_needed=needed)
+
+
+def fitter(
+    scenario: Scenario,
+    point: Array,
+    *,
+    fraction: float = FRACTION,
+    impact: float = IMPACT,
+    terminal: Terminal = "rest",
+    energy: float | None = None,
+    step: float | None = None,
+    dual: bool = False,
+    limit: int | None = None,
+    effort: int = BEST_EFFORT,
+    progress: Progress = silent,
+) -> Fitter:
+    """The prediction at a point, and its witness's design, ready to be given a length and a size.
+
+    ``dual`` asks for the SDP's dual where it is in reach. ``limit`` is the longest horizon, and
+    ``effort`` the one that is used if the goal needs more.
+    """
+    limit, is_step_given = limit or horizon_limit(scenario.states), step is not None
+    if scenario.is_continuous:
+        at = dict(zip(scenario.parameters, point.tolist(), strict=True))
+        predicted = gain(scenario, terminal=terminal, energy=energy, at=at)
+        bound = predicted.impact
+        goal = impact if bound == math.inf else fraction * bound
+        with threads_for(scenario.states), np.errstate(all="ignore"):
+            design, simulator = held_design(scenario, point, predicted, goal, step, progress)
+        return Fitter(
+            design, simulator, bound, goal, energy, limit, effort, is_step_given, progress
+        )
+    simulator, free = Simulator(scenario, point[None]), terminal == "free"
+    alarms = alarm_count(scenario, terminal)
+    with realised(scenario, point) as loop:
+        design = design_for(
+            loop, simulator, alarms=alarms, free=free, energy=energy, loss=1 - fraction, dual=dual
+        )
+        assert design.ratio is not None
+        bound = design.ratio * scenario.threshold
+        is_finite = 0 < bound < math.inf and energy is None
+        if is_finite and not math.isnan(hidden_splits(scenario, point[None])[0]):
+            # The gain is undecided, and so counts as infinite.
+            bound, design = math.inf, replace(design, kind="zero", error=math.inf)
+    goal = impact if bound == math.inf else fraction * bound
+    return Fitter(design, simulator, bound, goal, energy, limit, effort, progress=progress)
+
+
+def fitted(fitter: Fitter, point: Array, horizon: int | None = None) -> Attack:
+    """The attack at this horizon, or at one that reaches the goal."""
+    trial, needed = fitter.search() if horizon is None else (fitter.trial(horizon), None)
+    attack = measured(fitter, point, trial)
+    if attack.reached:
+        return attack
+    if horizon is not None:
+        trial, needed = fitter.search()
+        needed = len(trial.signal) if fitter.suffices(trial) else needed
+    shortfall, note = explain(fitter, attack, trial, needed)
+    return replace(attack, horizon_needed=needed, shortfall=shortfall, notes=(note,))
+
+
+def measured(fitter: Fitter, point: Array, trial: Trial, margin: float | None = None) -> Attack:
+    """Scale the signal and simulate it again, as only a measurement may call it stealthy."""
+    design, simulator, scenario = fitter.design, fitter.simulator, fitter.simulator.scenario
+    margin = fitter.margin if margin is None else margin
+    signal = fitter.sized(trial, margin)
+    runs = simulator.run(signal, tail=design.tail)
+    # A residual near rounding level does not scale exactly, and needs more room.
+    scale = np.vdot(signal, signal) / (np.vdot(trial.signal, trial.signal) or 1.0)
+    if abs(runs.residual.max() - scale * trial.residual) > margin / 100 * scenario.threshold:
+        room = min(0.5, ROOM * fitter.rounding(trial))
+        for _ in range(5):
+            over = float(runs.residual.max()) / scenario.threshold / (1 - room)
+            if over <= 1:
+                break
+            signal = signal / math.sqrt(over * (1 + room / 2 + margin))
+            runs = simulator.run(signal, tail=design.tail)
+    harm, residual = float(runs.performance.mean()), float(runs.residual.max())
+    return Attack(
+        kind=design.kind,
+        source=design.source,
+        signal=frozen(signal),
+        performance_energy=harm,
+        residual_energy=residual,
+        tail=design.tail,
+        predicted=fitter.bound,
+        reached=residual <= scenario.threshold and harm >= fitter.goal,
+        horizon_needed=None,
+        notes=(),
+        _scenario=scenario,
+        _point=point,
+        _conditions={},
+        _step=simulator.step,
+    )

@@ -1,0 +1,1 @@
+"""The most harm of one attack that is stealthy on many plants."""

@@ -1,0 +1,1 @@
+"""Studies over many plants: their options, their statistics, and who does the work."""

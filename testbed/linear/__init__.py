@@ -1,0 +1,1 @@
+"""Linear systems as matrices. Nothing here knows of a scenario."""

@@ -1,0 +1,237 @@
+"""Continuous-time loops as discrete ones with exactly the same energies.
+
+The map ``z = (1 + s/rate) / (1 − s/rate)`` takes the imaginary axis to the unit circle, and
+``s = ∞`` to ``z = −1``. It changes no ratio and no storage matrix. Two steps come before it. The
+roll-off that both outputs share is removed, as it would become an ill-conditioned multiple zero at
+``z = −1``. Then any mode that does not decay, such as a Laplacian's, is moved by feedback.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse.csgraph import breadth_first_order
+
+from testbed.linear.arrays import Array
+from testbed.linear.response import fed_back
+from testbed.linear.scaling import outputs
+from testbed.linear.solvers.batch import Outcome
+from testbed.linear.system import Matrices
+from testbed.linear.zeros.series import EPSILON, RANK_TOLERANCE
+from testbed.linear.zeros.staircase import Staircase, staircase, without_units
+
+# A pole this small beside the largest is examined, as it may be at s = 0.
+SMALL_POLE = 1e-6
+# It is at s = 0 if A is singular and the pole is this small. A double integrator's are larger.
+ZERO_POLE = 1e-10
+# A pole with less damping than this is on the imaginary axis.
+LEAST_DAMPING = 1e-14
+# Feedback this much stronger than the loop's own dynamics would wipe out their digits.
+STRONGEST_FEEDBACK = 1e8
+# Any rate serves. This factor keeps it off round numbers, where a zero would map to z = ∞.
+OFF_ROUND = 1.0613
+# An angle this close to π stands for infinite frequency.
+AT_INFINITY = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A stack of continuous loops in balanced units, with time scaled to centre the poles on 1.
+
+    The given states at ``kept`` are ``states * x``, the attack is ``channels * a``, and ``s`` is
+    ``rate`` times larger.
+    ``decay`` is that of the slowest mode, apart from those at ``s = 0``, which are ``marginal``.
+    """
+
+    loops: Matrices
+    kept: Array
+    states: Array
+    channels: Array
+    rate: Array
+    decay: Array
+    stable: Array
+    marginal: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Images:
+    """The loops at ``rows`` of a stack, which all have one structure.
+
+    ``outcome`` is ``BOUNDED`` where the discrete ``loops`` have the last word. ``steady`` holds
+    them before the map, under the feedback ``F``.
+    """
+
+    rows: Array
+    outcome: Array
+    loops: Matrices
+    attack: tuple[Array, Array] | None
+    prepared: Prepared
+    stairs: Staircase
+    steady: Matrices
+    F: Array
+
+    def frequencies(self, angles: Array) -> Array:
+        rate = self.prepared.rate[self.rows]
+        return np.where(angles > np.pi - AT_INFINITY, np.inf, rate * np.tan(angles / 2))
+
+    def rounding(self, angles: Array) -> Array:
+        """Roughly, the relative error that rounding of the continuous loops gives their ratios.
+
+        The map to discrete time hides it. It is the lesser of that at each angle and that a little
+        way off, as a shared zero makes it look larger than it is.
+        """
+        A, B, Cp, Dp, Cr, Dr = (M[:, None] for M in self.steady)
+        near = np.clip(np.nan_to_num(angles), 1e-5, 3.0)[:, None] * [1, 0.7] + [0, 0.01]
+        resolvent = np.linalg.inv(1j * np.tan(near / 2)[..., None, None] * np.eye(A.shape[-1]) - A)
+        X, errors = resolvent @ B, np.zeros(near.shape)
+        for C, D in ((Cp, Dp), (Cr, Dr)):
+            terms = (np.abs(C @ resolvent) @ np.abs(A) + np.abs(C)) @ np.abs(X)
+            size, response = (np.linalg.norm(M, axis=(2, 3)) for M in (terms, C @ X + D))
+            errors += EPSILON * size / np.where(response > 0, response, np.inf)
+        return errors.min(axis=1)
+
+
+def images(loops: Matrices, *, limited: bool) -> Iterator[Images]:
+    """Map a stack of continuous loops, a group at a time. Unstable ones are left out.
+
+    With a ``limited`` energy the attack itself is needed, so its roll-off and its units stay.
+    """
+    prepared = prepare(loops, rescale_channels=not limited)
+    pending = np.flatnonzero(prepared.stable)
+    while pending.size:
+        group = prepared.loops.pick(pending)
+        stairs = Staircase.of_no_steps(group) if limited else staircase(group)
+        fits = stairs.fits
+        rows, pending = pending[fits], pending[~fits]
+        steady, F, failed = _steadied(stairs.loops.pick(fits), prepared, rows, bool(stairs.steps))
+        outcome = np.full(len(rows), Outcome.BOUNDED, np.int8)
+        outcome[failed] = Outcome.FAILED
+        if stairs.unseen is not None:
+            outcome[:] = np.where(stairs.plain[fits], Outcome.UNBOUNDED, Outcome.UNDECIDED)
+        outcome[stairs.lost[fits]] = Outcome.FAILED
+        attack = None
+        if limited and F.any():
+            own = np.broadcast_to(np.eye(F.shape[1]), (len(F), F.shape[1], F.shape[1]))
+            attack = bilinear(steady._replace(Cr=F, Dr=own))[4:]
+        yield Images(rows, outcome, bilinear(steady), attack, prepared, stairs, steady, F)
+
+
+def bilinear(loops: Matrices) -> Matrices:
+    """Discrete loops that respond at ``z = (1 + s) / (1 − s)`` as the given ones do at ``s``."""
+    A, B, Cp, Dp, Cr, Dr = loops
+    identity, root = np.eye(A.shape[-1]), math.sqrt(2)
+    M = np.linalg.inv(identity - A)
+    X = M @ B
+    return Matrices(
+        2 * M - identity, root * X, root * Cp @ M, Dp + Cp @ X, root * Cr @ M, Dr + Cr @ X
+    )
+
+
+def prepare(loops: Matrices, *, rescale_channels: bool = True, prune: bool = True) -> Prepared:
+    """Take out the units. ``prune`` also drops the states that nothing reaches or nothing sees."""
+    poles = np.linalg.eigvals(loops.A)
+    sizes = np.abs(poles)
+    largest = sizes.max(axis=1, initial=0.0, keepdims=True)
+    at_zero, singular = np.zeros(poles.shape, bool), np.zeros(largest.shape, bool)
+    if (slow := (sizes <= SMALL_POLE * largest).any(axis=1)).any():
+        values = np.linalg.svd(without_units(loops.A[slow])[0], compute_uv=False)
+        nullity = (values <= RANK_TOLERANCE).sum(axis=1, keepdims=True)
+        at_zero[slow] = sizes[slow].argsort(axis=1).argsort(axis=1) < nullity
+        singular[slow] = nullity > 0
+    at_zero &= sizes <= ZERO_POLE * largest
+    # Rounding may turn a double integrator into a slow swing, whose damping is rounding too.
+    decaying = poles.real < -LEAST_DAMPING * np.where(singular, largest, sizes)
+    stable = np.asarray((at_zero | decaying).all(axis=1))
+    moving = ~at_zero & (sizes > 0)
+    smallest = sizes.min(axis=1, where=moving, initial=np.inf)
+    with np.errstate(invalid="ignore"):
+        centre = np.sqrt(smallest) * np.sqrt(largest[:, 0])
+    rate = OFF_ROUND * np.where(moving.any(axis=1), centre, 1.0)
+    decay = (-poles.real / rate[:, None]).min(axis=1, where=moving, initial=1.0)
+
+    # One choice of states and units serves the whole stack.
+    speed = rate[:, None, None]
+    A, B = np.abs(loops.A / speed).mean(axis=0), np.abs(loops.B / speed).mean(axis=0)
+    C = np.abs(outputs(loops)[0]).mean(axis=0)
+    kept = np.arange(len(A))
+    if prune:
+        kept = np.intersect1d(_reached(A, B.any(axis=1)), _reached(A.T, C.any(axis=0)))
+    A, B, C = A[np.ix_(kept, kept)], B[kept], C[:, kept]
+    states = _balancing(A, B, C)
+    channels = np.ones(B.shape[1])
+    if rescale_channels:
+        channels = 1 / _power_of_two((B / states[:, None]).max(axis=0, initial=0.0))
+    down = states[:, None] * speed
+    scaled = Matrices(
+        loops.A[:, kept[:, None], kept] * states / down,
+        loops.B[:, kept] * channels / down,
+        loops.Cp[..., kept] * states,
+        loops.Dp * channels,
+        loops.Cr[..., kept] * states,
+        loops.Dr * channels,
+    )
+    return Prepared(scaled, kept, states, channels, rate, decay, stable, at_zero.sum(axis=1) > 0)
+
+
+def _power_of_two(sizes: Array) -> Array:
+    return np.ldexp(1.0, np.frexp(sizes)[1])
+
+
+def _reached(A: Array, start: Array) -> Array:
+    """The states that some path of ``A`` leads to from those at the ``start``."""
+    links = np.zeros((len(A) + 1, len(A) + 1), bool)
+    links[:-1, :-1], links[-1, :-1] = A.T != 0, start
+    return breadth_first_order(links, len(A), return_predecessors=False)[1:]
+
+
+def _balancing(A: Array, B: Array, C: Array) -> Array:
+    """A power of two for each state, which evens out what flows into it and out of it."""
+    joint = np.pad(A, (0, 1))
+    joint[:-1, -1] = (B / _power_of_two(B.max(axis=0, initial=0.0))).sum(axis=1)
+    joint[-1, :-1] = (C.T / _power_of_two(C.max(axis=1, initial=0.0))).sum(axis=1)
+    return scipy.linalg.matrix_balance(joint, permute=False, separate=True)[1][0][:-1]
+
+
+def _steadied(
+    loops: Matrices, prepared: Prepared, rows: Array, reduced: bool
+) -> tuple[Matrices, Array, Array]:
+    """The loops with every mode decaying, the feedback that does it, and where it failed."""
+    decay, marginal = prepared.decay[rows], prepared.marginal[rows]
+    count, n, m = loops.B.shape
+    A, F, failed = loops.A.copy(), np.zeros((count, m, n)), np.zeros(count, bool)
+    needy = marginal
+    if reduced:  # The modes that are left are the zeros of the states that became inputs.
+        needy = np.linalg.eigvals(A).real.max(axis=1, initial=-np.inf) > -decay / 100
+    for index in np.flatnonzero(needy & (n > 0)):
+        B = loops.B[index]
+        if marginal[index]:
+            A[index] -= decay[index] * _never_excited(A[index], B)
+        try:
+            F[index] = _stabilising(A[index], B, decay[index])
+        except np.linalg.LinAlgError:
+            failed[index] = True
+        if not np.abs(B @ F[index]).max() <= STRONGEST_FEEDBACK * max(1, np.abs(A[index]).max()):
+            failed[index] = True
+    A[failed], F[failed] = -np.eye(n), 0.0
+    return fed_back(loops._replace(A=A), F), F, failed
+
+
+def _never_excited(A: Array, B: Array) -> Array:
+    """The projector on the modes at ``s = 0`` that no attack moves. Any decay may be given them."""
+    pushes = B / _power_of_two(np.abs(B).max(axis=0))
+    left, values, _ = np.linalg.svd(np.hstack([A, pushes]), full_matrices=False)
+    still = left[:, values <= RANK_TOLERANCE * values[0]]
+    return still @ still.T
+
+
+def _stabilising(A: Array, B: Array, decay: float) -> Array:
+    """The least feedback that moves each slow or growing mode ``λ`` to ``−λ − decay`` (Bass)."""
+    T, Z, quick = scipy.linalg.schur(A, sort=lambda real, _: real < -decay / 100)
+    T, Z = T[quick:, quick:], Z[:, quick:]
+    if not len(T):
+        return np.zeros(B.T.shape)
+    pushes = Z.T @ B
+    X = scipy.linalg.solve_continuous_lyapunov(T + decay / 2 * np.eye(len(T)), pushes @ pushes.T)
+    return -np.linalg.solve(X, pushes).T @ Z.T

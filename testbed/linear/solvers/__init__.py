@@ -1,0 +1,1 @@
+"""The gain of a discrete loop, or of a stack of them, by each method."""

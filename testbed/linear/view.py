@@ -1,0 +1,128 @@
+"""A loop as the discrete-time core sees it, and the way back to the user's terms."""
+
+import cmath
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from testbed.linear.arrays import Array
+from testbed.linear.bilinear import AT_INFINITY, Images
+from testbed.linear.scaling import scale
+from testbed.linear.system import Matrices
+
+# Directions at s = 0 and s = ∞ are limits, and are taken this far from those points.
+LIMIT = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A discrete loop, which needs no translation. ``Image`` is the view of a continuous one.
+
+    Attributes
+    ----------
+    given
+        The loop in the user's own states, channels and time.
+    loop
+        The discrete loop to analyse, which has the same energies.
+    attack
+        ``(C, D)`` if the attack is ``C x + D v`` and not the input ``v`` of ``loop`` itself.
+    """
+
+    given: Matrices
+    loop: Matrices
+    attack: tuple[Array, Array] | None = None
+
+    @property
+    def unseen(self) -> bool:
+        """Whether the gain is already known to be infinite, from the highest frequencies."""
+        return False
+
+    def frequency(self, angle: float) -> float:
+        """The user's frequency for an angle on the unit circle of ``loop``."""
+        return angle
+
+    def angle(self, frequency: float) -> float:
+        """The inverse of ``frequency``."""
+        return frequency
+
+    def point(self, z: complex) -> complex:
+        """Where ``given`` responds as ``loop`` does at ``z``."""
+        return z
+
+    def point_at(self, frequency: float) -> complex:
+        """Where ``given`` responds to a sinusoid of the user's frequency."""
+        return cmath.exp(1j * frequency)
+
+    def direction(self, z: complex, v: Array) -> Array:
+        """The user's channels in the input ``v`` of ``loop`` at ``z``, up to a factor."""
+        return v
+
+    def storage(self, P: Array) -> Array:
+        """A storage matrix of ``loop`` as one of ``given``."""
+        return P
+
+    @cached_property
+    def channel_units(self) -> Array:
+        """An amount of each channel that moves the loop about as much as the others' do."""
+        return scale(self.given).channels
+
+    @cached_property
+    def slowest_decay(self) -> float:
+        """The rate at which the slowest mode dies away, in each step or unit of time."""
+        return 1 - float(np.abs(np.linalg.eigvals(self.given.A)).max(initial=0.0))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Image(View):
+    """The view of one continuous loop, which is the only loop of ``group``."""
+
+    group: Images
+
+    @property
+    def rate(self) -> float:
+        return float(self.group.prepared.rate[0])
+
+    @property
+    def unseen(self) -> bool:
+        return self.group.stairs.unseen is not None
+
+    def frequency(self, angle: float) -> float:
+        return float(self.group.frequencies(np.array([angle]))[0])
+
+    def angle(self, frequency: float) -> float:
+        return 2 * math.atan(frequency / self.rate)
+
+    def point(self, z: complex) -> complex:
+        if cmath.isinf(z):
+            return self.rate
+        return math.inf if abs(z + 1) < AT_INFINITY else self.rate * (z - 1) / (z + 1)
+
+    def point_at(self, frequency: float) -> complex:
+        return complex(0, frequency)
+
+    def direction(self, z: complex, v: Array) -> Array:
+        group, s = self.group, self.point(z) / self.rate
+        if not cmath.isfinite(s):
+            s = 1j / LIMIT
+        elif group.prepared.marginal[0] and abs(s) < LIMIT * group.prepared.decay[0]:
+            s = 1j * LIMIT * group.prepared.decay[0]
+        A, B = group.steady.A[0], group.steady.B[0]
+        x = np.linalg.solve(s * np.eye(len(A)) - A, B @ v)
+        a = group.stairs.lift(np.array([s]), x[:, None], (group.F[0] @ x + v)[:, None])[1]
+        return a[:, 0] * group.prepared.channels
+
+    def storage(self, P: Array) -> Array:
+        prepared = self.group.prepared
+        onto = np.zeros((len(P), len(self.given.A)))
+        onto[:, prepared.kept] = self.group.stairs.projection() / prepared.states
+        return onto.T @ P @ onto / self.rate
+
+    @cached_property
+    def channel_units(self) -> Array:
+        return self.group.prepared.channels
+
+    @cached_property
+    def slowest_decay(self) -> float:
+        return float(self.group.prepared.decay[0]) * self.rate

@@ -1,0 +1,152 @@
+"""Taylor series of a transfer matrix, with a bound on each entry's rounding error.
+
+A value counts as zero when it is small beside its own bound. A change of units scales the value and
+its bound alike, so no decision depends on the units.
+"""
+
+import cmath
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from testbed.linear.arrays import Array
+from testbed.linear.scaling import outputs
+from testbed.linear.system import Matrices
+
+EPSILON = float(np.finfo(float).eps)
+# A singular value is zero if a relative change of the data by this much could make it so.
+RANK_TOLERANCE = 1e-12
+# An output this much smaller than the others is taken to be rounding left by an earlier step.
+DUST = 1e-15
+# A response may grow this much after its first sample before that sample is hard to tell from zero.
+MOST_GROWTH = 1e8
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """``G(point + step δ) = Σ terms[k] δ^k``, and at infinity ``G(1 / (step δ))``.
+
+    If every entry of the matrices changes by a share ε, ``terms`` change by at most ``ε noise``.
+    ``columns`` holds the inputs' scale: an input ``v`` here is ``columns * v`` in the loop.
+    """
+
+    terms: Array
+    noise: Array
+    step: float
+    columns: Array
+
+    def rows(self, which: slice) -> "Series":
+        return replace(self, terms=self.terms[:, which], noise=self.noise[:, which])
+
+    def equilibrated(self) -> "Series":
+        """The series with its units taken out: the bounds are alike, and their norm is 1."""
+        size = self.noise.sum(axis=0)
+        rows, columns = np.ones(size.shape[0]), np.ones(size.shape[1])
+        for _ in range(8):
+            rows = _reciprocal(size @ columns)
+            columns = _reciprocal(rows @ size)
+        factor = np.outer(rows, columns)
+        if size.any():
+            factor /= np.linalg.norm(size * factor, 2)
+        return Series(self.terms * factor, self.noise * factor, self.step, self.columns * columns)
+
+    def toeplitz(self, length: int, *, derivative: bool = False) -> Array:
+        """The map from a chain of inputs to the first ``length`` terms of its response."""
+        terms = self.terms
+        if derivative:
+            terms = terms[1:] * np.arange(1, len(terms))[:, None, None]
+        _, p, m = terms.shape
+        T = np.zeros((length, p, length, m), terms.dtype)
+        for column in range(length):
+            T[column:, :, column] = terms[: length - column]
+        return T.reshape(length * p, length * m)
+
+
+def _reciprocal(values: Array) -> Array:
+    return 1 / np.where(values > 0, values, 1.0)
+
+
+def smallest_first(M: Array) -> Array:
+    """One singular value for each column, in rising order."""
+    values = np.linalg.svd(M, compute_uv=False)[::-1]
+    return np.concatenate([np.zeros(M.shape[1] - len(values)), values])
+
+
+def null_vectors(M: Array, size: int) -> Array:
+    """The ``size`` orthonormal directions that ``M`` shrinks most."""
+    right = np.linalg.svd(M, full_matrices=len(M) < M.shape[1])[2]
+    return right[len(right) - size :].conj().T
+
+
+def plain(point: complex) -> complex:
+    """A real point as a float, so that the arithmetic at it stays real."""
+    return point.real if point.imag == 0 else point
+
+
+def _step_at_infinity(noise: Array) -> float:
+    """A step that keeps each entry's later terms from dwarfing its first one.
+
+    At the far end of a long chain, the first sample of the response is tiny beside the rest.
+    """
+    first = (noise > 0).argmax(axis=0)[None]
+    later = np.arange(len(noise))[:, None, None] - first
+    with np.errstate(all="ignore"):
+        room = (MOST_GROWTH * np.take_along_axis(noise, first, axis=0) / noise) ** (1 / later)
+    # The floor keeps the step's powers from underflowing.
+    return max(float(room[(later > 0) & (noise > 0)].min(initial=1.0)), 1e-100 ** (1 / len(noise)))
+
+
+def expand(loop: Matrices, point: complex, count: int) -> Series:
+    """The first ``count`` terms of ``[Gr; Gp]`` at a point that is no pole, or at infinity."""
+    A, B = loop.A, loop.B
+    C, D = outputs(loop)
+    point = plain(complex(point))
+    size = np.abs(A)
+    # For each term: the states' response, the outputs' view of the states, and the size of the
+    # sums that gave that response, which is what rounding scales with.
+    right, left, slack = [], [], []
+    if cmath.isinf(point):
+        right, left, slack = [np.zeros_like(B), B], [C], [np.zeros_like(B), np.abs(B)]
+        for _ in range(count - 2):
+            slack.append(size @ np.abs(right[-1]))
+            right.append(A @ right[-1])
+            left.append(left[-1] @ A)
+        left.append(left[-1])
+    else:
+        shifted = point * np.eye(len(A)) - A
+        with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
+            lu = scipy.linalg.lu_factor(shifted, check_finite=False)
+        source, sink = B, C
+        for _ in range(count):
+            X = scipy.linalg.lu_solve(lu, source, check_finite=False)
+            X += scipy.linalg.lu_solve(lu, source - shifted @ X, check_finite=False)
+            sink = scipy.linalg.lu_solve(lu, sink.T, trans=1, check_finite=False).T
+            right.append(X)
+            left.append(sink)
+            miss = np.abs(source - shifted @ X) / EPSILON
+            slack.append(size @ np.abs(X) + abs(point) * np.abs(X) + np.abs(source) + miss)
+            source = -X
+    terms = np.array([C @ X for X in right[:count]])
+    terms[0] += D
+    sights = np.abs(left)
+    noise = np.array([np.abs(C) @ np.abs(X) for X in right[:count]])
+    noise[0] += np.abs(D)
+    for k in range(count):
+        noise[k:] += sights[: count - k] @ slack[k]
+    if cmath.isinf(point):
+        step = _step_at_infinity(noise)
+    else:
+        # Near a pole each term is far larger than the one before. A short step evens them out.
+        totals = noise.sum(axis=(1, 2))
+        steps = [(totals[0] / t) ** (1 / k) for k, t in enumerate(totals) if k and t > 0]
+        step = min([max(1.0, abs(point)), *steps])
+    powers = (step ** np.arange(count))[:, None, None]
+    terms, noise = terms * powers, noise * powers
+    for block in (slice(len(loop.Cr)), slice(len(loop.Cr), None)):
+        total = noise[:, block].sum(axis=0)
+        solid = total > DUST * total.max(axis=0, initial=0.0)
+        terms[:, block] *= solid
+        noise[:, block] *= solid
+    return Series(terms, noise, step, np.ones(B.shape[1]))

@@ -1,0 +1,1 @@
+"""Matrices and expressions as users write them."""

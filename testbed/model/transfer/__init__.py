@@ -1,0 +1,1 @@
+"""Transfer functions and other libraries' systems, in state-space form."""
