@@ -17,17 +17,17 @@ from testbed.model.sizes import MAX_SAMPLES
 from testbed.model.stability import instability
 from testbed.options import Model, whole
 from testbed.progress import Progress, silent
+from testbed.result import Result
 from testbed.simulation.clock import moment
 from testbed.simulation.conditions import attack_signal, attack_step
 from testbed.simulation.simulate import outcomes
 from testbed.simulation.simulator import Simulator
-from testbed.summary import Summary
 
 CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Exposure(Summary):
+class Exposure(Result):
     """How an attack fares on sampled plants. The figures leave out the ``unstable`` ones.
 
     Attributes
@@ -51,7 +51,7 @@ class Exposure(Summary):
     data: xr.Dataset
     _scenario: Scenario
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
         share, low, high = (f"{100 * p:.3g}%" for p in (self.detection_probability, *self.interval))
         return [
             ("sampled plants", f"{self.data.sizes['sample']} ({self.unstable} unstable)"),

@@ -83,14 +83,14 @@ class PeakAttack(Attack):
         found = {name: value for name in names if (value := getattr(self, name)) is not None}
         return super().to_dataset().assign_attrs(found)
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
         scenario = self._scenario
         peak = with_unit(self.peak, scenario.units.get(self.output, ""), 7)
         peak += f" at {moment(scenario, self.peak_time)}"
         if self.predicted and self.predicted < math.inf:
             peak += f", {self.peak / self.predicted:.2%} of {self.predicted:.7g}"
         # The usual rows set the harm beside the prediction, which here is the peak.
-        rows = dict(super()._rows()) | {"harm ‖y_p‖²": f"{self.performance_energy:.7g}"}
+        rows = dict(super().rows()) | {"harm ‖y_p‖²": f"{self.performance_energy:.7g}"}
         if self.shift is not None:
             rows["stealthy"] += (
                 f", to {ALARM_NAMES[self.alarm]} at an alarm rate of {self.alarm_rate:g}: it "
@@ -154,7 +154,7 @@ def peak_attack(
     )
     plant = Plant(scenario, point, watching)
     index, bound, error = _target(plant, output)
-    limit = scenario.limits.get(scenario.output_names[index])
+    limit = scenario.nearest_limit(scenario.output_names[index], point)
     goal = share * bound if bound < math.inf else deviation or (2 * limit if limit else DEVIATION)
     attack = witness(plant, index, bound, goal, horizon=horizon, step=step, progress=progress)
     if attack.peak > bound * (1 + CONTRADICTION + error) > 0:
@@ -175,7 +175,12 @@ def _target(plant: Plant, output: str | None) -> tuple[int, float, float]:
     chosen = [output] if output is not None else [name for name in names if name in limits] or names
     rows = [names.index(name) for name in chosen]
     found = plant.peaks(rows)
-    top = int(np.argmax(found.value / [limits.get(name, 1.0) for name in chosen]))
+    top = int(
+        np.argmax(
+            found.value
+            / [plant.scenario.nearest_limit(name, plant.point) or 1.0 for name in chosen]
+        )
+    )
     return rows[top], float(found.value[top]), float(found.error[top])
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from testbed.files.results import provenance
 from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
+from testbed.result import Result, channel_list, figure
 from testbed.simulation.clock import duration, times
-from testbed.summary import Summary, channel_list, figure
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,7 +19,7 @@ Shortfall = Literal["horizon", "precision", "step"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Attack(Summary):
+class Attack(Result):
     """A signal for the open channels.
 
     Attributes
@@ -116,7 +116,7 @@ class Attack(Summary):
         coords = {"time": time, "channel": np.array(self.channels, str)}
         return xr.Dataset({"a": (("time", "channel"), self.signal)}, coords, attrs)
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
         harm = figure(self.performance_energy, 7)
         if self.predicted is not None and 0 < self.predicted < math.inf:
             harm += f" ({self.performance_energy / self.predicted:.4%} of {self.predicted:.7g})"

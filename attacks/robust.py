@@ -17,8 +17,8 @@ from testbed.linear.arrays import Array, frozen
 from testbed.model.sizes import MAX_SAMPLES, MAX_STEPS
 from testbed.options import Model, between, whole, with_open_channels
 from testbed.progress import Progress, silent
+from testbed.result import figure
 from testbed.simulation.conditions import attack_step
-from testbed.summary import figure
 from testbed.threads import threads_for
 
 if TYPE_CHECKING:
@@ -58,10 +58,10 @@ class RobustAttack(Attack):
             )
         )
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
         labels = {"harm ‖y_p‖²": "mean harm ‖y_p‖²", "residual ‖y_r‖²": "largest ‖y_r‖²"}
-        own = [(labels.get(label, label), text) for label, text in super()._rows()]
-        (_, count), *fresh = self.across_plants._rows()
+        own = [(labels.get(label, label), text) for label, text in super().rows()]
+        (_, count), *fresh = self.across_plants.rows()
         return [*own, ("fresh plants", count), *fresh]
 
 

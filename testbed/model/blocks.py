@@ -16,12 +16,13 @@ from testbed.model.entries.matrix import Matrix, MatrixLike, as_matrix, pick_row
 from testbed.model.entries.shapes import Layout, fit
 from testbed.model.immutable import set_fields
 from testbed.model.signals import signal_names
+from testbed.model.sizes import MAX_STEPS
 from testbed.model.transfer.systems import is_system, system_fields
 
 Time: TypeAlias = Literal["discrete", "continuous"]
-Alarm: TypeAlias = Literal["total", "each"]
+Alarm: TypeAlias = Literal["total", "each", "none"]
 TIME_BASES = ("discrete", "continuous")
-ALARMS = ("total", "each")
+ALARMS = ("total", "each", "none")
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,7 +206,9 @@ class Detector:
         Names for the rows of ``y_r``; by default ``R1…``.
     alarm
         ``"total"`` puts the threshold on the residuals' summed energy. With ``"each"``, every
-        residual has the threshold to itself.
+        residual has the threshold to itself. With ``"none"``, their energy raises no alarm.
+    window
+        The energy is summed over this many of the latest steps. By default it is over all of them.
     """
 
     LAYOUT: ClassVar[Layout] = {
@@ -228,6 +231,7 @@ class Detector:
     time: Time = "discrete"
     residuals: Any = None
     alarm: Alarm = "total"
+    window: int | None = None
 
     def __post_init__(self) -> None:
         _read_matrices(self, "detector.")
@@ -238,8 +242,22 @@ def read_alarm(detector: Any) -> None:
     """Check what every kind of detector has. The number of residuals waits for the process."""
     set_fields(detector, threshold=positive(detector.threshold, "detector.threshold"))
     check_choice(detector.alarm, ALARMS, "detector.alarm")
+    if detector.window is not None:
+        set_fields(detector, window=checked_window(detector.window, detector.alarm, "detector"))
     if detector.residuals is not None:
         set_fields(detector, residuals=checked_names(detector.residuals, "detector.residuals"))
+
+
+def checked_window(window: object, alarm: str, table: str) -> int:
+    """The steps over which the energy alarm sums."""
+    steps = positive(window, f"{table}.window")
+    if not steps.is_integer() or steps > MAX_STEPS:
+        raise InputError(f"{table}.window is {steps:g}. Give whole steps, up to {MAX_STEPS:,}.")
+    if alarm == "none":
+        raise InputError(
+            f'{table}.window belongs to the energy alarm, but alarm = "none". Remove one of them.'
+        )
+    return int(steps)
 
 
 def _read_matrices(block: Controller | Detector, prefix: str) -> None:

@@ -103,7 +103,7 @@ class Kalman:
         transfer function, the process noise is added to the actuators.
     threshold
         The residual energy above which the alarm is raised.
-    residuals, alarm
+    residuals, alarm, window
         As for a ``Detector``. There is a residual for each sensor.
     """
 
@@ -112,6 +112,7 @@ class Kalman:
     threshold: float = 1.0
     residuals: Any = None
     alarm: Alarm = "total"
+    window: int | None = None
 
     def __post_init__(self) -> None:
         _read_weights(self, "detector")
@@ -132,9 +133,8 @@ class Kalman:
             _Plant(A, B, C, D, time, hidden_states).dual, self, "detector", _PREDICTOR
         ).T
         matrices = (A - K @ C, B - K @ D, K, -C, -D, np.eye(len(C)))
-        return Detector(
-            *matrices, self.threshold, time=time, residuals=self.residuals, alarm=self.alarm
-        )
+        alarm = {key: getattr(self, key) for key in ("residuals", "alarm", "window")}
+        return Detector(*matrices, self.threshold, time=time, **alarm)
 
 
 def weight_names(design: type[LQG | Kalman]) -> list[str]:

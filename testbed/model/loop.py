@@ -23,7 +23,7 @@ LOOP_LAYOUT: Layout = {
 }
 
 #: What else describes a loop that is given as a mapping, or as ``[closed_loop]`` in a file.
-LOOP_SETTINGS = ("threshold", "time", "alarm", "actuators", "outputs", "residuals")
+LOOP_SETTINGS = ("threshold", "time", "alarm", "window", "actuators", "outputs", "residuals")
 
 
 def fit_loop(given: Mapping[str, MatrixLike], prefix: str = "") -> dict[str, Matrix]:

@@ -5,7 +5,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from testbed.errors import InputError
+from testbed.model.bands import check_inside, checked_ends, checked_operating_point
 from testbed.model.blocks import ALARMS, Alarm, Controller, Detector, Process
 from testbed.model.channels import checked_costs, positions, watched_rows
 from testbed.model.checks import (
@@ -23,7 +26,7 @@ from testbed.model.network import node_name, read_network
 from testbed.model.noise import Noise
 from testbed.model.parameters import Distribution, checked_parameters
 from testbed.model.realisation import Realiser, as_process, call_process
-from testbed.model.signals import checked_label, checked_limits, checked_units, signal_names
+from testbed.model.signals import checked_label, checked_units, signal_names
 from testbed.model.timing import agreed_sample_time
 from testbed.model.transfer.systems import is_system
 from testbed.model.uncertain_loop import UncertainLoop
@@ -44,7 +47,8 @@ class Scenario(UncertainLoop):
     controller, detector
         The blocks, or ``LQG()`` and ``Kalman()`` to design them for the nominal process. The
         controller may also be None, or a system from ``ỹ`` to ``u`` (no implied minus). Where
-        both it and the process name their signals, they are wired by name.
+        both it and the process name their signals, they are wired by name. The detector may be
+        left out where there are ``alarms``.
     parameters
         The distribution of each uncertain parameter, by name.
     actuators, sensors
@@ -57,8 +61,11 @@ class Scenario(UncertainLoop):
         The cost of protecting a channel, or of watching a residual, where it is not 1.
     noise
         What a noisy simulation adds. The gain does not depend on it.
-    units, limits
-        By signal name: a label, and the deviation that counts as unsafe.
+    units, operating_point
+        By signal name: a label, and the value at rest, which is 0 by default.
+    limits, ranges, alarms
+        By signal name: what counts as unsafe, where an actuator or a sensor saturates, and where
+        an alarm sounds. Each is ``(low, high)`` in the signal's own values, or a deviation.
     time_unit
         The label of the unit in which times and the sample time are given.
     name, description
@@ -79,7 +86,7 @@ class Scenario(UncertainLoop):
         self,
         process: Any,
         controller: Any,
-        detector: Detector | Kalman,
+        detector: Detector | Kalman | None = None,
         *,
         parameters: Mapping[str, Distribution] | None = None,
         actuators: Iterable[str] | None = None,
@@ -88,7 +95,10 @@ class Scenario(UncertainLoop):
         costs: Mapping[str, float] | None = None,
         noise: Noise | None = None,
         units: Mapping[str, str] | None = None,
-        limits: Mapping[str, float] | None = None,
+        limits: Mapping[str, Any] | None = None,
+        operating_point: Mapping[str, float] | None = None,
+        ranges: Mapping[str, Any] | None = None,
+        alarms: Mapping[str, Any] | None = None,
         time_unit: str = "s",
         name: str = "scenario",
         description: str = "",
@@ -98,6 +108,7 @@ class Scenario(UncertainLoop):
             nominal = {key: law.nominal for key, law in laws.items()}
             function = process if callable(process) and not is_system(process) else None
             plant = as_process(process) if function is None else call_process(function, nominal)
+            detector = _without_detector(plant, alarms) if detector is None else detector
             controller, own_period = as_controller(controller, plant)
             period = agreed_sample_time(sample_time, plant, controller, detector, own_period)
             realiser = wire(
@@ -106,7 +117,8 @@ class Scenario(UncertainLoop):
             set_fields(self, process=function or plant, controller=controller, detector=detector)
             set_fields(self, parameters=laws, sample_time=period, is_closed_loop=False)
             self._connect(realiser, plant, actuators, sensors, costs, noise)
-            self._label(units, limits, time_unit, name, description)
+            self._label(units, time_unit, name, description)
+            self._bound(operating_point, ranges, alarms, limits)
 
     @classmethod
     def from_loop(
@@ -120,7 +132,10 @@ class Scenario(UncertainLoop):
         costs: Mapping[str, float] | None = None,
         noise: Noise | None = None,
         units: Mapping[str, str] | None = None,
-        limits: Mapping[str, float] | None = None,
+        limits: Mapping[str, Any] | None = None,
+        operating_point: Mapping[str, float] | None = None,
+        ranges: Mapping[str, Any] | None = None,
+        alarms: Mapping[str, Any] | None = None,
         time_unit: str = "s",
         name: str = "loop",
         description: str = "",
@@ -143,7 +158,8 @@ class Scenario(UncertainLoop):
             self = already_checked(cls, process=process, controller=Controller(), detector=detector)
             set_fields(self, parameters=laws, sample_time=period, is_closed_loop=True)
             self._connect(realiser, process, actuators, sensors, costs, noise)
-            self._label(units, limits, time_unit, name, description)
+            self._label(units, time_unit, name, description)
+            self._bound(operating_point, ranges, alarms, limits)
             if laws:
                 realiser(self.point()[None])
             return self
@@ -201,7 +217,7 @@ class Scenario(UncertainLoop):
             network.check_connected(attacked)
             check_choice(alarm, ALARMS, "network.alarm")
             alarms = {"threshold": positive(threshold, "network.threshold"), "alarm": alarm}
-        for key in ("costs", "units", "limits"):
+        for key in ("costs", "units", "limits", "operating_point", "ranges", "alarms"):
             if isinstance(options.get(key), Mapping):
                 options[key] = {node_name(node): value for node, value in options[key].items()}
         self = cls.from_loop(
@@ -232,16 +248,28 @@ class Scenario(UncertainLoop):
         )
         self._set_noise(noise)
 
-    def _label(
-        self, units: object, limits: object, time_unit: str, name: str, description: str
-    ) -> None:
+    def _label(self, units: object, time_unit: str, name: str, description: str) -> None:
         for key, text in (("name", name), ("description", description)):
             if not isinstance(text, str):
                 raise InputError(f"{key} must be text, not {shown(text)}.")
         set_fields(self, name=name, description=description)
         set_fields(self, time_unit=checked_label(time_unit, "time_unit"))
         set_fields(self, units=checked_units(units, self._signals))
-        set_fields(self, limits=checked_limits(limits, self._signals))
+
+    def _bound(
+        self, operating_point: object, ranges: object, alarms: object, limits: object
+    ) -> None:
+        channels = self.actuator_names + self.sensor_names
+        rest = checked_operating_point(operating_point, self.output_names + channels)
+        set_fields(self, operating_point=rest)
+        for key, given, signals in (
+            ("ranges", ranges, channels),
+            ("alarms", alarms, channels + self.all_residual_names),
+            ("limits", limits, self._signals),
+        ):
+            table = checked_ends(given, key, signals)
+            check_inside(table, key, rest)
+            set_fields(self, **{key: table})
 
     def _open(self, actuators: Iterable[str] | None, sensors: Iterable[str] | None) -> None:
         if self.is_closed_loop and sensors is not None and checked_names(sensors, "attack.sensors"):
@@ -328,7 +356,9 @@ class Scenario(UncertainLoop):
         )
         kept = {name: self.watch_costs.get(name, cost) for name, cost in other.watch_costs.items()}
         set_fields(other, watch_costs=FrozenMapping(kept))
-        other._label(units, limits, self.time_unit, self.name, self.description)
+        other._label(units, self.time_unit, self.name, self.description)
+        with located(self.name):
+            other._bound(self.operating_point, self.ranges, self.alarms, limits)
         return other
 
     def __repr__(self) -> str:
@@ -336,6 +366,15 @@ class Scenario(UncertainLoop):
             f"Scenario({self.name!r}, states={self.states}, channels={list(self.channels)}, "
             f"parameters={list(self.parameters)})"
         )
+
+
+def _without_detector(process: Process, alarms: object) -> Detector:
+    """A detector with no residual, for a plant that has only high and low alarms."""
+    if not alarms:
+        raise InputError(
+            '[detector] is missing. Give its matrices or design = "kalman" in it, or give [alarms].'
+        )
+    return Detector(E=np.zeros((0, len(process.sensors))), alarm="none")
 
 
 def as_scenario(model: Scenario | ClosedLoop) -> Scenario:

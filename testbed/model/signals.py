@@ -1,9 +1,9 @@
-"""The names of a loop's signals, and their units and limits."""
+"""The names of a loop's signals, and their units."""
 
 from collections.abc import Iterable, Mapping
 
 from testbed.errors import InputError
-from testbed.model.checks import checked_names, counted, positive, shown, suggestion
+from testbed.model.checks import checked_names, counted, shown, suggestion
 from testbed.model.immutable import FrozenMapping
 
 _LETTERS = {"actuator": "A", "sensor": "S", "output": "P", "residual": "R"}
@@ -40,23 +40,18 @@ def checked_label(text: object, key: str) -> str:
 
 def checked_units(given: object, signals: Iterable[str]) -> Mapping[str, str]:
     """The unit of each signal that has one."""
-    table = _by_signal(given, "units", signals, '{ level = "m" }')
+    table = by_signal(given, "units", signals, '{ level = "m" }')
     return FrozenMapping({name: checked_label(v, f"units.{name}") for name, v in table.items()})
 
 
-def checked_limits(given: object, signals: Iterable[str]) -> Mapping[str, float]:
-    """The deviation that counts as unsafe, for each signal that has one."""
-    table = _by_signal(given, "limits", signals, "{ level = 0.5 }")
-    return FrozenMapping({name: positive(v, f"limits.{name}") for name, v in table.items()})
-
-
-def _by_signal(
+def by_signal(
     given: object, key: str, signals: Iterable[str], example: str
 ) -> Mapping[str, object]:
+    """A table of the scenario whose keys are some of these signals."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
-        raise InputError(f"{key} must pair signals with their {key}, as in {example}.")
+        raise InputError(f"{key} must be a table by signal, as in {example}.")
     known = dict.fromkeys(signals)
     for name in given:
         if name not in known:

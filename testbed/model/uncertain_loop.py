@@ -1,6 +1,6 @@
 """What an analysis reads from a scenario: its signals, and its matrices at any sample."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.linear.arrays import Array
+from testbed.model.bands import Bands, Ends, band
 from testbed.model.blocks import Alarm, Controller, Detector, Process
 from testbed.model.checks import (
     located,
@@ -34,6 +35,8 @@ class UncertainLoop:
         The residuals that count, and all that the detector has.
     costs, watch_costs
         The cost of protecting each channel, and of watching each residual.
+    operating_point, ranges, alarms, limits
+        As they were given. :meth:`bands` has them as deviations.
     network
         The graph, if the scenario is a network.
     """
@@ -56,7 +59,10 @@ class UncertainLoop:
     watch_costs: Mapping[str, float]
     noise: Noise
     units: Mapping[str, str]
-    limits: Mapping[str, float]
+    operating_point: Mapping[str, float]
+    ranges: Mapping[str, Ends]
+    alarms: Mapping[str, Ends]
+    limits: Mapping[str, Ends]
     time_unit: str
     is_closed_loop: bool
     network: Network | None
@@ -85,13 +91,18 @@ class UncertainLoop:
 
     @property
     def alarm(self) -> Alarm:
-        """Whether the threshold is on the residuals' ``"total"`` energy, or on ``"each"`` one's."""
+        """The energy that the threshold is on: the ``"total"``, ``"each"`` one's, or ``"none"``."""
         return self.detector.alarm
 
     @property
     def threshold(self) -> float:
         """The residual energy above which the alarm is raised."""
         return self.detector.threshold
+
+    @property
+    def window(self) -> int | None:
+        """The steps over which the energy alarm sums, or None for all of them."""
+        return self.detector.window
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -126,6 +137,29 @@ class UncertainLoop:
                 )
             values[key] = number(value, f"{self.name}: the parameter {key}")
         return np.array(list(values.values()), dtype=float)
+
+    def at_rest(self, names: Sequence[str], values: Array) -> Array:
+        """These signals' own values at the operating point, shaped (row of ``values``, signal)."""
+        rest = [self.operating_point.get(name, 0.0) for name in names]
+        return np.broadcast_to(np.array(rest, float), (len(values), len(names)))
+
+    def bands(self, values: Array) -> Bands:
+        """The ranges, alarms and limits at each row of ``values``, as deviations."""
+        actuators, sensors = self.actuator_names, self.sensor_names
+        tables = (
+            (self.ranges, actuators),
+            (self.ranges, sensors),
+            (self.alarms, actuators),
+            (self.alarms, sensors),
+            (self.alarms, self.residual_names),
+            (self.limits, self.output_names),
+        )
+        return Bands(*(band(table, names, self.at_rest(names, values)) for table, names in tables))
+
+    def nearest_limit(self, name: str, point: Array) -> float | None:
+        """The least deviation that takes a signal to its limit, if it has one."""
+        low, high = band(self.limits, [name], self.at_rest([name], point[None]))
+        return float(min(-low[0, 0], high[0, 0])) if name in self.limits else None
 
     def realise(self, values: Array) -> Blocks:
         """The blocks at each row of ``values``, every matrix with a leading axis over the rows."""

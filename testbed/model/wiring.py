@@ -8,7 +8,15 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.linear.arrays import Array, frozen
-from testbed.model.blocks import ALARMS, TIME_BASES, Controller, Detector, Process, Time
+from testbed.model.blocks import (
+    ALARMS,
+    TIME_BASES,
+    Controller,
+    Detector,
+    Process,
+    Time,
+    checked_window,
+)
 from testbed.model.checks import check_choice, check_keys, positive, shown, suggestion
 from testbed.model.design import LQG, Kalman
 from testbed.model.entries.matrix import Matrix
@@ -165,11 +173,13 @@ def wire_loop(
         outputs=names("output", loop["Cp"].shape[0], "Cp"),
         harm_keys=("CJ", "DJ"),
     )
+    window = given.get("window")
     detector = already_checked(
         Detector,
         E=identity,
         threshold=positive(given.get("threshold", 1.0), "closed_loop.threshold"),
         residuals=names("residual", residuals, "Cr"),
         alarm=alarm,
+        window=None if window is None else checked_window(window, alarm, "closed_loop"),
     )
     return process, detector, Realiser(matrices, _LOOP_KEYS, parameters)

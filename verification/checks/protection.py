@@ -9,7 +9,7 @@ import testbed
 from testbed.analysis.defence.protection import Problem
 from testbed.analysis.running.runner import Runner
 from testbed.linear.solvers.batch import Outcome
-from testbed.summary import channel_list
+from testbed.result import channel_list
 from verification.checks.result import Check, unless_powerless
 from verification.checks.study import Study
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 import testbed
 from testbed.model.immutable import set_fields
-from testbed.summary import Summary, figure
+from testbed.result import Result, figure
 
 #: The chance that a correct product fails a statistical test. With four, a run's is under 1e-3.
 FALSE_ALARM = 2e-4
@@ -65,7 +65,7 @@ def tabulated(checks: tuple[Check, ...]) -> xr.Dataset:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Verification(Summary):
+class Verification(Result):
     """The checks on one scenario.
 
     Attributes
@@ -96,7 +96,7 @@ class Verification(Summary):
         counts = ((verdicts.count(word), word.lower()) for word in ("passed", "FAILED", "skipped"))
         return "Checks: " + ", ".join(f"{count} {word}" for count, word in counts if count) + "."
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
         return [
             (c.name, f"{c.verdict}: predicted {shown(c.expected)}, measured {shown(c.measured)}")
             for c in self.checks

@@ -106,7 +106,7 @@ def attack(
         )
     show(result, document | exposed(exposure), json)
     if exposure and not own and not json:
-        table(exposure._rows())
+        table(exposure.rows())
     if out:
         testbed.write_result(result.to_dataset(), out)
     if plot:

@@ -42,6 +42,6 @@ def gain(
         document["zeros"] = [fields(zero, "value multiplicity") for zero in found.zeros]
     show(result, document, json)
     if found and not json:
-        table(found._rows())
+        table(found.rows())
     if plot:
         verification.plots.save(verification.plots.gain(testbed.sweep(model, at=point)), plot)

@@ -83,7 +83,7 @@ def harden(
             | {"threshold_factor": raised, "witness": check and asdict(check)}
         )
     else:
-        rows = result._rows()
+        rows = result.rows()
         if check is not None and raised is not None:
             change = f"{raised:.3g} times as high, for 1% of false alarms in {window} steps"
             rows.append(("threshold needed", change))

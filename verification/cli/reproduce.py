@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from testbed.files.atomic import make_folder
-from testbed.summary import figure
+from testbed.result import figure
 from verification.cli import options as o
 from verification.cli.options import option
 from verification.cli.terminal import emit, progress, table, tell

@@ -8,7 +8,7 @@ from typer import Argument
 
 import testbed
 import verification
-from testbed.summary import figure
+from testbed.result import figure
 from verification.cli import options as o
 from verification.cli.attack import Plants, Step, expose, exposed
 from verification.cli.options import option
@@ -94,7 +94,7 @@ def simulate(
             document["residuals"] = each
         emit({"horizon": len(signal), **document, **exposed(exposure), "notes": notes})
     else:
-        table(_rows(model, run, document) + (exposure._rows() if exposure else []))
+        table(_rows(model, run, document) + (exposure.rows() if exposure else []))
     warn(notes)
     if out:
         testbed.write_result(run, out)

@@ -23,7 +23,7 @@ from rich.text import Text
 
 from testbed.errors import InputError, NumericalError
 from testbed.files.signals import ENDING, handling, unhandled
-from testbed.summary import Summary, printable
+from testbed.result import Result, printable
 from verification.cli.streams import is_terminal, screen, spelled
 
 if TYPE_CHECKING:
@@ -192,13 +192,13 @@ def table(rows: Iterable[Sequence[str]], header: Sequence[str] | None = None) ->
     screen.write("\n".join(line.rstrip() for line in lines) + "\n", sys.stdout)
 
 
-def show(result: Summary, document: Mapping[str, Any], as_json: bool) -> None:
+def show(result: Result, document: Mapping[str, Any], as_json: bool) -> None:
     """A result as JSON or as rows, and then its notes as warnings."""
     notes = getattr(result, "notes", ())
     if as_json:
         emit({**document, "notes": notes})
     else:
-        table(result._rows())
+        table(result.rows())
     warn(notes)
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from testbed.linear.arrays import Array
-from testbed.summary import figure as number
+from testbed.result import figure as number
 from verification.plots._placement import budgets
 from verification.plots._style import (
     BLUE,

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from testbed.analysis.defence.selection import METRIC_NAMES
 from testbed.linear.arrays import Array
-from testbed.summary import figure as number
+from testbed.result import figure as number
 from verification.plots._style import (
     BLUE,
     GREY,

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from testbed.errors import InputError
 from testbed.files.atomic import check_writable, replacing
 from testbed.options import between
-from testbed.summary import printable
+from testbed.result import printable
 
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
     "#0072B2",

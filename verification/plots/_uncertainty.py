@@ -12,7 +12,7 @@ from scipy import stats
 from testbed.analysis.risk import var_against_beta
 from testbed.analysis.running.statistics import var_rank
 from testbed.errors import InputError
-from testbed.summary import figure as number
+from testbed.result import figure as number
 from verification.plots._style import (
     BLUE,
     GREY,

@@ -16,7 +16,7 @@ from testbed.files.atomic import make_folder, replacing
 from testbed.model.loop import ClosedLoop
 from testbed.options import between, whole
 from testbed.progress import Progress, silent
-from testbed.summary import Summary, printable
+from testbed.result import Result, printable
 from verification.regression.cases import Case, build_case, suite
 
 GainFunction = Callable[..., float]
@@ -44,7 +44,7 @@ class Failure:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Regression(Summary):
+class Regression(Result):
     """``cases`` maps each case's name to its kind."""
 
     cases: dict[str, str]
@@ -60,7 +60,7 @@ class Regression(Summary):
         failed = Counter(failure.kind for failure in self.failures)
         return {k: (n - failed[k], n) for k, n in Counter(self.cases.values()).items()}
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
         example = {failure.kind: failure for failure in reversed(self.failures)}
         rows = []
         for kind, (passed, total) in self.by_kind.items():

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, get_args
 
 from testbed.analysis.gain import warns_of_unending
 from testbed.analysis.reach import Deviation, Reach, with_unit
-from testbed.summary import figure
+from testbed.result import figure
 from verification.checks.result import Verification
 from verification.checks.value_at_risk import is_constant
 

@@ -11,7 +11,7 @@ from testbed.analysis.running import statistics
 from testbed.analysis.running.runner import evaluate
 from testbed.linear.arrays import Array, spectral_radius
 from testbed.progress import Progress, silent
-from testbed.summary import channel_list, figure
+from testbed.result import channel_list, figure
 from verification.reproduction.comparison import Comparison
 
 #: Open channels: the published nominal impact and VaR at β = 0.1 (Anand, Teixeira and Ahlén,

@@ -13,7 +13,7 @@ from testbed.analysis.defence.result import Allocation
 from testbed.analysis.defence.search import BranchAndBound, Search
 from testbed.analysis.defence.selection import METRIC_NAMES, TIE, Items
 from testbed.analysis.running.sampling import Settings
-from testbed.summary import figure
+from testbed.result import figure
 
 # Up to this many affordable sets, all are tabulated, and a nominal choice is compared with VaR's.
 FEW_SETS = 16

@@ -27,8 +27,8 @@ from testbed.analysis.running.sampling import Sampling, Settings
 from testbed.errors import InputError, NumericalError, UnstableLoopError
 from testbed.model.scenario import Scenario
 from testbed.options import Model, whole, with_open_channels
+from testbed.result import channel_list
 from testbed.signatures import options_of
-from testbed.summary import channel_list
 from testbed.threads import one_thread
 
 # Each watched set is tried against every attack, so this many take minutes for one set.

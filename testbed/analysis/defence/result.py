@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 
 from testbed.analysis.defence.selection import METRIC_NAMES, Metric
 from testbed.analysis.risk import Risk
-from testbed.summary import Summary, channel_list, figure
+from testbed.result import Result, channel_list, figure
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Allocation(Summary):
+class Allocation(Result):
     """The channels to protect.
 
     Attributes
@@ -44,12 +44,12 @@ class Allocation(Summary):
     notes: tuple[str, ...]
     data: "xr.Dataset"
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
         return [("protect", _advice(self, self.protected)), *_evidence(self, "protected")]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Placement(Summary):
+class Placement(Result):
     """The residuals to watch.
 
     Attributes
@@ -77,7 +77,7 @@ class Placement(Summary):
     notes: tuple[str, ...]
     data: "xr.Dataset"
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
         reply = "best reply" if self.risk < math.inf else "escaping attack"
         return [
             ("watch", _advice(self, self.watched)),

@@ -16,7 +16,7 @@ from testbed.analysis.running.runner import Runner, evaluate
 from testbed.linear.arrays import Array
 from testbed.linear.solvers.batch import Outcome
 from testbed.model.scenario import Scenario
-from testbed.summary import channel_list
+from testbed.result import channel_list
 
 Metric = Literal["var", "cvar", "nominal"]
 METRIC_NAMES = {"var": "VaR", "cvar": "CVaR", "nominal": "nominal impact"}

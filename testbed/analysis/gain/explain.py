@@ -14,7 +14,7 @@ from testbed.linear.zeros.local import LocalZero
 from testbed.linear.zeros.pencil import GENERIC_POINTS
 from testbed.linear.zeros.staircase import staircase
 from testbed.linear.zeros.verdict import Blindness, Structure
-from testbed.summary import channel_list
+from testbed.result import channel_list
 
 # A channel with less than this share of a direction, units taken out, is not part of it.
 NEGLIGIBLE_SHARE = 1e-7

@@ -23,7 +23,7 @@ from testbed.linear.zeros.verdict import SPURIOUS
 from testbed.model.assembly import closed_loop
 from testbed.model.scenario import as_scenario
 from testbed.options import At, Model, choice
-from testbed.summary import Summary
+from testbed.result import Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class Zero:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ZeroStructure(Summary):
+class ZeroStructure(Result):
     """The finite invariant zeros, least stable first, and the rank at every other point.
 
     They are values of ``z``, or of ``s`` if the loop is ``continuous``. ``signals`` names the rows
@@ -74,7 +74,7 @@ class ZeroStructure(Summary):
         """An orthonormal basis of those directions at a ``z`` that is no pole or zero."""
         return null_space(self._loop, z / self._rate, self.nullity)
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
         rows = [("normal rank", f"{self.normal_rank} on {len(self.channels)} channel(s)")]
         for zero in self.zeros:
             size = "" if self.continuous else f"modulus {abs(zero.value):.10g}, "

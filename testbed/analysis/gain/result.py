@@ -18,7 +18,7 @@ from testbed.linear.system import Matrices
 from testbed.linear.view import Image, View
 from testbed.linear.zeros.verdict import Structure
 from testbed.options import Terminal
-from testbed.summary import Summary, channel_list, figure
+from testbed.result import Result, channel_list, figure
 
 # A result whose error bound is larger than this says so.
 NOTED_ERROR = 1e-6
@@ -55,7 +55,7 @@ class Basis:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Gain(Summary):
+class Gain(Result):
     """A gain, and the reason for it.
 
     Attributes
@@ -190,7 +190,7 @@ class Gain(Summary):
             f"with an energy of about {self._basis.threshold / hidden**2:.0e}."
         )
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
         def named(names: tuple[str, ...]) -> str:
             return channel_list([f"{n} ({self.units[n]})" if n in self.units else n for n in names])
 

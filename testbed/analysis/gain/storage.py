@@ -19,7 +19,7 @@ from testbed.linear.view import Image, View
 from testbed.linear.zeros.verdict import Structure
 from testbed.model.scenario import as_scenario
 from testbed.options import At, Model, choice
-from testbed.summary import Summary, figure
+from testbed.result import Result, figure
 
 # The Riccati equation is singular at the gain itself. The first margin that works is used.
 MARGINS = (1e-7, 1e-6, 1e-5)
@@ -31,7 +31,7 @@ TRIAL_STEPS, STEP_VIOLATION, STEP_ROUNDING = 200, 3e-7, 1e-10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate(Summary):
+class Certificate(Result):
     """``P`` with ``V(x⁺) − V(x) ≤ level |y_r|² − |y_p|²``, where ``V(x) = xᵀ P x``.
 
     It holds along every trajectory from rest, with ``x`` the state of ``closed_loop``. In
@@ -47,7 +47,7 @@ class Certificate(Summary):
     dual: Array | None
     method: str
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
         rows = [("level", figure(self.level)), ("method", self.method)]
         return [*rows, ("P", "{} × {}".format(*self.P.shape))]
 

@@ -25,7 +25,7 @@ from testbed.model.noise import Noise
 from testbed.model.scenario import Scenario
 from testbed.options import At, Model, between, whole, with_open_channels
 from testbed.progress import Progress, silent
-from testbed.summary import channel_list
+from testbed.result import channel_list
 from testbed.threads import one_thread
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from testbed.analysis.hardening.costs import FALSE_ALARM_RATE
 from testbed.analysis.hardening.filters import Filter
 from testbed.analysis.risk import Risk
 from testbed.model.scenario import Scenario
-from testbed.summary import Summary, channel_list, figure
+from testbed.result import Result, channel_list, figure
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,7 +19,7 @@ NAMED = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Hardening(Summary):
+class Hardening(Result):
     """The result of :func:`harden`.
 
     Attributes
@@ -67,7 +67,7 @@ class Hardening(Summary):
         """How many times smaller the nominal impact is."""
         return self.before / self.after if 0 < self.after < math.inf else 1.0
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
         rows = [("open channels", channel_list(self.scenario.channels))]
         if self.filter is None:
             rows += [("impact", figure(self.before, 6)), ("filter", "none helps")]

@@ -82,7 +82,7 @@ def reach(
             records = runner.run(scenario, values, "sampling")
     outputs = []
     for index, name in enumerate(scenario.output_names):
-        limit = scenario.limits.get(name)
+        limit = scenario.nearest_limit(name, point)
         at_risk, interval, over = _spread(records, index, limit, settings)
         peak, error = float(nominal.value[index]), float(nominal.error[index])
         unit = scenario.units.get(name, "")

@@ -14,7 +14,7 @@ from testbed.files.results import provenance
 from testbed.linear.arrays import Array
 from testbed.linear.solvers.batch import Outcome
 from testbed.model.units import mixed_residuals
-from testbed.summary import Summary, channel_list, figure
+from testbed.result import Result, channel_list, figure
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -104,7 +104,7 @@ class Deviation:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Reach(Summary):
+class Reach(Result):
     """The largest deviation of each output under a stealthy attack.
 
     Attributes
@@ -276,7 +276,7 @@ class Reach(Summary):
         columns["attack"] = [output._size_in_words() for output in self.outputs]
         return list(columns), [list(cells) for cells in zip(*columns.values(), strict=True)]
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
         header, rows = self._table()
         return self._heading() + [
             (name, "; ".join(map(": ".join, zip(header[1:], cells, strict=True))))

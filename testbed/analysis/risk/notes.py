@@ -10,7 +10,7 @@ from testbed.analysis.gain import escape_note, viewed, warns_of_unending
 from testbed.analysis.running import statistics
 from testbed.linear.solvers.batch import Outcome
 from testbed.linear.zeros.verdict import Structure
-from testbed.summary import figure
+from testbed.result import figure
 
 if TYPE_CHECKING:
     from testbed.analysis.risk.result import Risk

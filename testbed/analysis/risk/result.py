@@ -16,14 +16,14 @@ from testbed.files.results import provenance
 from testbed.linear.arrays import Array
 from testbed.linear.solvers.batch import Outcome
 from testbed.model.scenario import Scenario
-from testbed.summary import Summary, channel_list, figure
+from testbed.result import Result, channel_list, figure
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Risk(Summary):
+class Risk(Result):
     """Risk figures, all of them impacts.
 
     Attributes
@@ -116,7 +116,7 @@ class Risk(Summary):
         """What a reader of the figures should know."""
         return tuple(risk_notes(self))
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
         sure, cvar = f"{100 * self.confidence:g}%", figure(self.cvar, 6)
         if self.cvar < math.inf:
             cvar += f" ({sure} interval {_span(self.cvar_interval)})"

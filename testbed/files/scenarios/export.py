@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.files.scenarios.schema import DESIGNS, DISTRIBUTIONS, FORMAT
+from testbed.files.scenarios.schema import BY_SIGNAL, DESIGNS, DISTRIBUTIONS, FORMAT
 from testbed.model.blocks import Process
 from testbed.model.design import weight_names
 from testbed.model.entries.matrix import Matrix, UncertainMatrix
@@ -53,6 +53,8 @@ def scenario_document(scenario: Scenario, *, as_released: bool = False) -> dict[
                 | _unless_default(block, time="discrete")
             )
         document["detector"] |= _alarm(scenario)
+        if scenario.alarm == "none" and not scenario.all_residual_names:
+            del document["detector"]
     channels, split = list(scenario.channels), len(scenario.open_actuators)
     document["attack"] = {"actuators": channels[:split], "sensors": channels[split:]}
     every_cost = {**scenario.costs, **scenario.watch_costs}
@@ -60,9 +62,10 @@ def scenario_document(scenario: Scenario, *, as_released: bool = False) -> dict[
         document["attack"]["costs"] = costs
     if noise := {k: np.asarray(v).tolist() for k, v in vars(scenario.noise).items() if np.any(v)}:
         document["noise"] = noise
-    return document | {
-        key: dict(table) for key in ("units", "limits") if (table := getattr(scenario, key))
-    }
+    for key in BY_SIGNAL:
+        if table := getattr(scenario, key):
+            document[key] = {k: list(v) if isinstance(v, tuple) else v for k, v in table.items()}
+    return document
 
 
 def _process(process: Process, as_released: bool) -> dict[str, Any]:
@@ -89,7 +92,10 @@ def _network(network: Network) -> dict[str, Any]:
 
 
 def _alarm(scenario: Scenario) -> dict[str, Any]:
-    table = {"threshold": scenario.threshold, **_unless_default(scenario, alarm="total")}
+    table = {
+        "threshold": scenario.threshold,
+        **_unless_default(scenario, alarm="total", window=None),
+    }
     table |= _names("residual", scenario.all_residual_names)
     if scenario.residual_names != scenario.all_residual_names:
         table["watched"] = list(scenario.residual_names)

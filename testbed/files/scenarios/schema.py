@@ -38,13 +38,16 @@ DESIGNS: dict[str, tuple[Any, str, Any]] = {
     "detector": (Detector, "kalman", Kalman),
 }
 
+#: The tables whose keys are signals.
+BY_SIGNAL = ("units", "operating_point", "ranges", "alarms", "limits")
+
 _TEXTS = ("title", "description", "source", "teaches")
 _BLOCKS = ("process", "controller", "detector")
 _SETTINGS = ("format", "sample_time", "time_unit")
-_TABLES = ("parameters", *_BLOCKS, "closed_loop", "network", "attack", "noise", "units", "limits")
-_KEYS = (*_SETTINGS, *_TABLES, *_TEXTS)
+_TABLES = ("parameters", *_BLOCKS, "closed_loop", "network", "attack", "noise")
+_KEYS = (*_SETTINGS, *_TABLES, *BY_SIGNAL, *_TEXTS)
 _PROCESS_SETTINGS = ("transfer", "time", "actuators", "sensors", "outputs", "hidden_states")
-_ALARM_SETTINGS = ("threshold", "alarm", "residuals", "watched")
+_ALARM_SETTINGS = ("threshold", "alarm", "window", "residuals", "watched")
 
 
 def build_scenario(document: dict[str, Any], name: str, references: References) -> Scenario:
@@ -60,8 +63,7 @@ def build_scenario(document: dict[str, Any], name: str, references: References) 
         "parameters": {key: _distribution(laws, key, references) for key in laws},
         "sample_time": document.get("sample_time"),
         "noise": Noise(**_table(document, "noise", ("process", "measurement"))),
-        "units": _table(document, "units"),
-        "limits": _table(document, "limits"),
+        **{key: _table(document, key) for key in BY_SIGNAL},
         "time_unit": document.get("time_unit", "s"),
         "name": name,
         "description": document.get("description", document.get("title", "")),
@@ -71,7 +73,7 @@ def build_scenario(document: dict[str, Any], name: str, references: References) 
         return _network(document, references, options)
     scenario = _loop(document, references, options)
     key = "closed_loop" if scenario.is_closed_loop else "detector"
-    if "watched" not in document[key]:
+    if "watched" not in document.get(key, {}):
         return scenario
     with located(f"{key}.watched"):
         watched_rows(document[key]["watched"], scenario.all_residual_names)
@@ -118,9 +120,8 @@ def _loop(document: dict[str, Any], references: References, options: dict[str, A
         )
     table = _table(document, "process", (*Process.LAYOUT, *_PROCESS_SETTINGS))
     process = Process(**references.resolve(table, Process.LAYOUT, "process", {}))
-    if "detector" not in document:
-        raise InputError('[detector] is missing. Give its matrices, or design = "kalman" in it.')
-    controller, detector = (_block(document, key, process, references) for key in DESIGNS)
+    controller = _block(document, "controller", process, references)
+    detector = _block(document, "detector", process, references) if "detector" in document else None
     return Scenario(process, controller, detector, **options)
 
 

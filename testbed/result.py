@@ -1,8 +1,9 @@
-"""How a result shows itself in a terminal or a notebook."""
+"""How a result shows itself: in a terminal, in a notebook, and as JSON."""
 
 import html
 import math
 from collections.abc import Sequence
+from typing import Any
 
 
 def figure(value: float, digits: int = 9) -> str:
@@ -20,14 +21,19 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-class Summary:
+class Result:
     """A result that prints as labelled rows, followed by its notes."""
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
+        """The result for people: a label and a text for each line."""
+        raise NotImplementedError
+
+    def to_json(self) -> dict[str, Any]:
+        """The result for programs: what its command prints with ``--json``."""
         raise NotImplementedError
 
     def _lines(self) -> list[tuple[str, str]]:
-        return self._rows() + [("note", note) for note in getattr(self, "notes", ())]
+        return self.rows() + [("note", note) for note in getattr(self, "notes", ())]
 
     def __repr__(self) -> str:
         rows = [(printable(label), printable(text)) for label, text in self._lines()]
