@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import testbed
-from testbed.analysis.defence.protection import Problem
+from testbed.analysis.defence.protection import Protecting
 from testbed.analysis.running.runner import Runner
 from testbed.linear.solvers.batch import Outcome
 from testbed.result import channel_list
@@ -24,7 +24,7 @@ def check_protection(study: Study, risk: testbed.Risk | None) -> Iterator[Check]
     draws = [study.point[None]]
     if risk is not None:
         draws.append(risk.data["parameters"].values[:samples])
-    problem = Problem(scenario, np.vstack(draws), "var", risk.beta if risk else 0.1, Runner())
+    problem = Protecting(scenario, np.vstack(draws), "var", risk.beta if risk else 0.1, Runner())
     rows = []
     for index, protected in enumerate([(), *((i,) for i in range(len(channels)))]):
         study.progress("protecting each channel", index, len(channels) + 1)

@@ -7,11 +7,13 @@ import numpy as np
 import xarray as xr
 
 import testbed
+from testbed.advice import Advice
 from testbed.model.immutable import set_fields
 from testbed.result import Result, figure
 
 #: The chance that a correct product fails a statistical test. With four, a run's is under 1e-3.
 FALSE_ALARM = 2e-4
+_NO_ADVICE = Advice((), "No change was tried.")
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,8 @@ class Verification(Result):
         The predictions that were put to the test. ``risk`` is None if nothing is uncertain.
     reach
         How far each output can be pushed, or None if that could not be computed.
+    advice
+        What to change, with the best first.
     data
         The checks and the evidence for them, as saved in ``verification.nc``.
     """
@@ -84,6 +88,7 @@ class Verification(Result):
     notes: tuple[str, ...]
     data: xr.Dataset
     reach: testbed.Reach | None = None
+    advice: Advice = _NO_ADVICE
 
     @property
     def passed(self) -> bool:

@@ -66,7 +66,8 @@ def verify(
             page = verification.write_report(result, folder, figures=figures, source=source)
     finally:  # The verdicts are shown even if the report cannot be written.
         if json:
-            emit(_document(result) | {"seed": seed, "report": page and str(page)})
+            advice = result.advice.for_source(source).to_json()
+            emit(_document(result) | advice | {"seed": seed, "report": page and str(page)})
         elif page:
             table([[f"Report: {page}"]])
         warn(result.notes)

@@ -21,7 +21,7 @@ MOST_OUTLOOKS = 20_000
 QUICK_ROUNDS, CAREFUL_ROUNDS = 3, 25
 
 
-class Problem(Selection):
+class Protecting(Selection):
     """The items are the open channels, and choosing one closes it."""
 
     def _offered(self) -> Mapping[str, float]:
@@ -51,7 +51,7 @@ class ProtectionBounds:
     them needs only a small eigenproblem.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Protecting) -> None:
         self.problem, self.version = problem, 0
         self.sinusoids = Sinusoids(problem.scenario, problem.values, problem.runner.energy)
         self.anchors: list[tuple[Array, Responses]] = []

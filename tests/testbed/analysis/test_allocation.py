@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.analysis.defence import advice, allocation, budgets, search
-from testbed.analysis.defence.protection import Problem, ProtectionBounds
+from testbed.analysis.defence import allocation, budgets, search
+from testbed.analysis.defence.protection import Protecting, ProtectionBounds
 from testbed.analysis.running import statistics
 from testbed.analysis.running.runner import Runner
 from tests.benchmarks.allocation import ring
@@ -185,7 +185,7 @@ def graph(seed, nodes, **options):
 def test_the_bounds_hold_in_continuous_time_and_with_a_threshold_each(seed):
     scenario = graph(seed, 5, alarm="total" if seed % 4 == 3 else "each")
     values = scenario.draw(3, np.random.default_rng(0))
-    problem = Problem(scenario, values, "var", 0.5, Runner(energy=2.0 if seed > 3 else None))
+    problem = Protecting(scenario, values, "var", 0.5, Runner(energy=2.0 if seed > 3 else None))
     bounds, closeness = ProtectionBounds(problem), []
     for chosen in problem.affordable(2):
         bounds.learn(chosen, is_best=True)
@@ -209,7 +209,7 @@ def test_a_time_limit_gives_the_best_so_far_and_a_lower_bound(method, monkeypatc
     best = testbed.allocate(scenario, **options).risk
     ticks = itertools.count()
     clock = SimpleNamespace(monotonic=lambda: next(ticks))
-    for module in (advice, allocation, budgets, search):
+    for module in (allocation, budgets, search):
         monkeypatch.setattr(module, "time", clock)
     result = testbed.allocate(scenario, method=method, time_limit=2, **options)
     assert not result.optimal

@@ -1,0 +1,2 @@
+from .result import Advice as Advice
+from .result import Change as Change
