@@ -5,4 +5,5 @@ from .result import Risk as Risk
 from .result import summarise as summarise
 from .result import var_against_beta as var_against_beta
 from .worst import Worst as Worst
+from .worst import worst_by as worst_by
 from .worst import worst_plant as worst_plant

@@ -6,6 +6,7 @@ the most promising plants. What it reports is a real plant, but a worse one may 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,7 +26,12 @@ from testbed.analysis.running.runner import Runner, chunk_size
 from testbed.linear.arrays import Array
 from testbed.linear.solvers.batch import Outcome
 from testbed.model.scenario import Scenario
+from testbed.progress import Progress
 from testbed.threads import one_thread
+
+#: For each row of parameter values: the harm, which is infinite on an unstable plant, and its
+#: ``Outcome``.
+Measure = Callable[[Array], tuple[Array, Array]]
 
 # Where no more than this many possible plants were not drawn, all of them are tried.
 FEW_PLANTS = 150
@@ -63,26 +69,44 @@ class _Infinite(Exception):
 
 def worst_plant(scenario: Scenario, values: Array, records: Array, runner: Runner) -> Worst:
     """Search on from the samples ``values``, whose impacts are in ``records``."""
-    search = _Search(scenario, runner)
+
+    def impact(points: Array) -> tuple[Array, Array]:
+        found = impacts(scenario, points, terminal=runner.terminal, energy=runner.energy)
+        return found.value, found.outcome
+
+    sampled = records["impact"], records["outcome"]
+    return worst_by(impact, scenario, values, sampled, runner.progress)
+
+
+def worst_by(
+    measure: Measure,
+    scenario: Scenario,
+    values: Array,
+    sampled: tuple[Array, Array],
+    progress: Progress,
+) -> Worst:
+    """The worst plant by any measure of harm. ``sampled`` is what it gave for ``values``."""
+    search = _Search(measure, scenario, progress)
     try:
         with one_thread, np.errstate(all="ignore"):
-            search.run(values, records)
+            search.run(values, *sampled)
     except _Infinite:
         pass
     return replace(search.worst, skipped=search.skipped)
 
 
 class _Search:
-    def __init__(self, scenario: Scenario, runner: Runner) -> None:
-        self.scenario, self.runner, self.ranges = scenario, runner, Ranges(scenario.parameters)
+    def __init__(self, measure: Measure, scenario: Scenario, progress: Progress) -> None:
+        self.measure, self.scenario, self.progress = measure, scenario, progress
+        self.ranges = Ranges(scenario.parameters)
         self.worst = Worst(-math.inf, scenario.point(), Outcome.FAILED)
         self.known: dict[bytes, float] = {}
         self.skipped = 0
         self.rounds = max(3, min(ROUNDS, PROBES // max(1, len(scenario.parameters))))
 
-    def run(self, values: Array, records: Array) -> None:
-        self._keep(values, records["impact"], records["outcome"])
-        heights = np.log(records["impact"])
+    def run(self, values: Array, harms: Array, outcomes: Array) -> None:
+        self._keep(values, harms, outcomes)
+        heights = np.log(harms)
         kept = np.append(np.arange(min(SCANNED, len(values))), heights.argmax())
         every = self.ranges.every_point(len(values) + FEW_PLANTS)
         rows = kept if every is None else np.unique(values, axis=0, return_index=True)[1]
@@ -111,19 +135,18 @@ class _Search:
         for start in range(0, len(rows), size):
             chunk = rows[start : start + size]
             failure = np.array([math.inf, Outcome.FAILED])
-            found = np.array([failure if r is None else r for r in each_row(self._impacts, chunk)])
+            measured = each_row(self._measured, chunk)
+            found = np.array([failure if r is None else r for r in measured])
             failed = found[:, 1] == Outcome.FAILED
             heights = np.where(failed, math.nan, np.log(found[:, 0]))
             self.known.update(zip(map(np.ndarray.tobytes, chunk), heights, strict=True))
             self.skipped += int(failed.sum())
-            self.runner.progress("searching for the worst plant", len(self.known), None)
+            self.progress("searching for the worst plant", len(self.known), None)
             self._keep(chunk, np.where(failed, -math.inf, found[:, 0]), found[:, 1])
         return np.array([self.known[point.tobytes()] for point in points])
 
-    def _impacts(self, points: Array) -> Array:
-        runner = self.runner
-        found = impacts(self.scenario, points, terminal=runner.terminal, energy=runner.energy)
-        return np.column_stack([found.value, found.outcome])
+    def _measured(self, points: Array) -> Array:
+        return np.column_stack(self.measure(points))
 
     def _keep(self, points: Array, found: Array, outcomes: Array) -> None:
         """Note the worst of these plants. Of infinite ones, a sure verdict goes first."""
