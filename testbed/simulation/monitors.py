@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy import special
@@ -11,27 +11,24 @@ from testbed.errors import InputError
 from testbed.linear.arrays import Array, energy_factor, frozen
 from testbed.model import alarms
 from testbed.model.noise import Noise
-from testbed.model.scenario import as_scenario
+from testbed.model.scenario import Scenario, as_scenario
 from testbed.model.sizes import MAX_STEPS
 from testbed.options import At, Model, between, choice, whole
 from testbed.progress import Progress, silent
+from testbed.result import Result
 from testbed.simulation.conditions import chosen_noise, draw_noise, stable_simulator
 from testbed.simulation.simulator import Simulator
-
-# A window's energy is exact up to this many steps × residuals: an eigenproblem of about a second.
-EXACT_WINDOW = 1500
-# A longer window is described by the residual's spectrum, at this many frequencies, or as many as
-# its slowest correlation needs.
-FREQUENCIES = 256
+from testbed.simulation.window_energy import WindowEnergy
 
 
-@dataclass(frozen=True, eq=False)
-class Monitor:
+@dataclass(frozen=True, eq=False, repr=False)
+class Monitor(Result):
     """A test that alarms when its statistic exceeds ``threshold``.
 
     The χ² statistic is ``q = |whitening @ y_r|²``. CUSUM's is ``S⁺ = max(0, S + q − bias)``, which
     starts again from zero after each alarm. The energy statistic is the residual's energy over the
     last ``window`` steps; with ``each``, that of the loudest single residual.
+    ``scenario_threshold`` is the one that the scenario has for that alarm.
     """
 
     kind: Literal["energy", "chi2", "cusum"]
@@ -41,6 +38,7 @@ class Monitor:
     whitening: Array
     window: int = 1
     each: bool = False
+    scenario_threshold: float | None = None
 
     def statistic(self, residual: Array) -> Array:
         """The statistic at each step, from a residual shaped (…, time, residual)."""
@@ -56,6 +54,24 @@ class Monitor:
         """The first step with an alarm, or NaN."""
         raised = statistic > self.threshold
         return np.where(raised.any(axis=-1), raised.argmax(axis=-1), math.nan)
+
+    def rows(self) -> list[tuple[str, str]]:
+        period = f"in {self.window} steps" if self.kind == "energy" else "at each step"
+        whose = " for each residual" if self.each else ""
+        rows = [
+            ("alarm", self.kind),
+            ("chance of a false alarm", f"{self.false_alarm_rate:g} {period}"),
+            ("threshold", f"{self.threshold:.6g}{whose}"),
+        ]
+        if self.scenario_threshold is not None:
+            rows.append(("the scenario's threshold", f"{self.scenario_threshold:g}"))
+        if self.kind == "cusum":
+            rows.append(("bias", f"{self.bias:g}"))
+        return rows
+
+    def to_json(self) -> dict[str, Any]:
+        names = ("threshold", "false_alarm_rate", "window", "bias")
+        return {"alarm": self.kind} | {name: getattr(self, name) for name in names}
 
 
 def noise_response(simulator: Simulator, noise: Noise) -> tuple[Array, Array, Array, Array]:
@@ -78,9 +94,43 @@ def noise_factor(simulator: Simulator, noise: Noise) -> Array:
     return np.hstack([C @ energy_factor(A.T, B.T).T, D])
 
 
+def window_energy(
+    scenario: Scenario, *, window: int | None = None, noise: Noise | bool = True, at: At = None
+) -> WindowEnergy:
+    """The scenario's own energy alarm under noise. By default the window is its detector's."""
+    window = _chosen_window(scenario, window)
+    system = noise_response(*_noisy_loop(scenario, noise, at))
+    return WindowEnergy(system, window, each=scenario.alarm == "each")
+
+
+def _chosen_window(scenario: Scenario, window: int | None) -> int:
+    if window is None and scenario.window is None:
+        raise InputError(
+            "The energy alarm needs a window: the steps that it sums. Give window=... or --window, "
+            "or set detector.window."
+        )
+    return whole("window", scenario.window if window is None else window, 1, MAX_STEPS)
+
+
+def _noisy_loop(scenario: Scenario, noise: Noise | bool, at: At) -> tuple[Simulator, Noise]:
+    """The loop and its noise, which must reach the residual."""
+    alarms.check_sampled(scenario)
+    if not scenario.residual_names:
+        raise InputError(
+            f"{scenario.name} has no residual, so it has no threshold to set. Add a [detector]."
+        )
+    levels = chosen_noise(scenario, noise)
+    simulator = stable_simulator(scenario, scenario.point(at))
+    if not noise_factor(simulator, levels).any():
+        raise InputError(
+            f"{scenario.name}: no noise reaches the residual, so it has no false alarms."
+        )
+    return simulator, levels
+
+
 def calibrate(
     model: Model,
-    kind: Literal["energy", "chi2", "cusum"],
+    kind: Literal["energy", "chi2", "cusum"] = "energy",
     *,
     false_alarm_rate: float = 0.01,
     window: int | None = None,
@@ -100,8 +150,8 @@ def calibrate(
         For χ² and CUSUM, the share of the steps with an alarm. For the energy, the chance of an
         alarm within one window.
     window
-        The steps over which the energy is summed. The threshold then serves as the scenario's
-        ``detector.threshold`` for noisy runs of that length.
+        The steps over which the energy is summed, by default ``detector.window``. The threshold
+        then serves as the scenario's ``detector.threshold``.
     noise
         By default the scenario's own.
     at
@@ -118,26 +168,17 @@ def calibrate(
     """
     choice("kind", kind, alarms.ALARMS)
     rate = between("false_alarm_rate", false_alarm_rate, 0, 1)
-    if (kind == "energy") != (window is not None):
-        raise InputError(
-            "The energy alarm needs a window (window=..., or --window): the steps that it sums."
-            if window is None
-            else f"window applies to the energy alarm only, and the kind is {kind}."
-        )
     scenario = as_scenario(model)
-    alarms.check_sampled(scenario)
-    levels = chosen_noise(scenario, noise)
-    simulator = stable_simulator(scenario, scenario.point(at))
-    factor = noise_factor(simulator, levels)
-    if not factor.any():
-        raise InputError(
-            f"{scenario.name}: no noise reaches the residual, so it has no false alarms."
-        )
+    if kind == "energy":
+        energy = window_energy(scenario, window=window, noise=noise, at=at)
+        identity = frozen(np.eye(len(scenario.residual_names)))
+        own = None if scenario.alarm == "none" else scenario.threshold
+        threshold = energy.threshold(rate)
+        return Monitor(kind, rate, threshold, 0.0, identity, energy.window, energy.each, own)
     if window is not None:
-        window, each = whole("window", window, 1, MAX_STEPS), scenario.alarm == "each"
-        threshold = _energy_threshold(noise_response(simulator, levels), window, rate, each)
-        return Monitor("energy", rate, threshold, 0.0, frozen(np.eye(len(factor))), window, each)
-    whitening = frozen(alarms.whitening(factor))
+        raise InputError(f"window applies to the energy alarm only, and the kind is {kind}.")
+    simulator, levels = _noisy_loop(scenario, noise, at)
+    whitening = frozen(alarms.whitening(noise_factor(simulator, levels)))
     chi2 = Monitor("chi2", rate, float(special.chdtri(len(whitening), rate)), 0.0, whitening)
     if kind == "chi2":
         return chi2
@@ -160,42 +201,3 @@ def _quiet_scores(
         scores.append(chi2.statistic(runs.signals["y_r"][0]))
         progress("steps to calibrate CUSUM", done * piece, pieces * piece)
     return np.concatenate(scores[1:])  # The first piece starts from rest.
-
-
-def _energy_threshold(system: tuple[Array, ...], window: int, rate: float, each: bool) -> float:
-    """The level that the stationary residual's energy over a window passes with this chance."""
-    A, B, C, D = system
-    root = energy_factor(A.T, B.T)
-    seen = C @ root.T
-    lags, carried = [seen @ seen.T + D @ D.T], A @ root.T @ seen.T + B @ D.T
-    # Lags past the point where the correlation has died away are zero.
-    faint = 1e-12 * np.abs(carried).max(initial=0.0)
-    while len(lags) < window and (np.abs(carried) > faint).any():
-        lags.append(C @ carried)
-        carried = A @ carried
-    covariances = np.array(lags)
-    noisy = np.flatnonzero(np.diag(lags[0]))
-    groups = [covariances[:, [j]][..., [j]] for j in noisy] if each else [covariances]
-    laws = [_window_variances(group, window) for group in groups]
-
-    def spare(level: float) -> float:
-        # Residuals that are correlated alarm together, so treating them as independent is safe.
-        chances = [alarms.chance_above(level, v, copies=copies) for v, copies in laws]
-        return rate + math.expm1(np.log1p(-np.minimum(chances, 1 - 1e-16)).sum())
-
-    return alarms.root(spare, max(v.sum() * copies for v, copies in laws))
-
-
-def _window_variances(lags: Array, window: int) -> tuple[Array, float]:
-    """The eigenvalues of a window's covariance, and how many times each one counts."""
-    count, width = lags.shape[:2]
-    if window * width <= EXACT_WINDOW:
-        blocks = np.pad(lags, ((0, window - count), (0, 0), (0, 0)))
-        lower = blocks[np.abs(np.subtract.outer(range(window), range(window)))]
-        matrix = lower.transpose(0, 2, 1, 3).reshape(window * width, -1)
-        return np.maximum(np.linalg.eigvalsh(matrix, "L"), 0), 1
-    # The variance of each of the window's Fourier coefficients, which are all but independent.
-    points = min(window, max(FREQUENCIES, 2 * count))
-    half = np.fft.fft(lags * (1 - np.arange(count) / window)[:, None, None], points, axis=0)
-    spectrum = half + half.conj().mT - lags[0]
-    return np.maximum(np.linalg.eigvalsh(spectrum).ravel(), 0), window / points

@@ -10,6 +10,7 @@ from typer.core import TyperGroup
 from verification.cli import (
     allocate,
     attack,
+    calibrate,
     dataset,
     gain,
     harden,
@@ -29,7 +30,7 @@ from verification.cli.terminal import reporting
 QUESTIONS: dict[str, tuple[Callable[..., None], ...]] = {
     "Where do I start?": (scenarios.cases, scenarios.init, verify.verify),
     "How exposed is the loop?": (reach.reach, gain.gain, risk.risk),
-    "What should change?": (allocate.allocate, place.place, harden.harden, reach.calibrate),
+    "What should change?": (allocate.allocate, place.place, harden.harden, calibrate.calibrate),
     "What does an attack look like?": (attack.attack, simulate.simulate, dataset.dataset),
     "Are other people's numbers right?": (regression.regress, reproduce.reproduce),
 }

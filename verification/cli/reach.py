@@ -1,4 +1,4 @@
-"""`oog reach`, and `oog calibrate`, which sets the thresholds of its alarms."""
+"""`oog reach`."""
 
 from typing import Annotated, Any
 
@@ -69,45 +69,3 @@ def reach(
         testbed.write_result(result.data, out)
     if plot:
         verification.plots.save(verification.plots.reach(result), plot)
-
-
-def calibrate(
-    scenario: o.ScenarioName,
-    residuals: o.Residuals = None,
-    at: o.At = None,
-    alarm: Annotated[str, option("The alarm to set.", metavar="energy|chi2|cusum")] = "energy",
-    window: Annotated[
-        int | None, option("The steps that energy is summed over. That alarm needs it.")
-    ] = None,
-    false_alarm_rate: Annotated[
-        float, option("The chance of a false alarm in a window, or for χ² and CUSUM at a step.")
-    ] = 0.01,
-    process_noise: o.ProcessNoise = None,
-    measurement_noise: o.MeasurementNoise = None,
-    seed: o.Seed = 0,
-    json: o.Json = False,
-) -> None:
-    """The threshold that the noise alone seldom passes."""
-    model = o.scenario(scenario, None, None, residuals)
-    kind: Any = alarm
-    with progress() as report:
-        monitor = testbed.calibrate(
-            model,
-            kind,
-            false_alarm_rate=false_alarm_rate,
-            window=window,
-            noise=o.noise(model, process_noise, measurement_noise) or True,
-            at=o.point(at),
-            seed=seed,
-            progress=report,
-        )
-    if json:
-        return emit({"alarm": alarm, **fields(monitor, "threshold false_alarm_rate window bias")})
-    chance = f"{false_alarm_rate:g} " + (f"in {window} steps" if window else "at each step")
-    threshold = f"{monitor.threshold:.6g}" + " for each residual" * monitor.each
-    rows = [("alarm", alarm), ("chance of a false alarm", chance), ("threshold", threshold)]
-    if alarm == "energy":
-        rows.append(("the scenario's threshold", f"{model.threshold:g}"))
-    if alarm == "cusum":
-        rows.append(("bias", f"{monitor.bias:g}"))
-    return table(rows)

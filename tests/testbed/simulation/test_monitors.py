@@ -6,6 +6,7 @@ from scipy import stats
 
 import testbed
 from testbed.model import alarms
+from testbed.simulation.monitors import window_energy
 
 NOISE = testbed.Noise(process=0.02, measurement=[0.05, 0.01, 0.1])
 
@@ -85,3 +86,16 @@ def test_cusums_calibration_shows_progress(paper):
     options = {"noise": NOISE, "false_alarm_rate": 0.2, "progress": lambda *a: seen.append(a)}
     testbed.calibrate(paper, "cusum", **options)
     assert ("steps to calibrate CUSUM", 50_000, 50_000) in seen
+
+
+@pytest.mark.parametrize(("alarm", "window"), [("total", 40), ("total", 501), ("each", 40)])
+def test_a_threshold_gives_back_its_rate_and_an_offset_raises_it(paper, alarm, window):
+    paper = paper.with_detector(replace(paper.detector, alarm=alarm, window=window))
+    energy, monitor = window_energy(paper, noise=NOISE), testbed.calibrate(paper, noise=NOISE)
+    assert monitor.window == window
+    assert energy.false_alarm_rate(monitor.threshold) == pytest.approx(0.01)
+    quiet = testbed.simulate(paper, np.zeros((200_000, 2)), noise=NOISE).y_r.values
+    offset = np.array([0.7, -0.7, 0.7]) * quiet.std(axis=0) * (40 / window) ** 0.25
+    measured = (monitor.statistic(quiet + offset) > monitor.threshold).mean()
+    assert measured > 0.1
+    assert energy.false_alarm_rate(monitor.threshold, offset) == pytest.approx(measured, rel=0.15)
