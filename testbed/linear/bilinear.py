@@ -15,19 +15,14 @@ import scipy.linalg
 from scipy.sparse.csgraph import breadth_first_order
 
 from testbed.linear.arrays import Array
+from testbed.linear.integrators import poles_of
 from testbed.linear.response import fed_back
 from testbed.linear.scaling import outputs
 from testbed.linear.solvers.batch import Outcome
 from testbed.linear.system import Matrices
 from testbed.linear.zeros.series import EPSILON, RANK_TOLERANCE
-from testbed.linear.zeros.staircase import Staircase, staircase, without_units
+from testbed.linear.zeros.staircase import Staircase, staircase
 
-# A pole this small beside the largest is examined, as it may be at s = 0.
-SMALL_POLE = 1e-6
-# It is at s = 0 if A is singular and the pole is this small. A double integrator's are larger.
-ZERO_POLE = 1e-10
-# A pole with less damping than this is on the imaginary axis.
-LEAST_DAMPING = 1e-14
 # Feedback this much stronger than the loop's own dynamics would wipe out their digits.
 STRONGEST_FEEDBACK = 1e8
 # Any rate serves. This factor keeps it off round numbers, where a zero would map to z = ∞.
@@ -131,23 +126,12 @@ def bilinear(loops: Matrices) -> Matrices:
 
 def prepare(loops: Matrices, *, rescale_channels: bool = True, prune: bool = True) -> Prepared:
     """Take out the units. ``prune`` also drops the states that nothing reaches or nothing sees."""
-    poles = np.linalg.eigvals(loops.A)
+    poles, at_zero, stable = poles_of(loops.A, continuous=True)
     sizes = np.abs(poles)
-    largest = sizes.max(axis=1, initial=0.0, keepdims=True)
-    at_zero, singular = np.zeros(poles.shape, bool), np.zeros(largest.shape, bool)
-    if (slow := (sizes <= SMALL_POLE * largest).any(axis=1)).any():
-        values = np.linalg.svd(without_units(loops.A[slow])[0], compute_uv=False)
-        nullity = (values <= RANK_TOLERANCE).sum(axis=1, keepdims=True)
-        at_zero[slow] = sizes[slow].argsort(axis=1).argsort(axis=1) < nullity
-        singular[slow] = nullity > 0
-    at_zero &= sizes <= ZERO_POLE * largest
-    # Rounding may turn a double integrator into a slow swing, whose damping is rounding too.
-    decaying = poles.real < -LEAST_DAMPING * np.where(singular, largest, sizes)
-    stable = np.asarray((at_zero | decaying).all(axis=1))
     moving = ~at_zero & (sizes > 0)
     smallest = sizes.min(axis=1, where=moving, initial=np.inf)
     with np.errstate(invalid="ignore"):
-        centre = np.sqrt(smallest) * np.sqrt(largest[:, 0])
+        centre = np.sqrt(smallest) * np.sqrt(sizes.max(axis=1, initial=0.0))
     rate = OFF_ROUND * np.where(moving.any(axis=1), centre, 1.0)
     decay = (-poles.real / rate[:, None]).min(axis=1, where=moving, initial=1.0)
 
