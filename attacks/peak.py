@@ -19,7 +19,6 @@ from testbed.analysis.reach import (
     outputs_of,
     push,
     spent,
-    with_unit,
 )
 from testbed.errors import InputError, NumericalError
 from testbed.linear.arrays import Array, frozen
@@ -29,6 +28,7 @@ from testbed.model.noise import Noise
 from testbed.model.sizes import MAX_STEPS
 from testbed.options import At, Model, between, whole, with_open_channels
 from testbed.progress import Progress, silent
+from testbed.result import with_unit
 from testbed.simulation.clock import moment, round_step, times
 from testbed.simulation.conditions import attack_step, natural_step
 from testbed.simulation.monitors import calibrate

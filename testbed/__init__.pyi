@@ -11,8 +11,6 @@ from .analysis.gain.storage import Certificate as Certificate
 from .analysis.gain.storage import certificate as certificate
 from .analysis.hardening.choice import harden as harden
 from .analysis.hardening.result import Hardening as Hardening
-from .analysis.reach.estimate import reach as reach
-from .analysis.reach.result import Reach as Reach
 from .analysis.risk.estimate import risk as risk
 from .analysis.risk.result import Risk as Risk
 from .analysis.running.statistics import samples_needed as samples_needed
@@ -39,6 +37,8 @@ from .model.parameters import Triangular as Triangular
 from .model.parameters import TruncatedNormal as TruncatedNormal
 from .model.parameters import Uniform as Uniform
 from .model.scenario import Scenario as Scenario
+from .safety.estimate import reach as reach
+from .safety.result import Reach as Reach
 from .simulation.monitors import Monitor as Monitor
 from .simulation.monitors import calibrate as calibrate
 from .simulation.simulate import simulate as simulate

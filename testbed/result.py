@@ -11,6 +11,10 @@ def figure(value: float, digits: int = 9) -> str:
     return "infinite" if value == math.inf else f"{value:.{digits}g}"
 
 
+def with_unit(value: float, unit: str, digits: int = 6) -> str:
+    return figure(value, digits) + (f" {unit}" if unit and math.isfinite(value) else "")
+
+
 def channel_list(channels: Sequence[str]) -> str:
     """A list of channels. A name that could be read as no channel, or as two, is quoted."""
     return ", ".join(f'"{c}"' if c == "none" or "," in c else c for c in channels) or "none"

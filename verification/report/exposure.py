@@ -5,8 +5,8 @@ import math
 from typing import Literal, NamedTuple, get_args
 
 from testbed.analysis.gain import warns_of_unending
-from testbed.analysis.reach import Deviation, Reach, with_unit
-from testbed.result import figure
+from testbed.result import figure, with_unit
+from testbed.safety import Deviation, Reach
 from verification.checks.result import Verification
 from verification.checks.value_at_risk import is_constant
 

@@ -1,6 +1,7 @@
+from .alarm import ALARM_NAMES as ALARM_NAMES
+from .alarm import Alarm as Alarm
 from .alarm import checked_rates as checked_rates
 from .alarm import chosen_alarm as chosen_alarm
-from .estimate import reach as reach
 from .integral import factored as factored
 from .integral import first_edges as first_edges
 from .integral import mean_over_frequency as mean_over_frequency
@@ -11,10 +12,8 @@ from .noise import residual_noise as residual_noise
 from .peaks import outputs_of as outputs_of
 from .periodic import on_period as on_period
 from .plant import Plant as Plant
-from .result import ALARM_NAMES as ALARM_NAMES
-from .result import Deviation as Deviation
-from .result import Reach as Reach
-from .result import with_unit as with_unit
+from .plant import SampledPeaks as SampledPeaks
+from .plant import record_type as record_type
 from .signal import FRACTION as FRACTION
 from .signal import Push as Push
 from .signal import push as push

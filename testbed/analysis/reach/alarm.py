@@ -19,6 +19,7 @@ from testbed.model.scenario import Scenario
 from testbed.options import between, choice, whole
 from testbed.progress import Progress
 
+ALARM_NAMES = {"energy": "energy", "chi2": "χ²", "cusum": "CUSUM"}
 FALSE_ALARM_RATE = 0.01
 # Runs of noise that are drawn at once, and the shifts at which CUSUM's alarm rate is kept.
 RUNS_AT_ONCE, CURVE_POINTS = 250, 24

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from testbed.analysis.reach.plant import Plant
-from testbed.analysis.reach.signal import Push
+from testbed.analysis.reach import ALARM_NAMES, Plant, Push
 from testbed.analysis.running.sampling import Settings
 from testbed.files.results import provenance
 from testbed.linear.arrays import Array
 from testbed.linear.solvers.batch import Outcome
 from testbed.model.units import mixed_residuals
-from testbed.result import Result, channel_list, figure
+from testbed.result import Result, channel_list, with_unit
+from testbed.safety.verdict import Safety, Verdict
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,11 +24,6 @@ NOTED_ERROR = 1e-3
 # An attack that works where the residual responds this much less than at its best is said to be
 # out of an actuator's range.
 HARDLY_HEARD = 1e-5
-ALARM_NAMES = {"energy": "energy", "chi2": "χ²", "cusum": "CUSUM"}
-
-
-def with_unit(value: float, unit: str, digits: int = 6) -> str:
-    return figure(value, digits) + (f" {unit}" if unit and value < math.inf else "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +120,7 @@ class Reach(Result):
     shift: float | None
     samples: int
     beta: float
+    verdict: Verdict
     _plant: Plant
     _settings: Settings
     _values: Array
@@ -132,6 +128,10 @@ class Reach(Result):
 
     def __getitem__(self, name: str) -> Deviation:
         return {output.name: output for output in self.outputs}[name]
+
+    @property
+    def safety(self) -> Safety:
+        return self.verdict.safety
 
     @property
     def channels(self) -> tuple[str, ...]:

@@ -5,9 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from testbed.analysis.reach.alarm import chosen_alarm
-from testbed.analysis.reach.plant import Plant, SampledPeaks, record_type
-from testbed.analysis.reach.result import Deviation, Reach
+from testbed.analysis.reach import Plant, SampledPeaks, chosen_alarm, record_type
 from testbed.analysis.running import statistics
 from testbed.analysis.running.sampling import Sampling, Settings
 from testbed.errors import InputError, NumericalError
@@ -15,6 +13,8 @@ from testbed.linear.arrays import Array
 from testbed.linear.solvers.batch import Outcome
 from testbed.model.noise import Noise
 from testbed.options import At, Model, with_open_channels
+from testbed.safety.judging import judge
+from testbed.safety.result import Deviation, Reach
 from testbed.signatures import options_of
 
 _GAIN_ONLY = ("terminal", "energy")
@@ -91,7 +91,16 @@ def reach(
         )
     rates = watching.false_alarm_rate, watching.alarm_rate, watching.shift
     return Reach(
-        tuple(outputs), alarm, *rates, count, settings.beta, plant, settings, values, records
+        tuple(outputs),
+        alarm,
+        *rates,
+        count,
+        settings.beta,
+        judge(scenario, at=at),
+        plant,
+        settings,
+        values,
+        records,
     )
 
 
