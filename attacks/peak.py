@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from attacks.result import Attack
+from attacks.witness import Bench, Shift
 from attacks.worst.continuous import held_loop
 from testbed.analysis.gain import realised
 from testbed.analysis.reach import (
@@ -18,10 +19,9 @@ from testbed.analysis.reach import (
     chosen_alarm,
     outputs_of,
     push,
-    spent,
 )
 from testbed.errors import InputError, NumericalError
-from testbed.linear.arrays import Array, frozen
+from testbed.linear.arrays import Array
 from testbed.linear.system import Matrices
 from testbed.model.checks import shown, suggestion
 from testbed.model.noise import Noise
@@ -32,7 +32,7 @@ from testbed.result import with_unit
 from testbed.simulation.clock import moment, round_step, times
 from testbed.simulation.conditions import attack_step, natural_step
 from testbed.simulation.monitors import calibrate
-from testbed.simulation.simulator import Runs, Simulator
+from testbed.simulation.simulator import Simulator
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -224,16 +224,14 @@ def witness(
             found, held = _held_attack(plant, index, goal, step, design)
         else:
             found, held = design(outputs_of(plant.loop, [index]), plant.groups), None
-        signal, simulator = found.signal, Simulator(scenario, plant.point[None], held)
-        runs, used = _run(plant, simulator, signal)
-        for _ in range(5 if signal.any() else 0):  # A residual at rounding level does not scale.
-            peak = np.abs(runs.signals["y_p"][0, :, index]).max()
-            enough = goal * (1 + MARGIN) / peak if bound == math.inf and peak else math.inf
-            amplitude = used if alarm.shift else math.sqrt(used)
-            signal = signal * min(enough, (1 - MARGIN) / amplitude if used else math.inf)
-            runs, used = _run(plant, simulator, signal)
-            if used <= 1:
-                break
+        simulator = Simulator(scenario, plant.point[None], held)
+        bench = Bench(simulator, plant.point, shift=_shift(plant))
+        trial = bench.trial(found.signal, keep=True)
+        peak = np.abs(trial.runs.signals["y_p"][0, :, index]).max()
+        enough = goal * (1 + MARGIN) / peak if bound == math.inf and peak else math.inf
+        trial = bench.sized(trial, 1 - (1 - MARGIN) ** 2, most=enough, keep=True)
+    signal, runs = trial.signal, trial.runs
+    used = math.sqrt(trial.spent) if alarm.shift else trial.spent
     moved = np.abs(runs.signals["y_p"][0, :, index])
     reached, name, notes = bool(used <= 1 and moved.max() >= goal), scenario.output_names[index], []
     if bound == math.inf:
@@ -254,21 +252,14 @@ def witness(
         notes.append(
             f"A horizon of {len(signal)} reaches {moved.max():.6g}, not {goal:.6g}. {remedy}"
         )
-    return PeakAttack(
+    return bench.attack(
+        trial,
+        PeakAttack,
         kind="peak",
         source=f"on {name}, within the {ALARM_NAMES[alarm.kind]} alarm",
-        signal=frozen(signal),
-        performance_energy=float(runs.performance[0]),
-        residual_energy=float(runs.residual[0]),
-        tail=True,
         predicted=bound,
         reached=reached,
-        horizon_needed=None,
         notes=tuple(notes),
-        _scenario=scenario,
-        _point=plant.point,
-        _conditions={},
-        _step=held,
         shortfall=shortfall,
         output=name,
         alarm=alarm.kind,
@@ -281,14 +272,13 @@ def witness(
     )
 
 
-def _run(plant: Plant, simulator: Simulator, signal: Array) -> tuple[Runs, float]:
-    """A run without noise, and the share of the alarm's limit that it uses."""
-    scenario, alarm, runs = plant.scenario, plant.alarm, simulator.run(signal, keep=True)
+def _shift(plant: Plant) -> Shift | None:
+    """The limit that a χ² or CUSUM alarm sets, on the residual as the simulator whitens it."""
+    scenario, alarm = plant.scenario, plant.alarm
     if alarm.noise is None or alarm.shift is None:
-        return runs, float(runs.residual[0]) / scenario.threshold
+        return None
     at = dict(zip(scenario.parameters, plant.point.tolist(), strict=True))
-    whitening = calibrate(scenario, "chi2", noise=alarm.noise, at=at).whitening
-    return runs, spent(runs.signals["y_r"][0] @ whitening.T, None) / alarm.shift
+    return Shift(calibrate(scenario, "chi2", noise=alarm.noise, at=at).whitening, alarm.shift)
 
 
 def _held_attack(

@@ -146,7 +146,7 @@ def _fitted(
     scenario, bound = found.simulator.scenario, found.bound
     progress("simulating the attack on each plant", 0, None)
     with threads_for(scenario.states), np.errstate(all="ignore"):
-        attack = fitted(found, scenario.point(), horizon)
+        attack = fitted(found, horizon)
     if attack.performance_energy > bound * (1 + CONTRADICTION):
         raise NumericalError(
             f"{scenario.name}: a simulated attack does a mean harm of "

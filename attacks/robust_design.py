@@ -82,8 +82,8 @@ def robust_fitter(
         except (NumericalError, np.linalg.LinAlgError) as error:
             raise NumericalError(f"{scenario.name}: {error}") from error
     limit = int(np.clip(MOST_WORK / len(values) / (scenario.states + 10) ** 2, 2000, MAX_STEPS))
-    given = step is not None
-    return Fitter(design, simulator, bounds.value, goal, energy, limit, limit // 2, given), bounds
+    found = Fitter(design, simulator, scenario.point(), bounds.value, goal, energy, limit)
+    return replace(found, effort=limit // 2, is_step_given=step is not None), bounds
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,15 +1,17 @@
 """The classic attacks, which know nothing of the loop."""
 
 import math
-from collections.abc import Callable
-from typing import Any, Literal
+from dataclasses import replace
+from functools import partial
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from attacks.result import Attack
+from attacks.witness import Bench, Trial, largest_size
 from testbed.errors import InputError, NumericalError
-from testbed.linear.arrays import Array, frozen
+from testbed.linear.arrays import Array
 from testbed.model.noise import Noise, is_quiet
 from testbed.model.scenario import Scenario
 from testbed.model.sizes import MAX_STEPS
@@ -17,7 +19,7 @@ from testbed.options import At, Model, between, choice, whole, with_open_channel
 from testbed.simulation import conditions, stepping
 from testbed.simulation.clock import round_step
 from testbed.simulation.simulate import OFFSET, noise_alarms, noise_note
-from testbed.simulation.simulator import Runs, Simulator, Tamper
+from testbed.simulation.simulator import Tamper
 
 Classic = Literal["bias", "ramp", "sinusoid", "replay", "dos", "scaling"]
 ADDITIVE = ("bias", "ramp", "sinusoid")
@@ -43,11 +45,11 @@ def script(kind: str, horizon: int, start: int, end: int, channels: int, frequen
 
 
 def run_script(
-    simulator: Simulator, kind: str, unit: Array, window: range, size: float, **options: Any
-) -> Runs:
+    bench: Bench, kind: str, unit: Array, window: range, size: float, *, keep: bool = False
+) -> Trial:
     """Run a script at a size: its amplitude, or for scaling the factor less 1."""
     tamper = Tamper(TAMPERING.get(kind, stepping.ADD), window.start, window.stop, 1 + size)
-    return simulator.run(size * unit, tamper=tamper, **options)
+    return bench.trial(size * unit, tamper=tamper, keep=keep)
 
 
 def classic(
@@ -112,23 +114,24 @@ def classic(
     rng = np.random.default_rng(whole("seed", seed, 0))
     drawn = conditions.draw_noise(simulator, levels, rng, 1, horizon)
     unit = script(kind, horizon, start, end, len(scenario.channels), frequency)
-
-    def run(size: float, keep: bool = False) -> Runs:
-        window = range(start, end)
-        return run_script(
-            simulator, kind, unit, window, size, noise=drawn, initial=initial, keep=keep
-        )
-
+    replay = {"noise": levels, "initial_state": initial, "seed": seed}
+    bench = Bench(simulator, point, noise=drawn, initial=initial, replay=replay)
+    run = partial(run_script, bench, kind, unit, range(start, end))
     size, notes = amplitude if kind in ADDITIVE else factor - 1, []
-    if stealthy and scenario.is_continuous and run(size).residual[0] == math.inf:
+    if stealthy and not run(size).runs.at_rest[0] and run(size).residual == math.inf:
         raise InputError(f"No size of this attack is stealthy. {OFFSET}")
     if stealthy:
-        room = scenario.threshold * (1 - MARGIN)
-        largest = _largest(lambda share: float(run(share * size).residual[0]), room)
+        largest = largest_size(lambda share: run(share * size).spent, MARGIN)
+        if largest == 0:
+            raise InputError(
+                "The noise or the initial state alone raises the alarm, so no attack can be "
+                "stealthy. Lower them, shorten the horizon, or raise detector.threshold."
+            )
         if largest is None:
             notes.append("No size of this attack comes near the threshold, so it was not scaled.")
         size *= largest or 1.0
-    runs = run(size, keep=kind in TAMPERING)
+    trial = run(size, keep=kind in TAMPERING)
+    runs = trial.runs
     if not runs.at_rest[0]:
         notes.append(OFFSET)
     elif not np.isfinite(runs.performance[0] + runs.residual[0]):
@@ -138,22 +141,9 @@ def classic(
     source = f"from step {start} to {end}"
     if kind in ADDITIVE or kind == "scaling":
         source += f", amplitude {size:.6g}" if kind in ADDITIVE else f", factor {1 + size:.6g}"
-    return Attack(
-        kind=kind,
-        source=source,
-        signal=frozen(runs.signals["a"][0, :horizon] if kind in TAMPERING else size * unit),
-        performance_energy=float(runs.performance[0]),
-        residual_energy=float(runs.residual[0]),
-        tail=True,
-        predicted=None,
-        reached=True,
-        horizon_needed=None,
-        notes=tuple(notes),
-        _scenario=scenario,
-        _point=point,
-        _conditions={"noise": levels, "initial_state": initial, "seed": seed},
-        _step=step,
-    )
+    if kind in TAMPERING:
+        trial = replace(trial, signal=runs.signals["a"][0, :horizon])
+    return bench.attack(trial, Attack, kind=kind, source=source, notes=tuple(notes))
 
 
 def _held(
@@ -186,21 +176,3 @@ def _check_tampering(kind: str, start: int, stealthy: bool, at_rest: bool) -> No
         raise InputError(f"The kind {kind} needs a start of at least 1, to have a value to repeat.")
     if kind != "scaling" and stealthy:
         raise InputError(f"The kind {kind} has no size to scale. Shorten it to keep it stealthy.")
-
-
-def _largest(residual: Callable[[float], float], room: float) -> float | None:
-    """A multiple of the attack at which the residual energy just fills the room, by bisection."""
-    if residual(0.0) > room:
-        raise InputError(
-            "The noise or the initial state alone raises the alarm, so no attack can be stealthy. "
-            "Lower them, shorten the horizon, or raise detector.threshold."
-        )
-    low, high = 0.0, 1.0
-    while residual(high) <= room:
-        low, high = high, 8 * high
-        if high > 1e12:
-            return None
-    while high - low > MARGIN / 10 * high:
-        middle = (low + high) / 2
-        low, high = (middle, high) if residual(middle) <= room else (low, middle)
-    return low

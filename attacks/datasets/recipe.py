@@ -9,6 +9,7 @@ import numpy as np
 
 from attacks.robust_design import robust_fitter, stable_rows
 from attacks.scripted import ADDITIVE, CLASSIC, TAMPERING, run_script, script
+from attacks.witness import Bench
 from attacks.worst.designs import witness
 from attacks.worst.fitting import Fitter
 from testbed.analysis.gain import realised
@@ -99,7 +100,8 @@ class Recipe:
             size = math.copysign(self._size(kind, simulator, unit, shift, rng), size)
         while True:
             window = range(start, end)
-            runs = run_script(simulator, kind, unit, window, size, noise=noise, keep=True)
+            bench = Bench(simulator, point, noise=noise)
+            runs = run_script(bench, kind, unit, window, size, keep=True).runs
             tame = runs.residual[0] <= RUNAWAY * scenario.threshold
             if tame or kind not in TAMPERING or len(window) == 1:
                 break

@@ -7,14 +7,15 @@ from typing import Literal
 import numpy as np
 
 from attacks.result import Attack
+from attacks.witness import Trial
 from attacks.worst.continuous import held_design
 from attacks.worst.designs import design_for
-from attacks.worst.fitting import BEST_EFFORT, Fitter, Trial, horizon_limit
+from attacks.worst.fitting import BEST_EFFORT, Fitter, horizon_limit
 from attacks.worst.optimal import optimal_trial
 from attacks.worst.shortfall import explain, size_notes
 from testbed.analysis.gain import alarm_count, gain, hidden_splits, realised
 from testbed.errors import InputError, NumericalError
-from testbed.linear.arrays import Array, frozen
+from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
 from testbed.model.sizes import MAX_STEPS
 from testbed.options import (
@@ -43,8 +44,6 @@ CONTRADICTION = 1e-4
 # A sinusoid that is stopped under this share of a finite impact is set beside the optimal attack
 # of this many steps, or of fewer where steps × states³ would pass this: a few seconds.
 FAR, SHORT, OPTIMAL_WORK = 0.9, 2000, 5_000_000
-# An attack leaves this many times the rounding in its residual unused, for another simulator's.
-ROOM = 5
 
 
 def worst_case(
@@ -111,9 +110,9 @@ def worst_case(
     _check_request(found, kind, horizon)
     with threads_for(scenario.states), np.errstate(all="ignore"):
         if kind == "optimal" and horizon is not None:
-            attack = _optimal(found, point, horizon, tail=terminal == "rest")
+            attack = _optimal(found, horizon, tail=terminal == "rest")
         else:
-            attack = fitted(found, point, horizon)
+            attack = fitted(found, horizon)
             if attack.shortfall in ("horizon", "precision") and horizon is None and kind == "auto":
                 attack = _next_best(found, attack, tail=terminal == "rest")
         attack = replace(attack, notes=attack.notes + size_notes(found, attack))
@@ -151,17 +150,17 @@ def _check_request(found: Fitter, kind: str, horizon: int | None) -> None:
         )
 
 
-def _optimal(found: Fitter, point: Array, horizon: int, *, tail: bool) -> Attack:
+def _optimal(found: Fitter, horizon: int, *, tail: bool) -> Attack:
     scenario, usual = found.simulator.scenario, found.trial(horizon)
     if found.bound == 0:
-        return measured(found, point, usual)
+        return measured(found, usual)
     is_silent = usual.impact > 1e18 * scenario.threshold and found.suffices(usual)
     if found.bound == math.inf and found.design.rate is None and is_silent:
         note = "At this horizon the residual can be held to rounding, so no attack is the best."
-        return replace(measured(found, point, usual), notes=(note,))
-    own, trial, is_exact = optimal_trial(found, point, horizon, tail=tail)
+        return replace(measured(found, usual), notes=(note,))
+    own, trial, is_exact = optimal_trial(found, horizon, tail=tail)
     if is_exact:
-        attack = measured(own, point, trial, OPTIMAL_MARGIN)
+        attack = measured(own, trial, OPTIMAL_MARGIN)
         return replace(attack, reached=attack.stealthy)
     if usual.impact > trial.impact:
         own, trial = found, usual
@@ -169,7 +168,7 @@ def _optimal(found: Fitter, point: Array, horizon: int, *, tail: bool) -> Attack
         "This attack is not the optimal one. The best of this length is so large beside its "
         "residual that double precision cannot hold it, so this is the best that was found."
     )
-    attack = measured(own, point, trial)
+    attack = measured(own, trial)
     return replace(attack, reached=False, shortfall="precision", notes=(note,))
 
 
@@ -180,7 +179,7 @@ def _next_best(found: Fitter, attack: Attack, *, tail: bool) -> Attack:
     if not (is_plain and attack.performance_energy < FAR * found.bound < math.inf):
         return attack
     try:
-        other = _optimal(found, attack._point, horizon, tail=tail)
+        other = _optimal(found, horizon, tail=tail)
     except NumericalError:
         return attack
     if not (other.stealthy and other.performance_energy > attack.performance_energy):
@@ -222,7 +221,7 @@ def fitter(
         with threads_for(scenario.states), np.errstate(all="ignore"):
             design, simulator = held_design(scenario, point, predicted, goal, step, progress)
         return Fitter(
-            design, simulator, bound, goal, energy, limit, effort, is_step_given, progress
+            design, simulator, point, bound, goal, energy, limit, effort, is_step_given, progress
         )
     simulator, free = Simulator(scenario, point[None]), terminal == "free"
     alarms = alarm_count(scenario, terminal)
@@ -237,13 +236,13 @@ def fitter(
             # The gain is undecided, and so counts as infinite.
             bound, design = math.inf, replace(design, kind="zero", error=math.inf)
     goal = impact if bound == math.inf else fraction * bound
-    return Fitter(design, simulator, bound, goal, energy, limit, effort, progress=progress)
+    return Fitter(design, simulator, point, bound, goal, energy, limit, effort, progress=progress)
 
 
-def fitted(fitter: Fitter, point: Array, horizon: int | None = None) -> Attack:
+def fitted(fitter: Fitter, horizon: int | None = None) -> Attack:
     """The attack at this horizon, or at one that reaches the goal."""
     trial, needed = fitter.search() if horizon is None else (fitter.trial(horizon), None)
-    attack = measured(fitter, point, trial)
+    attack = measured(fitter, trial)
     if attack.reached:
         return attack
     if horizon is not None:
@@ -253,36 +252,14 @@ def fitted(fitter: Fitter, point: Array, horizon: int | None = None) -> Attack:
     return replace(attack, horizon_needed=needed, shortfall=shortfall, notes=(note,))
 
 
-def measured(fitter: Fitter, point: Array, trial: Trial, margin: float | None = None) -> Attack:
+def measured(fitter: Fitter, trial: Trial, margin: float | None = None) -> Attack:
     """Scale the signal and simulate it again, as only a measurement may call it stealthy."""
-    design, simulator, scenario = fitter.design, fitter.simulator, fitter.simulator.scenario
-    margin = fitter.margin if margin is None else margin
-    signal = fitter.sized(trial, margin)
-    runs = simulator.run(signal, tail=design.tail)
-    # A residual near rounding level does not scale exactly, and needs more room.
-    scale = np.vdot(signal, signal) / (np.vdot(trial.signal, trial.signal) or 1.0)
-    if abs(runs.residual.max() - scale * trial.residual) > margin / 100 * scenario.threshold:
-        room = min(0.5, ROOM * fitter.rounding(trial))
-        for _ in range(5):
-            over = float(runs.residual.max()) / scenario.threshold / (1 - room)
-            if over <= 1:
-                break
-            signal = signal / math.sqrt(over * (1 + room / 2 + margin))
-            runs = simulator.run(signal, tail=design.tail)
-    harm, residual = float(runs.performance.mean()), float(runs.residual.max())
-    return Attack(
-        kind=design.kind,
-        source=design.source,
-        signal=frozen(signal),
-        performance_energy=harm,
-        residual_energy=residual,
-        tail=design.tail,
+    trial = fitter.sized(trial, margin)
+    return fitter.bench.attack(
+        trial,
+        Attack,
+        kind=fitter.design.kind,
+        source=fitter.design.source,
         predicted=fitter.bound,
-        reached=residual <= scenario.threshold and harm >= fitter.goal,
-        horizon_needed=None,
-        notes=(),
-        _scenario=scenario,
-        _point=point,
-        _conditions={},
-        _step=simulator.step,
+        reached=trial.spent <= 1 and trial.harm >= fitter.goal,
     )

@@ -3,10 +3,9 @@
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
+from attacks.rounding import rounding_share
+from attacks.witness import Bench, Trial
 from attacks.worst.designs import Design
-from attacks.worst.rounding import rounding_share
 from testbed.linear.arrays import Array
 from testbed.model.sizes import MAX_STEPS
 from testbed.progress import Progress, silent
@@ -34,23 +33,6 @@ def horizon_limit(states: int, work: float = MOST_WORK) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    """A signal, its two energies, and the share of the tightest limit that it spends."""
-
-    signal: Array
-    harm: float
-    residual: float
-    spent: float
-
-    @property
-    def impact(self) -> float:
-        """The harm once it is scaled to that limit."""
-        if self.spent > 0:
-            return self.harm / self.spent
-        return math.inf if self.harm > 0 else 0.0
-
-
-@dataclass(frozen=True, eq=False)
 class Fitter:
     """Fits a design to an impact of ``goal``, under the ``bound`` that theory gives.
 
@@ -59,6 +41,7 @@ class Fitter:
 
     design: Design
     simulator: Simulator
+    point: Array
     bound: float
     goal: float
     energy: float | None
@@ -66,6 +49,10 @@ class Fitter:
     effort: int = BEST_EFFORT
     is_step_given: bool = False
     progress: Progress = silent
+
+    @property
+    def bench(self) -> Bench:
+        return Bench(self.simulator, self.point, self.design.tail, self.energy)
 
     @property
     def margin(self) -> float:
@@ -81,38 +68,24 @@ class Fitter:
     def trial(self, horizon: int) -> Trial:
         if horizon * (self.simulator.scenario.states + 20) ** 2 > NOTICED_WORK:
             self.progress("steps in the attack being tried", horizon, None)
-        signal = self.design.build(horizon)
-        runs = self.simulator.run(signal, tail=self.design.tail)
-        scenario = self.simulator.scenario
-        residual = float(runs.residual.max())
-        spent = residual / scenario.threshold
-        if self.energy is not None:
-            weight = self.simulator.step if scenario.is_continuous else 1.0
-            spent = max(spent, weight * float(np.vdot(signal, signal)) / self.energy)
-        return Trial(signal, float(runs.performance.mean()), residual, spent)
+        return self.bench.trial(self.design.build(horizon))
 
     def suffices(self, trial: Trial) -> bool:
         return trial.impact * (1 - 2 * self.margin) >= self.goal
 
-    def rounding(self, trial: Trial) -> float:
-        """The share of the trial's residual energy that is rounding."""
-        return rounding_share(self.simulator, trial.signal, tail=self.design.tail)
-
     def is_rounded(self, trial: Trial) -> bool:
         """Whether rounding is enough to explain what the trial lacks."""
-        return ROUNDINGS * self.rounding(trial) >= 1 - trial.impact / self.goal > 0
+        rounding = rounding_share(self.simulator, trial.signal, tail=self.design.tail)
+        return ROUNDINGS * rounding >= 1 - trial.impact / self.goal > 0
 
-    def sized(self, trial: Trial, margin: float | None = None) -> Array:
-        """The signal scaled to its limit, or to an unbounded attack's goal if that comes first."""
+    def sized(self, trial: Trial, margin: float | None = None) -> Trial:
+        """The trial scaled to its limit, or to an unbounded attack's goal if that comes first."""
         margin = self.margin if margin is None else margin
-        factors = [(1 - margin) / trial.spent] if trial.spent > 0 else []
-        if (
-            self.bound == math.inf
-            and trial.harm > 0
-            and (self.design.kind != "optimal" or not factors)
-        ):
-            factors.append(self.goal * (1 + margin) / trial.harm)
-        return trial.signal * math.sqrt(min(factors, default=1.0))
+        fills_limit = self.design.kind == "optimal" and trial.spent > 0
+        most = math.inf
+        if self.bound == math.inf and trial.harm > 0 and not fills_limit:
+            most = math.sqrt(self.goal * (1 + margin) / trial.harm)
+        return self.bench.sized(trial, margin, most=most)
 
     def search(self) -> tuple[Trial, int | None]:
         """The first trial that suffices. Failing that, the best, and the horizon that would.

@@ -4,24 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from attacks.witness import Trial
 from attacks.worst.continuous import held_loop
 from attacks.worst.designs import Design
-from attacks.worst.fitting import Fitter, Trial
+from attacks.worst.fitting import Fitter
 from testbed.analysis.gain import realised
-from testbed.linear.arrays import Array
 from testbed.linear.solvers.finite_horizon import best_of_length
 
 # The simulator must measure the optimal attack's own ratio this closely.
 AGREEMENT = 1e-3
 
 
-def optimal_trial(
-    found: Fitter, point: Array, horizon: int, *, tail: bool
-) -> tuple[Fitter, Trial, bool]:
+def optimal_trial(found: Fitter, horizon: int, *, tail: bool) -> tuple[Fitter, Trial, bool]:
     """A fitter for that attack, its trial, and whether it is exactly the best."""
     scenario = found.simulator.scenario
     taps, gain = np.eye(len(scenario.channels))[None], found.bound / scenario.threshold
-    with realised(scenario, point) as loop:
+    with realised(scenario, found.point) as loop:
         if scenario.is_continuous:
             loop, taps, _ = held_loop(found.simulator, taps[0])
         lag = (len(taps) - 1) * tail

@@ -4,8 +4,9 @@ import math
 from dataclasses import replace
 
 from attacks.result import Attack, Shortfall
-from attacks.worst.fitting import Fitter, Trial
-from attacks.worst.rounding import oversize
+from attacks.rounding import oversize
+from attacks.witness import Trial
+from attacks.worst.fitting import Fitter
 
 # An attack this many times larger than any stealthy white noise is beyond a real actuator.
 ABSURD = 1e6

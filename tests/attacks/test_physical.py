@@ -36,7 +36,7 @@ def replayed(scenario, attack):
 def test_the_attack_reaches_the_gain(family, long):
     for seed in range(50 if long else 3):
         scenario = physical.FAMILIES[family](seed)
-        attack = fitted(fitter(scenario, scenario.point()), scenario.point())
+        attack = fitted(fitter(scenario, scenario.point()))
         assert attack.reached
         assert 0.999 <= replayed(scenario, attack) / testbed.gain(scenario).impact <= 1
 
@@ -89,7 +89,7 @@ def test_a_prediction_that_is_too_high_has_no_excuse(scenario):
     right = fitter(scenario, scenario.point())
     design = replace(right.design, ratio=1.01 * right.design.ratio)
     wrong = replace(right, design=design, bound=1.01 * right.bound, goal=1.01 * right.goal)
-    attack = fitted(wrong, scenario.point())
+    attack = fitted(wrong)
     assert (attack.reached, attack.shortfall) == (False, None)
     assert "prediction may be wrong" in attack.notes[0]
 
@@ -123,5 +123,5 @@ def test_two_residuals_that_take_two_sinusoids():
 def test_an_attack_of_the_wrong_size_is_not_put_down_to_rounding(paper, factor, monkeypatch):
     sized = Fitter.sized
     monkeypatch.setattr(Fitter, "sized", lambda *given: factor * sized(*given))
-    attack = fitted(fitter(paper, paper.point()), paper.point())
+    attack = fitted(fitter(paper, paper.point()))
     assert (attack.reached, attack.shortfall) == (False, None)

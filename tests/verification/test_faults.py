@@ -8,7 +8,8 @@ import pytest
 
 import testbed
 import verification
-from attacks.worst import designs, fitting, waveforms
+from attacks.witness import Bench
+from attacks.worst import designs, waveforms
 from testbed.analysis.gain import compute, storage
 from testbed.analysis.hardening.limit import Limit
 from testbed.analysis.risk import estimate
@@ -62,7 +63,7 @@ VERIFY = {
         ["SDP's P dissipates", "Riccati P dissipates"],
     ),
     "an attack that is scaled 1% short": (
-        fitting.Fitter.sized, "trial.signal * ", "0.99 * trial.signal * ", "A1 A2", [ATTACK],
+        Bench.sized, "(1 - margin) /", "(0.98 - margin) /", "A1 A2", [ATTACK],
     ),
     "an order statistic off by one": (
         statistics.value_at_risk, "beta) - 1", "beta)", "A1 A2", [BETA_LAW],

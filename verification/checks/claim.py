@@ -51,7 +51,7 @@ def check_claim(study: Study, claim: float) -> Iterator[Check]:
     too_low = claim < gain.value * (1 - CLAIM_TOLERANCE)
     fraction = (1 + claim / gain.value) / 2 if too_low else 1 - CLAIM_TOLERANCE / 4
     impact = 2 * max(claim, 1.0) * threshold
-    attack = fitted(study.fitter(study.point, fraction=fraction, impact=impact), study.point)
+    attack = fitted(study.fitter(study.point, fraction=fraction, impact=impact))
     lower = attack.performance_energy / threshold if attack.stealthy else 0.0
     if too_low:
         detail = f"Refuted: a stealthy attack of {attack.horizon:,} steps reaches {lower:.9g}."

@@ -99,7 +99,7 @@ def check_sampled_attacks(study: Study) -> Iterator[Check]:
     for index, point in enumerate(scenario.draw(count, study.rng("sampled attacks"))):
         study.progress("attacks on sampled plants", index, count)
         try:
-            attack = fitted(study.fitter(point, dual=index < 8, share=0.1), point)
+            attack = fitted(study.fitter(point, dual=index < 8, share=0.1))
         except (testbed.UnstableLoopError, testbed.NumericalError):
             unjudged += 1
             continue
@@ -137,7 +137,7 @@ def _harm(fitter: Fitter, horizon: int, pulse: Attack | None) -> tuple[float, bo
 def _keeps_growing(study: Study) -> Check:
     """A continuous attack grows by being faster as well as longer, so it has no single rate."""
     impact = FURTHER * study.nominal.goal
-    attack = fitted(study.fitter(study.point, impact=impact), study.point)
+    attack = fitted(study.fitter(study.point, impact=impact))
     verdict, harm = _bears_out(study, attack), attack.performance_energy
     return Check(STILL_GROWS, verdict, impact, harm, _account(attack))
 
@@ -180,6 +180,6 @@ def check_unending_attack(study: Study) -> Iterator[Check]:
     """Where the gain comes with a warning about an unstable zero, that is borne out too."""
     if any(map(warns_of_unending, study.gain.notes)) and len(study.weights) == 1:
         fitter = study.fitter(study.point, free=True)
-        attack = fitted(fitter, study.point)
+        attack = fitted(fitter)
         name, verdict = "unending attack does unbounded harm", _bears_out(study, attack)
         yield Check(name, verdict, fitter.goal, attack.performance_energy, _account(attack))

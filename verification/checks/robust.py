@@ -45,7 +45,7 @@ def check_robust(study: Study) -> Iterator[Check]:
         values = stable_rows(scenario, scenario.draw(SAMPLES, study.rng("robust design")))
         found = robust_fitter(scenario, values)[0]
         limit = int(WORK / SAMPLES / step_cost)
-        attack = fitted(replace(found, limit=limit, effort=limit // 10), study.point)
+        attack = fitted(replace(found, limit=limit, effort=limit // 10))
     except (testbed.NumericalError, testbed.UnstableLoopError) as error:
         yield from (Check(name, None, detail=str(error)) for name in (HARM, DETECTION))
         return

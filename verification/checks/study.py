@@ -164,14 +164,14 @@ class Study:
 
     @cached_property
     def attack(self) -> Attack:
-        return fitted(self.nominal, self.point)
+        return fitted(self.nominal)
 
     @cached_property
     def short_attack(self) -> Array:
         """The worst attack's signal, or a shorter form of it."""
         if self.attack.horizon <= KEPT_STEPS:
             return self.attack.signal
-        return self.nominal.sized(self.nominal.trial(KEPT_STEPS))
+        return self.nominal.sized(self.nominal.trial(KEPT_STEPS)).signal
 
     @cached_property
     def sweep(self) -> xr.Dataset:

@@ -129,7 +129,7 @@ def _against(
     fraction = max(0.99, (1 + var / predicted) / 2) if above else 0.99
     impact = 2 * var if 0 < var < math.inf else LARGE_GAIN * study.scenario.threshold
     try:
-        attack = fitted(study.fitter(point, fraction=fraction, impact=impact, share=0.01), point)
+        attack = fitted(study.fitter(point, fraction=fraction, impact=impact, share=0.01))
     except testbed.UnstableLoopError:
         return "tied" if tied else "above"
     except testbed.NumericalError:
