@@ -96,6 +96,11 @@ class Ranges:
                 found[-1][columns] = row
         return found
 
+    def lines(self, point: Array, count: int) -> Array:
+        """Points across each interval, through this one. Shaped (interval, count, parameter)."""
+        moved = np.eye(len(point), dtype=bool)[self.continuous, None]
+        return np.where(moved, np.linspace(self.low, self.high, count), point)
+
     def _distances(self, point: Array, columns: Array, rows: Array) -> Array:
         return (((rows - point[columns]) / self.width[columns]) ** 2).sum(axis=1)
 

@@ -39,6 +39,11 @@ FEW_PLANTS = 150
 SURVEYED, SCANNED = 10, 600
 # The most rounds of one climb, and the most probes that its rounds may cost together.
 ROUNDS, PROBES = 8, 90
+# Points along each range. A resonance that varies by a fifth is then stepped by 2.5%, which feels
+# another one with a damping ratio of 0.01.
+ACROSS = 17
+# The most hills on those lines that are climbed, and how often this is repeated from the highest.
+HILLS, SWEEPS = 2, 2
 # A root this many times nearer to the circle than usual may make a peak between the samples.
 MUCH_NEARER = 5.0
 # A sample this many times above the mean of its nearest neighbours may be on the flank of a peak.
@@ -176,7 +181,7 @@ class _Search:
         spikes = [values[above.argmax()]] if above.max() > math.log(SPIKE) else []
         highest = values[heights.argmax()]
         is_apart = np.abs((highest - self.worst.point) / self.ranges.width).max() > 0.5
-        return spikes + [highest] * bool(is_apart)
+        return [*spikes, highest] if is_apart else spikes
 
     def _follow_roots(self, samples: Array, corners: Array) -> None:
         """Try the plants whose poles or zeros come nearest to the circle, or cross it."""
@@ -203,9 +208,31 @@ class _Search:
         heights = np.nan_to_num(nearness(points), nan=-math.inf, posinf=math.inf)
         top = points[heights.argmax()]
         if not np.ptp(heights) < ARRIVED:
-            top = climb(nearness, self.ranges, top, self.rounds)
+            top = self._across(nearness, climb(nearness, self.ranges, top, self.rounds))
         if not nearness(top[None])[0] < np.median(heights) + math.log(MUCH_NEARER):
             climb(self.height, self.ranges, top, self.rounds, step=1e-5)
+
+    def _across(self, nearness: Height, top: Array) -> Array:
+        """Climb the other hills along each parameter, such as where two resonances meet."""
+        if self.ranges.continuous.sum() < 2:
+            return top
+        for _ in range(SWEEPS):
+            level = nearness(top[None])[0]
+            if not math.isfinite(level):
+                break
+            lines = self.ranges.lines(top, ACROSS)
+            heights = nearness(np.vstack(lines)).reshape(len(lines), ACROSS)
+            heights = np.nan_to_num(heights, nan=-math.inf, posinf=math.inf)
+            beside = np.pad(heights, ((0, 0), (1, 1)), constant_values=-math.inf)
+            is_hill = heights > np.maximum(beside[:, :-2], beside[:, 2:])
+            is_apart = np.abs((lines - top) / self.ranges.width).max(axis=2) > 1 / ACROSS
+            is_hill = (is_hill & is_apart) | (heights == math.inf)
+            starts = lines[is_hill][np.argsort(-heights[is_hill], kind="stable")[:HILLS]]
+            tops = np.array([top, *(climb(nearness, self.ranges, s, self.rounds) for s in starts)])
+            top = tops[np.nanargmax(nearness(tops))]
+            if nearness(top[None])[0] < level + ARRIVED:
+                break
+        return top
 
     def _check_open_end(self) -> None:
         """The impact may grow without limit toward an end of a range that has no model itself."""

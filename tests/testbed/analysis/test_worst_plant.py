@@ -6,6 +6,7 @@ import pytest
 import testbed
 from testbed import Discrete, Empirical, Triangular, TruncatedNormal, Uniform
 from tests.support.models import moving_zero
+from tests.support.near_margin import near_margin
 from tests.testbed.analysis.test_allocation import tanks
 
 UNIT = Uniform(0, 1)
@@ -105,6 +106,15 @@ def test_an_unstable_plant_that_the_impact_does_not_announce_is_found(case):
     assert not any("do not affect" in note for note in result.notes)
     with pytest.raises(testbed.UnstableLoopError):
         testbed.gain(UNSTABLE[case], at=result.worst_at)
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_an_unstable_plant_where_two_resonances_meet_is_found(seed):
+    scenario = near_margin("two resonances", seed)
+    result = testbed.risk(scenario, samples=30)
+    assert (result.unstable, result.worst_impact) == (0, math.inf)
+    with pytest.raises(testbed.UnstableLoopError):
+        testbed.gain(scenario, at=result.worst_at)
 
 
 FINITE = {
