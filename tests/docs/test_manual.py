@@ -3,6 +3,7 @@
 import re
 import shlex
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -34,12 +35,21 @@ def oog(line):
 
 
 def assert_shown(shown, real):
-    """Another NumPy may draw other plants, and another BLAS rounds differently."""
+    """Every printed digit is right. Another BLAS may round the last one the other way."""
     number = r"\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
     was, now = (" ".join(" ".join(lines).split()) for lines in (shown, real))
     assert re.sub(number, "#", was) == re.sub(number, "#", now)
-    old, new = ([float(n.replace(",", "")) for n in re.findall(number, t)] for t in (was, now))
-    assert old == pytest.approx(new, rel=0.05, abs=0.05)
+    for old, new in zip(re.findall(number, was), re.findall(number, now), strict=True):
+        old, new = (Decimal(figure.replace(",", "")) for figure in (old, new))
+        place = min(old.as_tuple().exponent, new.as_tuple().exponent)
+        assert abs(old - new) <= (Decimal(10) ** place if place else 0), f"{old} is {new} in {now}"
+
+
+@pytest.mark.parametrize("real", ["gain 208.87 in 600", "gain 208.864 in 601", "gain 209 in 600"])
+def test_a_wrong_digit_is_noticed(real):
+    assert_shown(["gain 208.864 in 600"], ["gain  208.865 in 600"])
+    with pytest.raises(AssertionError):
+        assert_shown(["gain 208.864 in 600"], [real])
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)])

@@ -221,7 +221,7 @@ class _Search:
             if not math.isfinite(level):
                 break
             lines = self.ranges.lines(top, ACROSS)
-            heights = nearness(np.vstack(lines)).reshape(len(lines), ACROSS)
+            heights = nearness(lines.reshape(-1, len(top))).reshape(len(lines), ACROSS)
             heights = np.nan_to_num(heights, nan=-math.inf, posinf=math.inf)
             beside = np.pad(heights, ((0, 0), (1, 1)), constant_values=-math.inf)
             is_hill = heights > np.maximum(beside[:, :-2], beside[:, 2:])
