@@ -34,7 +34,7 @@ def check_sampled(scenario: Scenario) -> None:
     if scenario.is_continuous:
         raise InputError(
             f"{scenario.name}: noise and false alarms are counted per step, and this loop is "
-            "continuous. Write it as a process with a sample_time."
+            "continuous. Give it a sample_time."
         )
 
 

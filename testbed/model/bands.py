@@ -77,10 +77,14 @@ def checked_ends(given: object, key: str, signals: Iterable[str]) -> Mapping[str
 def _ends(value: object, key: str) -> Ends:
     if not isinstance(value, list | tuple | np.ndarray) or np.ndim(np.array(value, object)) == 0:
         return positive(value, key)
+    if len(value) == 2:  # JSON has no infinity, and holds null in its place.
+        value = [
+            sign * math.inf if v is None else v for sign, v in zip((-1, 1), value, strict=True)
+        ]
     if len(value) != 2 or not all(isinstance(v, Real) and not isinstance(v, bool) for v in value):
         raise InputError(
             f"{key} must be two numbers, [low, high], not {shown(value)}. Write inf or -inf, "
-            "without quotes, for an end that it does not have."
+            "without quotes, for an end that it does not have. In JSON, write null."
         )
     low, high = (float(v) if v in (-math.inf, math.inf) else number(v, key) for v in value)
     if not low < high:

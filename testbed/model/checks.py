@@ -98,7 +98,7 @@ def positive(value: object, key: str) -> float:
     return result
 
 
-def entry_name(key: str, index: Sequence[int]) -> str:
+def entry_name(key: str, index: Sequence[int | np.integer]) -> str:
     """The place of an entry as a reader counts it, from 1."""
     words = ("entry",) if len(index) == 1 else ("row", "column")
     place = ", ".join(f"{word} {i + 1}" for word, i in zip(words, index, strict=False))

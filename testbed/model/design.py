@@ -9,7 +9,7 @@ from testbed.errors import InputError
 from testbed.linear.arrays import Array
 from testbed.linear.regulator import stabilising_gain, uncoupled_mode
 from testbed.model.blocks import Alarm, Controller, Detector, Time, read_alarm
-from testbed.model.entries.matrix import MatrixLike, as_constant
+from testbed.model.entries.matrix import MatrixLike, as_constant, as_matrix
 from testbed.model.immutable import set_fields
 
 #: Asymmetry or a negative eigenvalue of a weight below this share of its norm is rounding.
@@ -144,11 +144,12 @@ def weight_names(design: type[LQG | Kalman]) -> list[str]:
 
 def _read_weights(design: LQG | Kalman, block: str) -> None:
     for key in weight_names(type(design)):
-        set_fields(design, **{key: as_constant(getattr(design, key), f"{block}.{key}")})
+        set_fields(design, **{key: as_matrix(getattr(design, key), f"{block}.{key}")})
 
 
-def _weight(given: Array, key: str, size: int, noun: str, *, is_inverted: bool) -> Array:
+def _weight(weight: MatrixLike, key: str, size: int, noun: str, *, is_inverted: bool) -> Array:
     """A weight as a full matrix. It may be singular, unless the design inverts it."""
+    given = as_constant(weight, key)
     if given.size == 1 or given.shape in ((size,), (1, size), (size, 1)):
         given = np.eye(size) * given.reshape(-1)
     if given.shape != (size, size):

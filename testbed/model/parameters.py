@@ -4,7 +4,6 @@ Each is given by its quantile function, so a draw uses one uniform number a para
 draws of a run do not depend on how many follow.
 """
 
-import re
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -16,7 +15,7 @@ import numpy as np
 from testbed.errors import InputError
 from testbed.linear.arrays import Array
 from testbed.model.checks import check_keys, number, positive, shown, vector
-from testbed.model.entries.expressions import CONSTANTS, FUNCTIONS, NAME
+from testbed.model.entries.expressions import check_name
 from testbed.model.immutable import FrozenMapping, set_fields
 from testbed.model.sizes import MAX_SAMPLES
 
@@ -199,14 +198,7 @@ def checked_parameters(given: Mapping[str, Distribution] | None) -> Mapping[str,
     if not isinstance(given, Mapping):
         raise InputError('parameters must be a mapping, such as {"delta": Uniform(-1, 1)}.')
     for name, law in given.items():
-        if (
-            not (isinstance(name, str) and re.fullmatch(NAME, name))
-            or name in FUNCTIONS | CONSTANTS
-        ):
-            raise InputError(
-                f"parameters: an expression could not use the name {shown(name)}. Use letters, "
-                "digits and _, start with a letter, and avoid pi and the names of functions."
-            )
+        check_name(name, "parameters")
         if not isinstance(law, Distribution):
             raise InputError(
                 f"parameters.{name} is {shown(law)}. "

@@ -12,7 +12,8 @@ from testbed.linear.arrays import Array, frozen, spectral_radius
 from testbed.linear.discretise import tustin, zero_order_hold
 from testbed.model.blocks import Process
 from testbed.model.checks import entry_name, listed, located, shown
-from testbed.model.entries.matrix import Matrix, UncertainMatrix
+from testbed.model.entries.matrix import Matrix, UncertainMatrix, settled
+from testbed.model.immutable import set_fields
 from testbed.model.transfer.systems import is_system
 
 #: Past this condition number of I − Dc D, solving for the input leaves fewer than four digits.
@@ -119,6 +120,7 @@ class Realiser:
     )
 
     def __post_init__(self) -> None:
+        set_fields(self, matrices={k: settled(M, self.keys[k]) for k, M in self.matrices.items()})
         for field, matrix in self.matrices.items():
             if not isinstance(matrix, UncertainMatrix):
                 continue

@@ -1,15 +1,16 @@
 """A loop, its uncertainty, and the channels that are open to attack."""
 
 import copy
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from testbed.errors import InputError
 from testbed.model.bands import check_inside, checked_ends, checked_operating_point
-from testbed.model.blocks import ALARMS, Alarm, Controller, Detector, Process
+from testbed.model.blocks import ALARMS, Alarm, Controller, Detector, Process, read_alarm
 from testbed.model.channels import checked_costs, positions, watched_rows
 from testbed.model.checks import (
     check_choice,
@@ -19,13 +20,14 @@ from testbed.model.checks import (
     shown,
 )
 from testbed.model.design import Kalman
+from testbed.model.entries.definitions import Definitions
 from testbed.model.entries.matrix import MatrixLike
-from testbed.model.immutable import FrozenMapping, already_checked, set_fields
+from testbed.model.immutable import FrozenMapping, set_fields
 from testbed.model.loop import ClosedLoop
 from testbed.model.network import node_name, read_network
 from testbed.model.noise import Noise
 from testbed.model.parameters import Distribution, checked_parameters
-from testbed.model.realisation import Realiser, as_process, call_process
+from testbed.model.realisation import as_process, call_process
 from testbed.model.signals import checked_label, checked_units, signal_names
 from testbed.model.timing import agreed_sample_time
 from testbed.model.transfer.systems import is_system
@@ -33,6 +35,15 @@ from testbed.model.uncertain_loop import UncertainLoop
 from testbed.model.wiring import as_controller, wire, wire_loop
 
 _QUIET = Noise()
+
+#: The tables whose keys are signals.
+BY_SIGNAL = ("units", "operating_point", "ranges", "alarms", "limits")
+
+
+class _WholeLoop(NamedTuple):
+    """The arguments of a closed loop, which stand in place of all three blocks."""
+
+    given: Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -51,6 +62,8 @@ class Scenario(UncertainLoop):
         left out where there are ``alarms``.
     parameters
         The distribution of each uncertain parameter, by name.
+    definitions
+        Named numbers and expressions, which any other expression may use.
     actuators, sensors
         The open channels. The attack lists actuators, then sensors, each in the order given here.
         With neither, every actuator is open.
@@ -89,6 +102,7 @@ class Scenario(UncertainLoop):
         detector: Detector | Kalman | None = None,
         *,
         parameters: Mapping[str, Distribution] | None = None,
+        definitions: Mapping[str, float | str] | None = None,
         actuators: Iterable[str] | None = None,
         sensors: Iterable[str] | None = None,
         sample_time: float | None = None,
@@ -105,64 +119,37 @@ class Scenario(UncertainLoop):
     ) -> None:
         with located(name):
             laws = checked_parameters(parameters)
-            nominal = {key: law.nominal for key, law in laws.items()}
-            function = process if callable(process) and not is_system(process) else None
-            plant = as_process(process) if function is None else call_process(function, nominal)
-            detector = _without_detector(plant, alarms) if detector is None else detector
-            controller, own_period = as_controller(controller, plant)
-            period = agreed_sample_time(sample_time, plant, controller, detector, own_period)
-            realiser = wire(
-                plant, controller, detector, function=function, parameters=laws, sample_time=period
-            )
-            set_fields(self, process=function or plant, controller=controller, detector=detector)
-            set_fields(self, parameters=laws, sample_time=period, is_closed_loop=False)
-            self._connect(realiser, plant, actuators, sensors, costs, noise)
+            set_fields(self, parameters=laws, definitions=Definitions(definitions, laws))
+            if isinstance(process, _WholeLoop):
+                plant = self._set_loop(process.given, sample_time)
+            else:
+                plant = self._set_blocks(process, controller, detector, sample_time, alarms)
+            self._name_signals(plant, costs)
+            is_default = actuators is None and sensors is None
+            self._open(plant.actuators if is_default else actuators, sensors)
+            self._set_noise(noise)
             self._label(units, time_unit, name, description)
             self._bound(operating_point, ranges, alarms, limits)
 
     @classmethod
     def from_loop(
-        cls,
-        loop: ClosedLoop | Mapping[str, MatrixLike],
-        *,
-        parameters: Mapping[str, Distribution] | None = None,
-        actuators: Iterable[str] | None = None,
-        sensors: Iterable[str] | None = None,
-        sample_time: float | None = None,
-        costs: Mapping[str, float] | None = None,
-        noise: Noise | None = None,
-        units: Mapping[str, str] | None = None,
-        limits: Mapping[str, Any] | None = None,
-        operating_point: Mapping[str, float] | None = None,
-        ranges: Mapping[str, Any] | None = None,
-        alarms: Mapping[str, Any] | None = None,
-        time_unit: str = "s",
-        name: str = "loop",
-        description: str = "",
+        cls, loop: ClosedLoop | Mapping[str, MatrixLike], *, name: str = "loop", **options: Any
     ) -> "Scenario":
         """A scenario with no blocks, whose channels ``A1…`` are the columns of ``B``.
 
         It is held as a process that measures ``y_r``, with no controller and a detector that passes
-        the measurement on. ``loop`` is a ``ClosedLoop``, or a mapping of its arguments whose
-        matrices may depend on the parameters.
+        the measurement on.
+
+        Parameters
+        ----------
+        loop
+            A ``ClosedLoop``, or a mapping of its arguments whose matrices may hold expressions.
+        name, options
+            As for a ``Scenario``. A ``sample_time`` samples a continuous loop, with the attack held
+            over each step.
         """
-        with located(name):
-            laws = checked_parameters(parameters)
-            given = vars(loop) if isinstance(loop, ClosedLoop) else loop
-            process, detector, realiser = wire_loop(given, tuple(laws))
-            period = agreed_sample_time(sample_time, process)
-            if period and process.time == "continuous":
-                raise InputError(
-                    "sample_time is given, but the loop is in continuous time. Remove sample_time."
-                )
-            self = already_checked(cls, process=process, controller=Controller(), detector=detector)
-            set_fields(self, parameters=laws, sample_time=period, is_closed_loop=True)
-            self._connect(realiser, process, actuators, sensors, costs, noise)
-            self._label(units, time_unit, name, description)
-            self._bound(operating_point, ranges, alarms, limits)
-            if laws:
-                realiser(self.point()[None])
-            return self
+        given = vars(loop) if isinstance(loop, ClosedLoop) else loop
+        return cls(_WholeLoop(given), None, name=name, **options)
 
     @classmethod
     def from_network(
@@ -176,6 +163,7 @@ class Scenario(UncertainLoop):
         residuals: Any = None,
         threshold: float = 1.0,
         alarm: Alarm = "each",
+        window: int | None = None,
         parameters: Mapping[str, Distribution] | None = None,
         name: str = "network",
         **options: Any,
@@ -194,10 +182,10 @@ class Scenario(UncertainLoop):
         actuators, residuals
             The nodes that are open to attack, and those that are watched. By default, each is
             every node that is not a target.
-        threshold, alarm
+        threshold, alarm, window
             As for a ``Detector``.
         options
-            ``costs``, ``noise``, ``units``, ``limits``, ``time_unit`` and ``description``.
+            As for a ``Scenario``. A ``sample_time`` samples the network.
 
         Examples
         --------
@@ -206,6 +194,7 @@ class Scenario(UncertainLoop):
         """
         with located(name):
             nominal = {key: law.nominal for key, law in checked_parameters(parameters).items()}
+            nominal = Definitions(options.get("definitions"), nominal).at(nominal)
             network = read_network(edges, targets, leak, directed, nominal)
             attacked, watched = (
                 network.others if nodes is None else network.named(nodes, key)
@@ -216,8 +205,9 @@ class Scenario(UncertainLoop):
             )
             network.check_connected(attacked)
             check_choice(alarm, ALARMS, "network.alarm")
-            alarms = {"threshold": positive(threshold, "network.threshold"), "alarm": alarm}
-        for key in ("costs", "units", "limits", "operating_point", "ranges", "alarms"):
+            threshold = positive(threshold, "network.threshold")
+            alarms = {"threshold": threshold, "alarm": alarm, "window": window}
+        for key in ("costs", *BY_SIGNAL):
             if isinstance(options.get(key), Mapping):
                 options[key] = {node_name(node): value for node, value in options[key].items()}
         self = cls.from_loop(
@@ -226,27 +216,46 @@ class Scenario(UncertainLoop):
         set_fields(self, network=network)
         return self.with_residuals(watched)
 
-    def _connect(
-        self,
-        realiser: Realiser,
-        process: Process,
-        actuators: Iterable[str] | None,
-        sensors: Iterable[str] | None,
-        costs: Mapping[str, float] | None,
-        noise: Noise | None,
-    ) -> None:
-        rows = realiser.matrices["Ee"].shape[0]
+    def _set_blocks(
+        self, process: Any, controller: Any, detector: Any, sample_time: Any, alarms: object
+    ) -> Process:
+        """Wire the three blocks, and return the nominal process."""
+        laws, expand = self.parameters, self.definitions.expand_block
+        function = process if callable(process) and not is_system(process) else None
+        if function is None:
+            plant = expand(as_process(process))
+        else:
+            plant = call_process(function, {key: law.nominal for key, law in laws.items()})
+        own_step = controller.dt if is_system(controller) else None
+        controller = expand(as_controller(controller, plant))
+        detector = _without_detector(plant, alarms) if detector is None else expand(detector)
+        period = agreed_sample_time(sample_time, plant, controller, detector, own_step)
+        realiser = wire(
+            plant, controller, detector, function=function, parameters=laws, sample_time=period
+        )
+        set_fields(self, process=function or plant, controller=controller, detector=detector)
+        set_fields(self, sample_time=period, is_closed_loop=False, _realiser=realiser)
+        return plant
+
+    def _set_loop(self, given: Mapping[str, Any], sample_time: float | None) -> Process:
+        """Wire a closed loop, and return it as a process."""
+        process, detector, realiser, period = wire_loop(
+            given, tuple(self.parameters), self.definitions, sample_time
+        )
+        set_fields(self, process=process, controller=Controller(), detector=detector)
+        set_fields(self, sample_time=period, is_closed_loop=True, _realiser=realiser)
+        if self.parameters or realiser.hold:
+            realiser(self.point()[None])
+        return process
+
+    def _name_signals(self, process: Process, costs: Mapping[str, float] | None) -> None:
+        rows = self._realiser.matrices["Ee"].shape[0]
         residuals = signal_names(self.detector.residuals, "residual", rows, "detector", "E")
-        set_fields(self, _realiser=realiser, _watched=None, network=None)
         set_fields(self, actuator_names=process.actuators, sensor_names=process.sensors)
-        set_fields(self, output_names=process.outputs)
+        set_fields(self, output_names=process.outputs, _watched=None, network=None)
         set_fields(self, residual_names=residuals, all_residual_names=residuals)
         protecting, watching = checked_costs(costs, process.actuators + process.sensors, residuals)
         set_fields(self, costs=protecting, watch_costs=watching)
-        self._open(
-            process.actuators if actuators is None and sensors is None else actuators, sensors
-        )
-        self._set_noise(noise)
 
     def _label(self, units: object, time_unit: str, name: str, description: str) -> None:
         for key, text in (("name", name), ("description", description)):
@@ -320,6 +329,37 @@ class Scenario(UncertainLoop):
         set_fields(other, residual_names=chosen, _watched=None if is_all else rows)
         return other
 
+    def with_alarm(
+        self,
+        *,
+        threshold: float | None = None,
+        window: float | None = None,
+        alarm: Alarm | None = None,
+    ) -> "Scenario":
+        """The same scenario with another energy alarm. What is not given stays as it is.
+
+        The arguments are those of a ``Detector``. ``window=math.inf`` sums over all steps.
+
+        Examples
+        --------
+        >>> from testbed import load
+        >>> scenario = load("wood-berry").with_alarm(window=75).with_alarm(threshold=2)
+        >>> scenario.threshold, scenario.window
+        (2.0, 75)
+        """
+        given = {"threshold": threshold, "window": window, "alarm": alarm}
+        changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+        if window == math.inf or (window is None and alarm == "none"):
+            changes["window"] = None
+        other, detector = copy.copy(self), copy.copy(self.detector)
+        set_fields(detector, **changes)
+        with located(self.name):
+            if not self.all_residual_names and detector.alarm != "none":
+                raise InputError("an energy alarm needs residuals. Give the scenario a [detector].")
+            read_alarm(detector)
+        set_fields(other, detector=detector)
+        return other
+
     def with_detector(self, detector: Detector | Kalman) -> "Scenario":
         """The same scenario with another detector, which brings its threshold, alarm and names.
 
@@ -343,6 +383,7 @@ class Scenario(UncertainLoop):
             controller,
             detector,
             parameters=self.parameters,
+            definitions=self.definitions,
             actuators=self.channels[:split],
             sensors=self.channels[split:],
             sample_time=self.sample_time,

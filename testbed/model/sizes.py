@@ -28,6 +28,9 @@ MAX_EXPRESSION_LENGTH = 4_000
 #: Operations applied one after another in an expression; well inside Python's recursion limit.
 MAX_EXPRESSION_DEPTH = 150
 
+#: Operations of one expression with its definitions written out, which can double with each.
+MAX_EXPRESSION_OPERATIONS = 20_000
+
 #: Poles of one transfer function. Past this, a block is better given by its matrices.
 MAX_TRANSFER_ORDER = 200
 

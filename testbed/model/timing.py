@@ -16,12 +16,14 @@ def agreed_sample_time(
     process: Process,
     controller: object = None,
     detector: object = None,
-    controller_period: float | None = None,
+    dt: float | bool | None = None,
 ) -> float:
     """The sample time that is given, or else a block's own, or else 1. It is 0 in continuous time.
 
-    Designed blocks, and blocks with no state, fit any time base.
+    Designed blocks, and blocks with no state, fit any time base. But a controller that came as a
+    system is held to its ``dt``, which is True for discrete time with any step.
     """
+    controller_period = None if dt is True or not dt else positive(dt, "controller.dt")
     if process.time == "continuous" and type(given) is float and given == 0:
         given = None  # As read from a continuous scenario.
     period = None if given is None else positive(given, "sample_time")
@@ -38,6 +40,11 @@ def agreed_sample_time(
         )
     if period:
         return period
+    if dt is True and process.time == "continuous":
+        raise InputError(
+            "sample_time is missing: the process is continuous and the controller is discrete, "
+            "with dt = True. Give sample_time, or the controller's own dt."
+        )
     for key, block in (("controller", controller), ("detector", detector)):
         if (
             isinstance(block, Controller | Detector)

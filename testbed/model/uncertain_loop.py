@@ -17,6 +17,7 @@ from testbed.model.checks import (
     suggestion,
 )
 from testbed.model.design import LQG, Kalman
+from testbed.model.entries.definitions import Definitions
 from testbed.model.network import Network
 from testbed.model.noise import Noise
 from testbed.model.parameters import Distribution, draw
@@ -47,6 +48,7 @@ class UncertainLoop:
     controller: Controller | LQG
     detector: Detector | Kalman
     parameters: Mapping[str, Distribution]
+    definitions: Definitions
     sample_time: float
     actuator_names: tuple[str, ...]
     sensor_names: tuple[str, ...]

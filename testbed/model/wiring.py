@@ -19,6 +19,7 @@ from testbed.model.blocks import (
 )
 from testbed.model.checks import check_choice, check_keys, positive, shown, suggestion
 from testbed.model.design import LQG, Kalman
+from testbed.model.entries.definitions import Definitions
 from testbed.model.entries.matrix import Matrix
 from testbed.model.entries.shapes import Size, fit, zeros
 from testbed.model.immutable import already_checked
@@ -26,19 +27,20 @@ from testbed.model.loop import LOOP_LAYOUT, LOOP_SETTINGS, fit_loop
 from testbed.model.parameters import Distribution
 from testbed.model.realisation import BLOCK_KEYS, Realiser
 from testbed.model.signals import default_names, signal_names
+from testbed.model.timing import agreed_sample_time
 from testbed.model.transfer.block import TransferBlock
 from testbed.model.transfer.state_space import Sampling
 from testbed.model.transfer.systems import is_system, system_fields
 
 #: The matrix of a closed loop that stands for each matrix of the process.
 LOOP_AS_PROCESS = {"A": "A", "B": "B", "C": "Cr", "D": "Dr", "CJ": "Cp", "DJ": "Dp"}
-_LOOP_KEYS = {field: f"closed_loop.{key}" for field, key in LOOP_AS_PROCESS.items()}
+_LOOP_KEYS = BLOCK_KEYS | {field: f"closed_loop.{key}" for field, key in LOOP_AS_PROCESS.items()}
 
 
-def as_controller(given: Any, process: Process) -> tuple[Any, float | None]:
-    """None or a system as a ``Controller``, with the sample time that it came with, if any."""
+def as_controller(given: Any, process: Process) -> Any:
+    """None or a system as a ``Controller``. Anything else stays as it is."""
     if not is_system(given):
-        return Controller() if given is None else given, None
+        return Controller() if given is None else given
     fields = system_fields(given, "controller")
     inputs = _selection(fields.get("actuators"), process.sensors, "sensor")
     outputs = _selection(fields.get("sensors"), process.actuators, "actuator")
@@ -48,8 +50,8 @@ def as_controller(given: Any, process: Process) -> tuple[Any, float | None]:
     if outputs is not None:
         C, D = outputs.T @ C, outputs.T @ D
     if not A.size:
-        return Controller(D=D), None
-    return Controller(A, B, C, D, time=fields["time"]), fields["sample_time"]
+        return Controller(D=D)
+    return Controller(A, B, C, D, time=fields["time"])
 
 
 def _selection(labels: list[str] | None, names: tuple[str, ...], kind: str) -> Array | None:
@@ -132,11 +134,14 @@ def wire(
 
 
 def wire_loop(
-    given: Mapping[str, Any], parameters: tuple[str, ...]
-) -> tuple[Process, Detector, Realiser]:
-    """A closed loop as a process, no controller, and a detector ``y_r = y``."""
+    given: Mapping[str, Any],
+    parameters: tuple[str, ...],
+    definitions: Definitions,
+    sample_time: float | None,
+) -> tuple[Process, Detector, Realiser, float]:
+    """A closed loop as a process, no controller, and a detector ``y_r = y``; and its step."""
     check_keys(given, [*LOOP_LAYOUT, *LOOP_SETTINGS], "closed_loop.")
-    loop = fit_loop(given, "closed_loop.")
+    loop = {k: definitions.expand_matrix(M) for k, M in fit_loop(given, "closed_loop.").items()}
     time, alarm = given.get("time", "discrete"), given.get("alarm", "total")
     check_choice(time, TIME_BASES, "closed_loop.time")
     check_choice(alarm, ALARMS, "closed_loop.alarm")
@@ -182,4 +187,6 @@ def wire_loop(
         alarm=alarm,
         window=None if window is None else checked_window(window, alarm, "closed_loop"),
     )
-    return process, detector, Realiser(matrices, _LOOP_KEYS, parameters)
+    period = agreed_sample_time(sample_time, process)
+    hold = period if time == "continuous" and period else None
+    return process, detector, Realiser(matrices, _LOOP_KEYS, parameters, hold), period

@@ -1,6 +1,7 @@
 """The text of a scenario file as nested tables, and back, in TOML or JSON."""
 
 import json
+import math
 import re
 import tomllib
 from typing import Any
@@ -58,6 +59,15 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             raise InputError(f"the key {shown(key)} appears twice in one table. Remove one.")
         table[key] = value
     return table
+
+
+def without_infinities(value: Any) -> Any:
+    """Tables with None for the infinite end of a pair, as JSON has no such number."""
+    if isinstance(value, dict):
+        return {key: without_infinities(part) for key, part in value.items()}
+    if isinstance(value, list) and len(value) == 2:
+        return [None if end in (-math.inf, math.inf) else end for end in value]
+    return value
 
 
 def format_json(value: Any, indent: str = "") -> str:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.files.scenarios.schema import BY_SIGNAL, DESIGNS, DISTRIBUTIONS, FORMAT
+from testbed.files.scenarios.schema import DESIGNS, DISTRIBUTIONS, FORMAT
 from testbed.model.blocks import Process
 from testbed.model.design import weight_names
 from testbed.model.entries.matrix import Matrix, UncertainMatrix
 from testbed.model.network import Network
 from testbed.model.parameters import Distribution, leaders
-from testbed.model.scenario import Scenario
+from testbed.model.scenario import BY_SIGNAL, Scenario
 from testbed.model.signals import default_names
 from testbed.model.wiring import LOOP_AS_PROCESS
 
@@ -30,12 +30,15 @@ def scenario_document(scenario: Scenario, *, as_released: bool = False) -> dict[
     document |= _unless_default(scenario, description="", time_unit="s")
     if scenario.parameters:
         document["parameters"] = _parameters(scenario.parameters)
+    if scenario.definitions:
+        document["definitions"] = dict(scenario.definitions)
     process = scenario.process
     if scenario.network:
         document["network"] = _network(scenario.network) | {
             "residuals": list(scenario.residual_names),
             "threshold": scenario.threshold,
             "alarm": scenario.alarm,
+            **_unless_default(scenario, window=None),
         }
     elif scenario.is_closed_loop:
         loop = {LOOP_AS_PROCESS[key]: value for key, value in _matrices(process, Process.LAYOUT)}

@@ -2,26 +2,36 @@
 
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 from testbed.errors import InputError
 from testbed.files.atomic import replacing
 from testbed.files.scenarios.built_in import case_files
-from testbed.files.scenarios.document import format_json, format_toml, parse_document
+from testbed.files.scenarios.document import (
+    format_json,
+    format_toml,
+    parse_document,
+    without_infinities,
+)
 from testbed.files.scenarios.export import scenario_document
 from testbed.files.scenarios.references import References
 from testbed.files.scenarios.schema import build_scenario
 from testbed.files.text import check_bytes, read_text
 from testbed.model.checks import listed, located, shown, suggestion
+from testbed.model.entries.definitions import overridden
 from testbed.model.loop import ClosedLoop
 from testbed.model.scenario import Scenario, as_scenario
 from testbed.model.sizes import MAX_SCENARIO_BYTES
 
 
-def load(name_or_path: str | os.PathLike[str]) -> Scenario:
+def load(
+    name_or_path: str | os.PathLike[str], *, definitions: Mapping[str, float | str] | None = None
+) -> Scenario:
     """A built-in case, or the scenario in a TOML or JSON file.
 
     A string that names a built-in case means that case; ``./paper`` means a file of that name.
+    ``definitions`` gives other values to some of the file's ``[definitions]``.
 
     Examples
     --------
@@ -47,6 +57,8 @@ def load(name_or_path: str | os.PathLike[str]) -> Scenario:
         document = parse_document(
             read_text(path, MAX_SCENARIO_BYTES), is_json=path.suffix == ".json"
         )
+        if definitions is not None:
+            document["definitions"] = overridden(document.get("definitions"), definitions)
         return build_scenario(document, name, References(path.parent))
 
 
@@ -66,7 +78,7 @@ def scenario_text(scenario: Scenario | ClosedLoop, *, as_released: bool = False)
     scenario = as_scenario(scenario)
     if callable(scenario.process):
         return None
-    return json.dumps(scenario_document(scenario, as_released=as_released))
+    return json.dumps(without_infinities(scenario_document(scenario, as_released=as_released)))
 
 
 def save(scenario: Scenario | ClosedLoop, path: str | os.PathLike[str]) -> None:
@@ -82,7 +94,10 @@ def save(scenario: Scenario | ClosedLoop, path: str | os.PathLike[str]) -> None:
                 "Process whose entries are expressions in the parameters."
             )
         document = scenario_document(scenario)
-        text = format_toml(document) if suffix == ".toml" else format_json(document) + "\n"
+        if suffix == ".toml":
+            text = format_toml(document)
+        else:
+            text = format_json(without_infinities(document)) + "\n"
         check_bytes(len(text), MAX_SCENARIO_BYTES)
     with replacing(target) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="replace")

@@ -19,7 +19,7 @@ from testbed.model.parameters import (
     TruncatedNormal,
     Uniform,
 )
-from testbed.model.scenario import Scenario
+from testbed.model.scenario import BY_SIGNAL, Scenario
 
 FORMAT = 1
 
@@ -38,13 +38,10 @@ DESIGNS: dict[str, tuple[Any, str, Any]] = {
     "detector": (Detector, "kalman", Kalman),
 }
 
-#: The tables whose keys are signals.
-BY_SIGNAL = ("units", "operating_point", "ranges", "alarms", "limits")
-
 _TEXTS = ("title", "description", "source", "teaches")
 _BLOCKS = ("process", "controller", "detector")
 _SETTINGS = ("format", "sample_time", "time_unit")
-_TABLES = ("parameters", *_BLOCKS, "closed_loop", "network", "attack", "noise")
+_TABLES = ("parameters", "definitions", *_BLOCKS, "closed_loop", "network", "attack", "noise")
 _KEYS = (*_SETTINGS, *_TABLES, *BY_SIGNAL, *_TEXTS)
 _PROCESS_SETTINGS = ("transfer", "time", "actuators", "sensors", "outputs", "hidden_states")
 _ALARM_SETTINGS = ("threshold", "alarm", "window", "residuals", "watched")
@@ -61,6 +58,7 @@ def build_scenario(document: dict[str, Any], name: str, references: References) 
     laws = _table(document, "parameters")
     options = {
         "parameters": {key: _distribution(laws, key, references) for key in laws},
+        "definitions": _table(document, "definitions"),
         "sample_time": document.get("sample_time"),
         "noise": Noise(**_table(document, "noise", ("process", "measurement"))),
         **{key: _table(document, key) for key in BY_SIGNAL},
@@ -89,7 +87,7 @@ def _check_alone(document: dict[str, Any], table: str, others: Sequence[str]) ->
 def _network(document: dict[str, Any], references: References, options: dict[str, Any]) -> Scenario:
     """What is said of the alarm may stand in ``[network]``, or in ``[detector]`` as elsewhere."""
     _check_alone(document, "network", ("process", "controller", "closed_loop"))
-    alarm = ("threshold", "alarm", "residuals")
+    alarm = ("threshold", "alarm", "window", "residuals")
     table = dict(_table(document, "network", ("edges", "targets", "leak", "directed", *alarm)))
     for key, value in _table(document, "detector", alarm).items():
         if table.setdefault(key, value) != value:

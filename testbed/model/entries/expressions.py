@@ -1,8 +1,9 @@
-"""Arithmetic in the parameters, evaluated in floats and never run as code."""
+"""Arithmetic in named values, evaluated in floats and never run as code."""
 
 import ast
 import re
 from collections.abc import Collection, Mapping
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,11 +11,24 @@ import numpy as np
 from testbed.errors import InputError
 from testbed.linear.arrays import Array
 from testbed.model.checks import shown, suggestion
-from testbed.model.sizes import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
+from testbed.model.entries.tokens import GRAMMAR, NAME, tokenise
+from testbed.model.sizes import MAX_EXPRESSION_DEPTH
 
-FUNCTIONS = {"sqrt": np.sqrt, "exp": np.exp, "log": np.log, "sin": np.sin, "cos": np.cos}
-CONSTANTS = {"pi": np.pi}
-NAME = r"[^\W\d]\w*"
+FUNCTIONS: dict[str, np.ufunc] = {
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "tanh": np.tanh,
+    "abs": np.absolute,
+    "min": np.minimum,
+    "max": np.maximum,
+}
+
+#: The other functions' names are free, as format 1 lets a parameter have them.
+_RESERVED = ("pi", "sqrt", "exp", "log", "sin", "cos")
 
 _OPERATORS: dict[type, np.ufunc] = {
     ast.Add: np.add,
@@ -25,14 +39,9 @@ _OPERATORS: dict[type, np.ufunc] = {
     ast.UAdd: np.positive,
     ast.USub: np.negative,
 }
-_TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME})|(?P<operator>\*\*|[-+*/^()])|(?P<other>\S)"
-)
-_GRAMMAR = "Use numbers, parameters, + - * / ** ^, brackets, pi, and sqrt, exp, log, sin or cos."
-_TOO_DEEP = f"is nested more than {MAX_EXPRESSION_DEPTH} operations deep. Simplify it."
+TOO_DEEP = f"is nested more than {MAX_EXPRESSION_DEPTH} operations deep. Simplify it."
 
-#: A number, a parameter's name, or a function followed by its operands.
+#: A number, a name, or a function followed by its operands.
 Node: TypeAlias = float | str | tuple[Any, ...]
 
 
@@ -41,12 +50,10 @@ class Expression:
 
     Attributes
     ----------
-    text
-        The expression as it was written.
-    names
-        The parameters that it uses.
-    tree
-        Its operations.
+    text, written
+        The expression as it was written, and the operations of that.
+    tree, names
+        Its operations and the names that they use, once a scenario has put its definitions in.
 
     Examples
     --------
@@ -57,106 +64,99 @@ class Expression:
     def __init__(self, text: str) -> None:
         self.text = text
         try:
-            source, leaves = _tokenise(text)
-            used: set[str] = set()
-            self.tree = _convert(_parse(source), leaves, used, depth=0)
+            source, leaves = tokenise(text)
+            self.written = self.tree = _convert(_parse(source), leaves, depth=0)
         except InputError as error:
             raise InputError(f"{shown(text)} {error}") from None
-        self.names = frozenset(used)
+        self.names = names_in(self.tree)
 
     def __call__(self, parameters: Mapping[str, Array]) -> Array:
         """The value for each sample. Overflow and domain errors give ``inf`` and ``nan``."""
         with np.errstate(all="ignore"):
             return np.asarray(evaluate(self.tree, parameters))
 
-    def check_names(self, parameters: Collection[str]) -> None:
-        """Refuse a name that is none of the parameters."""
-        for name in sorted(self.names.difference(parameters)):
-            choices = suggestion(name, parameters) if parameters else ""
-            choices = "For a power of e, write exp(...)." if name == "e" else choices
+    def check_names(self, known: Collection[str], kind: str = "a parameter") -> None:
+        """Refuse a name that is none of those known."""
+        for name in sorted(self.names.difference(known)):
+            if name in FUNCTIONS:
+                raise InputError(f"{shown(self.text)} gives {name} no argument. Write {name}(...).")
+            hint = suggestion(name, known) if known else ""
+            if name == "e":
+                hint = "For a power of e, write exp(...) or e^(...)."
+            elif name.endswith("s") and name[:-1] in known:
+                hint = f"For a product, write {name[:-1]}*s."
             raise InputError(
-                f"{shown(self.text)} uses {name!r}, which is not a parameter. "
-                f"Declare it as [parameters.{name}]. {choices}".rstrip()
+                f"{shown(self.text)} uses {name!r}, which is not {kind}. "
+                f"Declare it as [parameters.{name}], or in [definitions]. {hint}".rstrip()
             )
-
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return Expression, (self.text,)
 
     def __repr__(self) -> str:
         return f"Expression({self.text!r})"
 
 
-def _tokenise(text: str) -> tuple[str, dict[str, float | str]]:
-    """Python source in which every number and name is a placeholder, and what those stand for.
-
-    Python's parser then sees only operators, and a parameter may be called ``lambda``.
-    """
-    if len(text) > MAX_EXPRESSION_LENGTH:
-        raise InputError(f"is longer than {MAX_EXPRESSION_LENGTH:,} characters. Shorten it.")
-    words: list[str] = []
-    leaves: dict[str, float | str] = {}
-    previous = ""
-    for token in _TOKEN.finditer(text.replace("−", "-")):
-        word = token.group()
-        if token.lastgroup == "other":
-            remedy = "Write decimals with a point." if word == "," else _GRAMMAR
-            raise InputError(f"holds {word!r}, which is not arithmetic. {remedy}")
-        follows_value = previous == ")" or (words and words[-1] in leaves)
-        is_call = word == "(" and re.fullmatch(NAME, previous)
-        if follows_value and (token.lastgroup != "operator" or word == "(") and not is_call:
-            raise InputError(
-                f"has nothing between {shown(previous)} and {shown(word)}. A product needs its *."
-            )
-        previous = word
-        if token.lastgroup == "operator":
-            words.append("**" if word == "^" else word)
-        else:
-            words.append(f"v{len(leaves)}")
-            leaves[words[-1]] = float(word) if token.lastgroup == "number" else word
-    return " ".join(words), leaves
+def check_name(name: object, key: str) -> None:
+    """Refuse a name that no expression could use."""
+    if not (isinstance(name, str) and re.fullmatch(NAME, name)) or name in _RESERVED:
+        raise InputError(
+            f"{key}: an expression could not use the name {shown(name)}. Use letters, "
+            "digits and _, start with a letter, and avoid pi and the names of functions."
+        )
 
 
 def _parse(source: str) -> ast.expr:
     try:
         return ast.parse(source, mode="eval").body
     except (RecursionError, MemoryError):
-        raise InputError(_TOO_DEEP) from None
+        raise InputError(TOO_DEEP) from None
     except SyntaxError as error:
         if "too many nested" in error.msg:
-            raise InputError(_TOO_DEEP) from None
-        raise InputError(f"is not a complete expression. {_GRAMMAR}") from None
+            raise InputError(TOO_DEEP) from None
+        raise InputError(f"is not a complete expression. {GRAMMAR}") from None
 
 
-def _convert(node: ast.expr, leaves: dict[str, float | str], used: set[str], depth: int) -> Node:
+def _convert(node: ast.expr, leaves: Mapping[str, float | str], depth: int) -> Node:
     """Keep the arithmetic of a syntax tree, and refuse all else."""
     if depth > MAX_EXPRESSION_DEPTH:
-        raise InputError(_TOO_DEEP)
+        raise InputError(TOO_DEEP)
     match node:
         case ast.Name(id=placeholder):
-            leaf = leaves[placeholder]
-            if isinstance(leaf, float):
-                return leaf
-            if leaf in FUNCTIONS:
-                raise InputError(f"gives {leaf} no argument. Write {leaf}(...).")
-            if leaf in CONSTANTS:
-                return CONSTANTS[leaf]
-            used.add(leaf)
-            return leaf
+            return np.pi if leaves[placeholder] == "pi" else leaves[placeholder]
         case ast.BinOp(left=left, op=binary, right=right) if type(binary) in _OPERATORS:
             function, operands = _OPERATORS[type(binary)], [left, right]
         case ast.UnaryOp(op=unary, operand=operand) if type(unary) in _OPERATORS:
             function, operands = _OPERATORS[type(unary)], [operand]
-        case ast.Call(func=ast.Name(id=placeholder), args=[operand], keywords=[]):
-            name = leaves[placeholder]
-            if not isinstance(name, str) or name not in FUNCTIONS:
-                raise InputError(
-                    f"calls {shown(name)}, which is not a function; a product needs its *. "
-                    + suggestion(name, FUNCTIONS)
-                )
-            function, operands = FUNCTIONS[name], [operand]
+        case ast.Call(func=ast.Name(id=placeholder), args=operands, keywords=[]):
+            function = _function(leaves[placeholder], len(operands))
+            depth += max(len(operands) - 2, 0)  # min(a, b, c) is min(min(a, b), c).
+        case ast.Tuple(elts=[_, *_]):
+            raise InputError("holds ',' outside min and max. Write decimals with a point.")
         case _:
-            raise InputError(f"is not arithmetic. {_GRAMMAR}")
-    return (function, *[_convert(operand, leaves, used, depth + 1) for operand in operands])
+            raise InputError(f"is not arithmetic. {GRAMMAR}")
+    parts = [_convert(operand, leaves, depth + 1) for operand in operands]
+    if len(parts) == 1:
+        return function, parts[0]
+    return reduce(lambda left, right: (function, left, right), parts)
+
+
+def _function(name: float | str, arguments: int) -> np.ufunc:
+    if not isinstance(name, str) or name not in FUNCTIONS:
+        raise InputError(
+            f"calls {shown(name)}, which is not a function; a product needs its *. "
+            + suggestion(name, FUNCTIONS)
+        )
+    function = FUNCTIONS[name]
+    if function.nin == 1 and arguments != 1:
+        raise InputError(f"must give {name} one argument. Write decimals with a point.")
+    if function.nin == 2 and arguments < 2:
+        raise InputError(f"must give {name} two or more arguments, as in {name}(level, 0).")
+    return function
+
+
+def names_in(node: Node) -> frozenset[str]:
+    """The names that an expression's tree uses."""
+    if isinstance(node, tuple):
+        return frozenset().union(*map(names_in, node[1:]))
+    return frozenset([node] if isinstance(node, str) else [])
 
 
 def evaluate(node: Node, parameters: Mapping[str, Array]) -> Array | float:

@@ -29,10 +29,11 @@ def split_literal(text: str, key: str) -> list[list[str]]:
 
 def _split_row(line: str, key: str) -> list[str]:
     tight = _AROUND_OPERATOR.sub(lambda match: match[1] or match[2], " ".join(line.split()))
-    if "," not in tight:
-        return _split_at_spaces(tight)
-    entries = [entry.strip() for entry in tight.removesuffix(",").split(",")]
-    if any(len(_split_at_spaces(entry)) > 1 for entry in entries):
+    entries = _split(tight, ",")
+    if len(entries) == 1:
+        return _split(tight, " ")
+    entries = [entry.strip() for entry in _split(tight.removesuffix(","), ",")]
+    if any(len(_split(entry, " ")) > 1 for entry in entries):
         raise InputError(
             f"{key} has the row {shown(line.strip())}, in which both commas and spaces divide the "
             "entries, so a comma could be a decimal mark. Use one of them, and decimal points."
@@ -40,13 +41,13 @@ def _split_row(line: str, key: str) -> list[str]:
     return entries
 
 
-def _split_at_spaces(row: str) -> list[str]:
-    """Split at the spaces outside round brackets."""
+def _split(row: str, separator: str) -> list[str]:
+    """Split at the separators outside round brackets."""
     entries: list[str] = []
     depth = 0
-    for word in row.split():
+    for word in row.split(separator):
         if depth > 0:
-            entries[-1] += " " + word
+            entries[-1] += separator + word
         else:
             entries.append(word)
         depth += word.count("(") - word.count(")")

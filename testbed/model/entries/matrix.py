@@ -44,7 +44,7 @@ class UncertainMatrix:
     def expressions(self, key: str) -> Iterator[tuple[str, Expression]]:
         """Each expression, after the name of its place."""
         for index, expression in self.entries:
-            yield entry_name(key, divmod(index, self.shape[1])), expression
+            yield entry_name(key, np.unravel_index(index, self.shape)), expression
         for factor, _ in self.terms:
             yield f"{key}.terms", factor
 
@@ -112,10 +112,19 @@ def pick_rows(top: Matrix, bottom: Array, rows: list[int]) -> Matrix:
 
 def as_constant(value: MatrixLike, key: str) -> Array:
     """Check a matrix that may not depend on parameters."""
-    matrix = as_matrix(value, key)
+    matrix = settled(as_matrix(value, key), key)
     if isinstance(matrix, UncertainMatrix):
         raise InputError(f"{key} cannot depend on parameters. Give numbers.")
     return matrix
+
+
+def settled(matrix: Matrix, key: str) -> Matrix:
+    """The numbers of a matrix whose expressions use no parameter. Any other stays as it is."""
+    if not isinstance(matrix, UncertainMatrix):
+        return matrix
+    if any(expression.names for _, expression in matrix.expressions(key)):
+        return matrix
+    return real_array(matrix.evaluate({}, 1)[0], key)
 
 
 def check_shape(shape: tuple[int, ...], key: str) -> None:

@@ -1,9 +1,11 @@
+import json
 import math
 import pickle
 
 import pytest
 
 import testbed
+from testbed.files.scenarios import scenario_text
 from testbed.notes import Note, merged
 
 HEATER = testbed.Process(A=0.9, B=0.1, C=1, actuators=["steam"], sensors=["T"])
@@ -37,6 +39,31 @@ def test_the_ends_and_the_window_are_saved(tmp_path, suffix, detector):
     again = testbed.load(tmp_path / f"heater.{suffix}").with_controller(testbed.Controller(D=-2))
     for key in ("operating_point", "ranges", "alarms", "limits", "window", "alarm"):
         assert getattr(again, key) == getattr(scenario, key)
+
+
+def test_an_infinite_end_is_saved_as_valid_json(tmp_path):
+    scenario = heater(limits={"T": [-math.inf, 370]}, ranges={"steam": [0, math.inf]})
+    testbed.save(scenario, tmp_path / "heater.json")
+    for text in scenario_text(scenario), (tmp_path / "heater.json").read_text():
+        tables = json.loads(text, parse_constant=pytest.fail)
+        assert (tables["limits"], tables["ranges"]) == ({"T": [None, 370]}, {"steam": [0, None]})
+
+
+def test_another_alarm_keeps_all_else(tmp_path):
+    network = testbed.load("ten-nodes")
+    changed = network.with_alarm(threshold=3, window=20)
+    testbed.save(changed, tmp_path / "changed.toml")
+    for other in changed, testbed.load(tmp_path / "changed.toml"):
+        assert (other.threshold, other.window, other.alarm) == (3, 20, network.alarm)
+        assert (other.network.edges, other.channels) == (network.network.edges, network.channels)
+        assert other.residual_names == network.residual_names
+    assert (network.threshold, network.window) == (1, None)
+    assert changed.with_alarm(window=math.inf).window is None
+    assert changed.with_alarm(alarm="none").window is None
+    with pytest.raises(testbed.InputError, match="threshold must be above 0"):
+        network.with_alarm(threshold=0)
+    with pytest.raises(testbed.InputError, match="needs residuals"):
+        heater().with_alarm(alarm="total")
 
 
 @pytest.mark.parametrize(

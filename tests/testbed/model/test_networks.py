@@ -69,8 +69,6 @@ def test_the_alarm_may_be_described_under_detector():
     text = "[network]\nedges = [[1, 2], [2, 3]]\ntargets = [3]\n[attack]\nactuators = [1]\n"
     scenario = loads(text + '[detector]\nresiduals = [2]\nalarm = "total"')
     assert (scenario.channels, scenario.residual_names, scenario.alarm) == (("1",), ("2",), "total")
-    with pytest.raises(InputError, match="Remove sample_time"):
-        loads("sample_time = 0.1\n" + text)
     with pytest.raises(InputError, match=r"Remove it or \[process\]"):
         loads(text + "[process]")
 

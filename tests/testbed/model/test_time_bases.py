@@ -111,9 +111,29 @@ def test_blocks_that_cannot_be_joined_are_refused(blocks, step, message):
         Scenario(*blocks, sample_time=step)
 
 
-def test_a_continuous_closed_loop_takes_no_sample_time():
-    with pytest.raises(InputError, match="Remove sample_time"):
-        Scenario.from_loop(testbed.ClosedLoop(-1, 1, 1, 0, 0, 1, time="continuous"), sample_time=1)
+def test_a_sample_time_holds_the_attack_on_a_continuous_loop_or_a_network(tmp_path):
+    loop = testbed.ClosedLoop(-2, 1, 1, 0, 0, 1, time="continuous")
+    held = testbed.closed_loop(Scenario.from_loop(loop, sample_time=0.5))
+    assert held.time == "discrete"
+    assert (held.A.item(), held.B.item()) == pytest.approx((math.exp(-1), (1 - math.exp(-1)) / 2))
+    pair = Scenario.from_network([(1, 2)], targets=[2], leak=1, sample_time=0.5)
+    testbed.save(pair, tmp_path / "pair.toml")
+    poles = np.linalg.eigvalsh(testbed.closed_loop(testbed.load(tmp_path / "pair.toml")).A)
+    assert poles == pytest.approx(np.exp([-1.5, -0.5]))
+
+
+def test_a_static_controller_keeps_its_dt():
+    lag = control.tf([1], [1, 1])
+    for static in control.tf([-5], [1], dt=1), control.ss([], [], [], -5, dt=1):
+        with pytest.raises(testbed.UnstableLoopError):
+            testbed.gain(Scenario(lag, static, Kalman()))
+        assert Scenario(lag, None, Kalman()).with_controller(static).sample_time == 1
+        with pytest.raises(InputError, match="It is sampled at 1"):
+            Scenario(lag, static, Kalman(), sample_time=0.1)
+    assert Scenario(lag, signal.dlti([-5], [1], dt=0.1), Kalman()).sample_time == 0.1
+    assert Scenario(lag, control.tf([-5], [1]), Kalman()).is_continuous
+    with pytest.raises(InputError, match="sample_time is missing"):
+        Scenario(lag, control.tf([-5], [1], dt=True), Kalman())
 
 
 def test_a_continuous_instability_is_told_by_its_pole():
