@@ -36,6 +36,10 @@ class Result:
         """The result for programs: what its command prints with ``--json``."""
         raise NotImplementedError
 
+    def _json(self, *names: str) -> dict[str, Any]:
+        """These attributes by name, and then the notes."""
+        return {name: getattr(self, name) for name in names} | {"notes": getattr(self, "notes", ())}
+
     def _lines(self) -> list[tuple[str, str]]:
         return self.rows() + [("note", note) for note in getattr(self, "notes", ())]
 

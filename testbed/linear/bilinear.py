@@ -19,6 +19,7 @@ from testbed.linear.integrators import poles_of
 from testbed.linear.response import fed_back
 from testbed.linear.scaling import outputs
 from testbed.linear.solvers.batch import Outcome
+from testbed.linear.steady import Group
 from testbed.linear.system import Matrices
 from testbed.linear.zeros.series import EPSILON, RANK_TOLERANCE
 from testbed.linear.zeros.staircase import Staircase, staircase
@@ -51,17 +52,11 @@ class Prepared:
 
 
 @dataclass(frozen=True, eq=False)
-class Images:
-    """The loops at ``rows`` of a stack, which all have one structure.
-
-    ``outcome`` is ``BOUNDED`` where the discrete ``loops`` have the last word. ``steady`` holds
-    them before the map, under the feedback ``F``.
+class Images(Group):
+    """Continuous loops of one structure. ``steady`` holds them before the map, under the feedback
+    ``F``.
     """
 
-    rows: Array
-    outcome: Array
-    loops: Matrices
-    attack: tuple[Array, Array] | None
     prepared: Prepared
     stairs: Staircase
     steady: Matrices
@@ -71,21 +66,28 @@ class Images:
         rate = self.prepared.rate[self.rows]
         return np.where(angles > np.pi - AT_INFINITY, np.inf, rate * np.tan(angles / 2))
 
-    def rounding(self, angles: Array) -> Array:
-        """Roughly, the relative error that rounding of the continuous loops gives their ratios.
+    @property
+    def steady_attack(self) -> tuple[Array, Array]:
+        """``(C, D)`` of the attack itself in ``steady``, under a limit on its energy."""
+        count, m, _ = self.F.shape
+        return self.F, np.broadcast_to(np.eye(m), (count, m, m))
 
-        The map to discrete time hides it. It is the lesser of that at each angle and that a little
-        way off, as a shared zero makes it look larger than it is.
-        """
-        A, B, Cp, Dp, Cr, Dr = (M[:, None] for M in self.steady)
-        near = np.clip(np.nan_to_num(angles), 1e-5, 3.0)[:, None] * [1, 0.7] + [0, 0.01]
-        resolvent = np.linalg.inv(1j * np.tan(near / 2)[..., None, None] * np.eye(A.shape[-1]) - A)
-        X, errors = resolvent @ B, np.zeros(near.shape)
-        for C, D in ((Cp, Dp), (Cr, Dr)):
-            terms = (np.abs(C @ resolvent) @ np.abs(A) + np.abs(C)) @ np.abs(X)
-            size, response = (np.linalg.norm(M, axis=(2, 3)) for M in (terms, C @ X + D))
-            errors += EPSILON * size / np.where(response > 0, response, np.inf)
-        return errors.min(axis=1)
+
+def rounding_before_map(loops: Matrices, angles: Array) -> Array:
+    """Roughly, the relative error that rounding of continuous loops gives their ratios.
+
+    The map to discrete time hides it. It is the lesser of that at each angle and that a little
+    way off, as a shared zero makes it look larger than it is.
+    """
+    A, B, Cp, Dp, Cr, Dr = (M[:, None] for M in loops)
+    near = np.clip(np.nan_to_num(angles), 1e-5, 3.0)[:, None] * [1, 0.7] + [0, 0.01]
+    resolvent = np.linalg.inv(1j * np.tan(near / 2)[..., None, None] * np.eye(A.shape[-1]) - A)
+    X, errors = resolvent @ B, np.zeros(near.shape)
+    for C, D in ((Cp, Dp), (Cr, Dr)):
+        terms = (np.abs(C @ resolvent) @ np.abs(A) + np.abs(C)) @ np.abs(X)
+        size, response = (np.linalg.norm(M, axis=(2, 3)) for M in (terms, C @ X + D))
+        errors += EPSILON * size / np.where(response > 0, response, np.inf)
+    return errors.min(axis=1)
 
 
 def images(loops: Matrices, *, limited: bool) -> Iterator[Images]:

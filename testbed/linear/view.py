@@ -10,6 +10,7 @@ import numpy as np
 from testbed.linear.arrays import Array
 from testbed.linear.bilinear import AT_INFINITY, Images
 from testbed.linear.scaling import scale
+from testbed.linear.steady import Steady, steady_form
 from testbed.linear.system import Matrices
 
 # Directions at s = 0 and s = ∞ are limits, and are taken this far from those points.
@@ -38,6 +39,16 @@ class View:
     def unseen(self) -> bool:
         """Whether the gain is already known to be infinite, from the highest frequencies."""
         return False
+
+    @property
+    def integrator(self) -> str | None:
+        """Where the loop has a mode that does not decay, if it has one."""
+        return None
+
+    @property
+    def taps(self) -> Array:
+        """The filter from the input of ``loop`` to a discrete attack: (delay, channel, input)."""
+        return np.eye(self.loop.B.shape[1])[None]
 
     def frequency(self, angle: float) -> float:
         """The user's frequency for an angle on the unit circle of ``loop``."""
@@ -71,7 +82,39 @@ class View:
     @cached_property
     def slowest_decay(self) -> float:
         """The rate at which the slowest mode dies away, in each step or unit of time."""
-        return 1 - float(np.abs(np.linalg.eigvals(self.given.A)).max(initial=0.0))
+        return 1 - float(np.abs(np.linalg.eigvals(self.loop.A)).max(initial=0.0))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Steadied(View):
+    """The view of a discrete loop with integrators."""
+
+    steady: Steady
+
+    @property
+    def integrator(self) -> str:
+        return "z = 1"
+
+    @property
+    def taps(self) -> Array:
+        return self.steady.taps
+
+    def direction(self, z: complex, v: Array) -> Array:
+        if cmath.isinf(z):
+            return v
+        z = z if abs(z - 1) > LIMIT * self.slowest_decay else 1 + 1j * LIMIT * self.slowest_decay
+        return complex(z) ** -np.arange(len(self.taps)) @ (self.taps @ v)
+
+    def storage(self, P: Array) -> Array:
+        return self.steady.kept.T @ P @ self.steady.kept
+
+
+def discrete_view(given: Matrices) -> View:
+    """The view of any discrete loop."""
+    if (found := steady_form(given)) is None:
+        return View(given, given)
+    attack = (found.K, np.eye(len(found.K))) if found.K.any() else None
+    return Steadied(given, found.loop, attack, steady=found)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -87,6 +130,10 @@ class Image(View):
     @property
     def unseen(self) -> bool:
         return self.group.stairs.unseen is not None
+
+    @property
+    def integrator(self) -> str | None:
+        return "s = 0" if self.group.prepared.marginal[0] else None
 
     def frequency(self, angle: float) -> float:
         return float(self.group.frequencies(np.array([angle]))[0])
@@ -106,7 +153,7 @@ class Image(View):
         group, s = self.group, self.point(z) / self.rate
         if not cmath.isfinite(s):
             s = 1j / LIMIT
-        elif group.prepared.marginal[0] and abs(s) < LIMIT * group.prepared.decay[0]:
+        elif self.integrator and abs(s) < LIMIT * group.prepared.decay[0]:
             s = 1j * LIMIT * group.prepared.decay[0]
         A, B = group.steady.A[0], group.steady.B[0]
         x = np.linalg.solve(s * np.eye(len(A)) - A, B @ v)

@@ -1,13 +1,12 @@
 """`oog gain`."""
 
-import math
 from typing import Annotated, Any
 
 import testbed
 import verification
 from verification.cli import options as o
 from verification.cli.options import option
-from verification.cli.terminal import fields, show, table
+from verification.cli.terminal import show, table
 
 
 def gain(
@@ -29,19 +28,10 @@ def gain(
     model, point = o.scenario(scenario, actuators, sensors, residuals), o.point(at)
     choices: dict[str, Any] = {"terminal": terminal, "method": method, "solver": solver}
     result = testbed.gain(model, at=point, energy=energy, **choices)
-    document = fields(
-        result,
-        "bounded impact frequency reason decided error channels terminal energy "
-        "practical_impact outputs residuals units alarm sample_time time_unit",
-    )
-    direction = None if result.direction is None else result.direction.astype(complex)
-    document = {"gain": result.value, **document, "direction": direction}
-    document["infinite_frequency"] = result.frequency == math.inf  # JSON writes infinity as null.
     found = testbed.zeros(model, at=point) if zeros else None
-    if found:
-        document["zeros"] = [fields(zero, "value multiplicity") for zero in found.zeros]
-    show(result, document, json)
+    show(result, result.to_json() | (found.to_json() if found else {}), json)
     if found and not json:
         table(found.rows())
     if plot:
-        verification.plots.save(verification.plots.gain(testbed.sweep(model, at=point)), plot)
+        curve = testbed.sweep(model, energy=energy, at=point)
+        verification.plots.save(verification.plots.gain(curve), plot)

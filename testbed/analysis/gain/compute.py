@@ -4,30 +4,23 @@ import cmath
 import contextlib
 import math
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
-from testbed.analysis.gain.explain import UNDECIDED, why_unbounded, why_unseen
-from testbed.analysis.gain.impact import alarm_count, doubted
-from testbed.analysis.gain.one_loop import viewed
-from testbed.analysis.gain.result import Basis, Gain
-from testbed.analysis.gain.sampling import attacked_process, hidden_splits
+from testbed.analysis.gain.explain import NO_ALARM, UNDECIDED, why_unbounded, why_unseen
+from testbed.analysis.gain.result import Gain
 from testbed.analysis.gain.storage import sdp_certificate
-from testbed.errors import NumericalError, UnstableLoopError
+from testbed.analysis.problem import Problem, Solution, solve
+from testbed.errors import NumericalError
 from testbed.linear.arrays import Array, frozen
 from testbed.linear.response import best_direction, ratio_along, respond, unit
-from testbed.linear.solvers.batch import Gains, Outcome
-from testbed.linear.solvers.free import freed
+from testbed.linear.solvers.batch import Outcome
 from testbed.linear.solvers.level_set import TOLERANCE
-from testbed.linear.solvers.peak import WORST_ERROR, Peak, find_peak
+from testbed.linear.solvers.peak import WORST_ERROR, Peak
 from testbed.linear.solvers.sdp import ACCURACY, Solver
-from testbed.linear.solvers.weighing import Limited, limited_impacts, stacked
-from testbed.linear.system import Matrices
-from testbed.linear.view import Image, View
-from testbed.model.scenario import Scenario, as_scenario
-from testbed.model.units import mixed_outputs, mixed_residuals
-from testbed.options import At, Model, Terminal, check_limits, choice
+from testbed.linear.view import Image
+from testbed.options import At, Model, Terminal, choice
 
 # A peak this near a removed zero is on it, and its direction is a limit taken from this offset.
 ON_ZERO, BESIDE_ZERO = 1e-6, 1e-4
@@ -35,24 +28,6 @@ ON_ZERO, BESIDE_ZERO = 1e-6, 1e-4
 CLEAR = 1e-8
 # A continuous loop is compared with its discrete image at these angles from the peak.
 PROBES = (1e-5, 1e-3, 0.03, 0.3)
-
-
-def limited(
-    loop: Matrices,
-    threshold: float,
-    energy: float | None = None,
-    *,
-    alarms: int = 1,
-    attack: tuple[Array, Array] | None = None,
-) -> Limited:
-    """The impact of one loop under several limits, as a stack of one."""
-    found = limited_impacts(loop.pick(None), threshold, energy, alarms=alarms, attack=attack)
-    if found.outcome[0] == Outcome.UNSTABLE:
-        raise UnstableLoopError
-    if found.outcome[0] == Outcome.FAILED:
-        remedy = " Lower the energy." if energy is not None else ""
-        raise NumericalError(f"the limits are too far apart to weigh in double precision.{remedy}")
-    return found
 
 
 def gain(
@@ -88,90 +63,55 @@ def gain(
     >>> round(testbed.gain(testbed.load("paper")).value, 6)
     208.864398
     """
-    check_limits(terminal, energy)
     choice("method", method, ("auto", "sdp"))
     choice("solver", solver, ("scs", "clarabel"))
-    scenario = as_scenario(model)
-    alarms, sdp = alarm_count(scenario, terminal), solver if method == "sdp" else None
-    return gain_at(scenario, scenario.point(at), terminal, energy, alarms, sdp)
+    return gain_of(Problem.at(model, at, terminal, energy), solver if method == "sdp" else None)
 
 
-def gain_at(
-    scenario: Scenario,
-    point: Array,
-    terminal: Terminal = "rest",
-    energy: float | None = None,
-    alarms: int = 1,
-    solver: Solver | None = None,
-) -> Gain:
-    """``gain`` with checked options. With a ``solver``, the SDP gives the value."""
-    threshold = scenario.threshold
-    with viewed(scenario, point, limited=energy is not None) as view:
-        blank = _blank(scenario, point, view, terminal, energy)
-        if isinstance(view, Image) and view.unseen:
-            return _unseen(blank, view)
-        loop, gap = view.loop, 0.0
-        if energy is not None or alarms > 1:
-            found = limited(loop, threshold, energy, alarms=alarms, attack=view.attack)
-            # The residual is weighted as the gain is, so the threshold multiplies in below.
-            relative = energy and energy / threshold
-            loop = stacked(loop.pick(None), found.weights, 1.0, relative, view.attack).pick(0)
-            gap = float(np.nan_to_num(abs(found.value[0] / found.lower[0] - 1), posinf=0.0))
-        split = math.nan if energy is not None else float(hidden_splits(scenario, point[None])[0])
-        try:
-            peak = find_peak(loop)
-            peak = freed(peak) if terminal == "free" else peak
-        except NumericalError:
-            if math.isnan(split):
-                raise
-            return _undecided(blank, split)
-        result = _describe(replace(peak, error=peak.error + gap), blank)
-        if _rests_on(result, split):
-            return _undecided(blank, split)
-        if solver is not None and 0 < result.value < math.inf:
-            proof = sdp_certificate(peak, view, free=terminal == "free", solver=solver)
-            result = replace(result, value=proof.level, impact=proof.level * threshold)
-            result = replace(result, error=max(ACCURACY, result.error), certificate=proof)
-    return result
+def gain_of(problem: Problem, solver: Solver | None = None) -> Gain:
+    """The gain of a problem's one loop. With a ``solver``, the SDP gives the value."""
+    solution = solve(problem).one()
+    blank = _blank(problem, solution)
+    with problem.working():
+        if solution.split is not None:
+            return _undecided(blank, solution.split)
+        if solution.peak is None:
+            assert isinstance(solution.view, Image)
+            result = _unseen(blank, solution.view)
+        else:
+            result = _describe(solution.peak, blank)
+        if not (result.bounded or problem.limits.has_alarm or result.energy):
+            return replace(blank, reason=NO_ALARM)
+        if solver is None or not 0 < result.value < math.inf:
+            return result
+        proof = sdp_certificate(problem, solution, solver)
+    impact, error = proof.level * problem.limits.threshold, max(ACCURACY, result.error)
+    return replace(result, value=proof.level, impact=impact, error=error, certificate=proof)
 
 
-def _blank(
-    scenario: Scenario, point: Array, view: View, terminal: Terminal, energy: float | None
-) -> Gain:
-    """An infinite gain with no reason yet, which has all that comes from the scenario itself."""
-    b, remarks = scenario.realise(point[None]), []
-    measured = b.CJ.shape[-2:] == b.C.shape[-2:] and (b.CJ == b.C).all()
-    if measured and b.D.any() and not b.DJ.any() and not scenario.is_closed_loop:
-        remarks.append(
-            "y_p is C x, which leaves out the process's feedthrough D. To harm the whole output, "
-            "name the sensors in process.outputs, or give process.DJ the value of D."
-        )
-    if isinstance(view, Image) and view.group.prepared.marginal[0] and scenario.network is None:
-        remarks.append(
-            "The loop has a mode at s = 0, which does not decay. An attack has ended only when it "
-            "has brought that mode back to rest."
-        )
-    remarks += mixed_outputs(scenario) + mixed_residuals(scenario)
-    process = attacked_process(scenario, b)
-    process = process and process.pick(0)
-    fields: dict[str, Any] = {"frequency": None, "direction": None, "certificate": None}
+def _blank(problem: Problem, solution: Solution) -> Gain:
+    """An infinite gain with no reason yet, which has all that comes from the problem itself."""
+    scenario = problem.scenario
     return Gain(
         value=math.inf,
         impact=math.inf,
+        frequency=None,
+        direction=None,
         channels=scenario.channels,
         reason="",
         error=0.0,
         decided=True,
-        terminal=terminal,
-        energy=energy,
+        terminal=problem.limits.terminal,
+        energy=problem.limits.energy,
+        certificate=None,
         outputs=scenario.output_names,
         residuals=scenario.residual_names,
         units=dict(scenario.units),
         alarm=scenario.alarm,
         sample_time=scenario.sample_time,
         time_unit=scenario.time_unit,
-        _basis=Basis(view, None, process, scenario.is_sampled, scenario.threshold, tuple(remarks)),
-        **fields,
+        _problem=problem,
+        _solution=solution,
     )
 
 
@@ -185,14 +125,6 @@ def _unseen(blank: Gain, view: Image) -> Gain:
     return replace(blank, reason=reason, frequency=math.inf, direction=frozen(unit(direction)))
 
 
-def _rests_on(result: Gain, split: float) -> bool:
-    """Whether a result depends on the zero that sampling has split at this frequency."""
-    outcome = Outcome.BOUNDED if result.bounded else Outcome.UNBOUNDED
-    numbers = (result.value, math.nan if result.frequency is None else result.frequency, outcome)
-    found = doubted(Gains(*map(np.atleast_1d, numbers)), np.array([split]))
-    return bool(found.outcome[0] == Outcome.UNDECIDED)
-
-
 def _undecided(blank: Gain, split: float) -> Gain:
     reason = (
         f"{UNDECIDED} The process has a zero at {split:.6g} rad/sample that y_p shares. "
@@ -203,15 +135,16 @@ def _undecided(blank: Gain, split: float) -> Gain:
 
 
 def _describe(peak: Peak, blank: Gain) -> Gain:
-    view, channels = blank._basis.view, blank.channels
+    solution, view, channels = blank._solution, blank._solution.view, blank.channels
     structure, blind, error = peak.structure, peak.blindness, peak.error
     angle, direction = peak.frequency, None
     if blind is not None:
         reason = why_unbounded(blind, structure, channels, view)
         if blank.energy is not None and blind.decided:
             reason = (
-                "The loop has a mode at s = 0 that y_p shows and the residual does not. An attack "
-                "can move it and bring it back as slowly as it likes, with next to no energy."
+                f"The loop has a mode at {view.integrator} that y_p shows and the residual does "
+                "not. An attack can move it and bring it back as slowly as it likes, with next to "
+                "no energy."
             )
         if blind.zero is not None and blind.direction is not None:
             direction = view.direction(blind.zero.point, blind.direction)
@@ -223,36 +156,34 @@ def _describe(peak: Peak, blank: Gain) -> Gain:
         if isinstance(view, Image):
             peak = _at_an_end(peak)
             angle = peak.frequency
-            error += _image_error(peak, view)
+            error += _image_error(peak, view, solution)
         direction = view.direction(*_worst_input(peak))
         reason = _why_bounded(peak, blank)
-    basis = replace(blank._basis, structure=structure if blank.energy is None else None)
     return replace(
         blank,
         value=peak.value,
-        impact=peak.value * basis.threshold,
+        impact=peak.value * solution.limits.threshold,
         frequency=None if angle is None else view.frequency(angle),
         direction=None if direction is None else frozen(unit(direction)),
         reason=reason,
         error=error,
         decided=blind is None or blind.decided,
-        _basis=basis,
     )
 
 
 def _why_bounded(peak: Peak, blank: Gain) -> str:
     structure, continuous = peak.structure, not blank.sample_time
     edge = "the imaginary axis" if continuous else "the unit circle"
+    if not blank._problem.limits.has_alarm:
+        return "No energy alarm watches this loop, so only the attack's own energy limits it."
     if blank.energy is not None:
         return "The limit on the attack's energy keeps the impact finite."
     on_edge = any(abs(abs(z) - 1) < 1e-9 for z in structure.reduction.removed)
     if structure.rank < len(blank.channels) or on_edge:
         return f"y_p shares the residual's null space and its zeros on {edge}."
-    return (
-        f"The residual has no zero on {edge}"
-        + ", and rolls off no faster than y_p" * continuous
-        + "."
-    )
+    if continuous:
+        return f"The residual has no zero on {edge}, and rolls off no faster than y_p."
+    return f"The residual has no zero on {edge}."
 
 
 def _worst_input(peak: Peak) -> tuple[complex, Array]:
@@ -282,19 +213,19 @@ def _at_an_end(peak: Peak) -> Peak:
     return peak
 
 
-def _image_error(peak: Peak, view: Image) -> float:
+def _image_error(peak: Peak, view: Image, solution: Solution) -> float:
     """The error that the discrete image hides: the continuous loop's own rounding near the peak,
     and any difference between the two.
     """
     assert peak.frequency is not None
-    errors = []
+    given, image, errors = solution.given, solution.loop, []
     # At infinite frequency or on a shared zero the ratio is a limit, and is probed further off.
     for offset in PROBES:
         angle = peak.frequency + math.copysign(offset, math.pi / 2 - peak.frequency)
         z, v = _worst_input(replace(peak, frequency=angle, direction=None))
         with contextlib.suppress(np.linalg.LinAlgError):
-            own, slack = ratio_along(view.given, view.point(z), view.direction(z, v))
-            errors.append(slack + abs(own / ratio_along(view.loop, z, v)[0] - 1))
+            own, slack = ratio_along(given, view.point(z), view.direction(z, v))
+            errors.append(slack + abs(own / ratio_along(image, z, v)[0] - 1))
         if errors and errors[-1] <= TOLERANCE:
             break
     error = min((error for error in errors if not math.isnan(error)), default=math.inf)

@@ -1,28 +1,28 @@
 """The ratio against frequency."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from testbed.analysis.gain.compute import gain_at
+from testbed.analysis.gain.compute import gain_of
 from testbed.analysis.gain.result import Gain
+from testbed.analysis.problem import Problem, Solution
 from testbed.files.results import provenance
 from testbed.linear.arrays import Array
 from testbed.linear.response import best_direction, respond, respond_at
 from testbed.linear.view import Image, View
 from testbed.linear.zeros.verdict import Structure
 from testbed.model.checks import vector
-from testbed.model.scenario import as_scenario
 from testbed.options import At, Model
-from testbed.threads import threads_for
 
 
 def _grid(view: View, found: Gain) -> Array:
     """Even on a logarithmic axis, in discrete time on a linear one too, and dense at the peak."""
     count = int(np.clip(2e10 / (len(view.given.A) + 1) ** 3, 20, 200))
-    poles = np.linalg.eigvals(view.given.A)
+    poles = np.linalg.eigvals(view.given.A if isinstance(view, Image) else view.loop.A)
     if isinstance(view, Image):
         lowest, highest = view.slowest_decay / 30, 100 * np.abs(poles).max(initial=view.rate)
         if found.frequency is not None and 0 < found.frequency < math.inf:
@@ -40,9 +40,12 @@ def _grid(view: View, found: Gain) -> Array:
     return grid if found.bounded or not peak else grid[np.abs(grid / peak - 1) > 1e-9]
 
 
-def _row(view: View, structure: Structure, found: Gain, frequency: float) -> tuple[float, ...]:
+def _row(
+    solution: Solution, structure: Structure, found: Gain, frequency: float
+) -> tuple[float, ...]:
+    view = solution.view
     try:
-        Gp, Gr = respond_at(view.given, view.point_at(frequency))
+        Gp, Gr = respond_at(solution.given, view.point_at(frequency))
         strongest, weakest = (np.linalg.svd(G, compute_uv=False) for G in (Gp, Gr))
         full_rank = structure.rank == len(found.channels) > 0 or (view.unseen and found.frequency)
         sizes = strongest.max(initial=0.0) ** 2, weakest[-1] ** 2 if full_rank else 0.0
@@ -62,11 +65,18 @@ def _row(view: View, structure: Structure, found: Gain, frequency: float) -> tup
         return math.inf, *sizes
 
 
-def sweep(model: Model, frequencies: ArrayLike | None = None, *, at: At = None) -> xr.Dataset:
+def sweep(
+    model: Model,
+    frequencies: ArrayLike | None = None,
+    *,
+    energy: float | None = None,
+    at: At = None,
+) -> xr.Dataset:
     """``ratio``, the largest ``|Gp v|² / |Gr v|²``, against ``frequency``.
 
     Frequencies are in rad/sample, or in rad per unit of time on a continuous loop. The ratio is
-    that of the whole residual, whatever the alarm.
+    that of the whole residual, whatever the alarm. With an ``energy``, ``Gr`` is every limited
+    signal under its best weight, as in a :class:`Certificate`, so the ratio peaks at the gain.
 
     Beside it are the largest squared singular value of ``Gp`` (``performance``) and the least of
     ``Gr`` (``residual``). A sweep is for looking at: it can miss a peak, and :func:`gain` does not.
@@ -77,13 +87,18 @@ def sweep(model: Model, frequencies: ArrayLike | None = None, *, at: At = None) 
     >>> round(float(testbed.sweep(testbed.load("paper"), [0.0]).ratio[0]), 3)
     208.864
     """
-    scenario = as_scenario(model)
-    found = gain_at(scenario, scenario.point(at))
-    view = found._basis.view
-    with threads_for(scenario.states), np.errstate(all="ignore"):
-        grid = _grid(view, found) if frequencies is None else vector(frequencies, "frequencies")
-        structure = found._basis.structure or Structure(view.loop)
-        rows = [_row(view, structure, found, frequency) for frequency in grid]
+    problem = Problem.at(model, at, energy=energy)
+    if energy is None:
+        problem = replace(problem, limits=replace(problem.limits, alarms=1))
+    scenario, found = problem.scenario, gain_of(problem)
+    solution = found._solution
+    with problem.working():
+        if frequencies is None:
+            grid = _grid(solution.view, found)
+        else:
+            grid = vector(frequencies, "frequencies")
+        structure = Structure(solution.loop) if solution.peak is None else solution.peak.structure
+        rows = [_row(solution, structure, found, frequency) for frequency in grid]
     columns = dict(zip(("ratio", "performance", "residual"), np.array(rows).T, strict=True))
     attrs = {
         "gain": found.value,
@@ -91,6 +106,8 @@ def sweep(model: Model, frequencies: ArrayLike | None = None, *, at: At = None) 
         "sample_time": scenario.sample_time,
         "alarm": scenario.alarm,
     }
+    if energy is not None:
+        attrs["energy"] = energy
     return xr.Dataset(
         {name: ("frequency", column) for name, column in columns.items()},
         {"frequency": grid},

@@ -14,6 +14,7 @@ from testbed.linear.zeros.local import LocalZero
 from testbed.linear.zeros.pencil import GENERIC_POINTS
 from testbed.linear.zeros.staircase import staircase
 from testbed.linear.zeros.verdict import Blindness, Structure
+from testbed.notes import Note
 from testbed.result import channel_list
 
 # A channel with less than this share of a direction, units taken out, is not part of it.
@@ -23,6 +24,11 @@ ON_CIRCLE = 1e-14
 UNDECIDED = (
     "Undecided: a zero or a cancellation is too close to decide in double precision, so the gain "
     "is counted as infinite, though it may be finite."
+)
+NO_ALARM = (
+    "No energy alarm watches a residual of this loop, so nothing limits an attack's energy, and "
+    "the gain is infinite. That does not make the plant unsafe: `oog reach` judges it under its "
+    "ranges and its high and low alarms."
 )
 _UNENDING = (
     "Warning: an attack that never ends can do unbounded harm here (the free gain is infinite); "
@@ -127,24 +133,27 @@ def why_unseen(view: Image, channels: Sequence[str]) -> tuple[str, Array | None]
 
 def escape_note(
     structure: Structure, channels: Sequence[str], view: View | None = None
-) -> str | None:
+) -> Note | None:
     """What the paper's finite gain leaves out, if an attack that need not end does much more.
 
-    A continuous loop needs the ``view`` whose discrete loop has this ``structure``.
+    Its code is ``unending`` for an unstable zero, and ``late-residual`` for a mere delay. A
+    continuous loop needs the ``view`` whose discrete loop has this ``structure``.
     """
     try:
         escape = structure.escape
     except (NumericalError, np.linalg.LinAlgError) as error:
-        return f"Whether an unending attack can do unbounded harm is undecided: {error}."
+        text = f"Whether an unending attack can do unbounded harm is undecided: {error}."
+        return Note(text, "unending-undecided", "caution")
     if escape is None or escape.zero is None:
         return None
     view = view or View(structure.given, structure.given)
     reason = why_unbounded(escape, structure, channels, view)
     if cmath.isinf(view.point(escape.zero.point)):
-        return f"The free gain is infinite, though by delay alone. {reason}"
-    return f"{_UNENDING} {reason}"
+        text = f"The free gain is infinite, though by delay alone. {reason}"
+        return Note(text, "late-residual", "caution")
+    return Note(f"{_UNENDING} {reason}", "unending", "warning")
 
 
 def warns_of_unending(note: str) -> bool:
     """Whether this is the gravest ``escape_note``: an unstable zero, and not a mere delay."""
-    return note.startswith(_UNENDING)
+    return getattr(note, "code", None) == "unending"

@@ -1,7 +1,7 @@
 """The invariant zeros and the null space of either output."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from testbed.model.assembly import closed_loop
 from testbed.model.scenario import as_scenario
 from testbed.options import At, Model, choice
 from testbed.result import Result
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,21 @@ class ZeroStructure(Result):
             size += f"multiplicity {zero.multiplicity}"
             rows.append(("zero", f"{plain(zero.value):.10g} ({size})"))
         return rows if self.zeros else [*rows, ("zeros", "none")]
+
+    def to_json(self) -> dict[str, Any]:
+        zeros = [{"value": zero.value, "multiplicity": zero.multiplicity} for zero in self.zeros]
+        return {"zeros": zeros, "normal_rank": self.normal_rank}
+
+    def to_dataset(self) -> "xr.Dataset":
+        """Each ``zero``'s ``value`` and ``multiplicity``."""
+        import xarray as xr
+
+        columns = {
+            "value": ("zero", np.array([zero.value for zero in self.zeros], complex)),
+            "multiplicity": ("zero", np.array([zero.multiplicity for zero in self.zeros], int)),
+        }
+        attrs = {"normal_rank": self.normal_rank, "plane": "s" if self.continuous else "z"}
+        return xr.Dataset(columns, attrs=attrs)
 
 
 def null_space(loop: Matrices, z: complex, nullity: int) -> Array:

@@ -1,25 +1,27 @@
 """The bound from above: a storage matrix, which proves that no attack beats a level."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from testbed.analysis.gain.one_loop import viewed
-from testbed.analysis.gain.sampling import hidden_splits
+from testbed.analysis.problem import Problem, Solution, solve
 from testbed.errors import InputError, NumericalError
+from testbed.files.results import provenance
 from testbed.linear.arrays import Array, energy_factor, frozen
 from testbed.linear.response import best_direction, respond, unit
 from testbed.linear.riccati import least_storage
-from testbed.linear.solvers.peak import Peak, find_peak
-from testbed.linear.solvers.sdp import ACCURACY, MOST_STATES, Solution, Solver, solve_sdp
+from testbed.linear.solvers.sdp import ACCURACY, MOST_STATES, Solver, solve_sdp
 from testbed.linear.system import Matrices
-from testbed.linear.view import Image, View
+from testbed.linear.view import View
 from testbed.linear.zeros.verdict import Structure
-from testbed.model.scenario import as_scenario
-from testbed.options import At, Model, choice
+from testbed.notes import Note
+from testbed.options import At, Model, Terminal, choice
 from testbed.result import Result, figure
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # The Riccati equation is singular at the gain itself. The first margin that works is used.
 MARGINS = (1e-7, 1e-6, 1e-5)
@@ -35,7 +37,11 @@ class Certificate(Result):
     """``P`` with ``V(x⁺) − V(x) ≤ level |y_r|² − |y_p|²``, where ``V(x) = xᵀ P x``.
 
     It holds along every trajectory from rest, with ``x`` the state of ``closed_loop``. In
-    continuous time the left side is ``dV/dt``. ``y_r`` is the whole residual, whatever the alarm.
+    continuous time the left side is ``dV/dt``.
+
+    Under several limits, ``|y_r|²`` stands for a sum with the ``weights``, which add up to 1: each
+    alarm's squared residual, and then ``|a|² threshold / energy`` if the energy is limited. So
+    ``level`` times the threshold bounds the impact.
 
     ``dual`` is the SDP's ``Z``: the covariance of ``[x; a]`` under the worst attack of unit
     residual power. It is None from the Riccati equation, in continuous time, and where shared zeros
@@ -46,10 +52,31 @@ class Certificate(Result):
     P: Array
     dual: Array | None
     method: str
+    weights: Array = field(default_factory=lambda: frozen(np.ones(1)))
+    _problem: Problem | None = None
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        return () if self._problem is None else self._problem.notes
 
     def rows(self) -> list[tuple[str, str]]:
         rows = [("level", figure(self.level)), ("method", self.method)]
+        if len(self.weights) > 1:
+            rows.append(("weights", ", ".join(figure(weight, 4) for weight in self.weights)))
         return [*rows, ("P", "{} × {}".format(*self.P.shape))]
+
+    def to_json(self) -> dict[str, Any]:
+        return self._json("level", "method", "weights", "P", "dual")
+
+    def to_dataset(self) -> "xr.Dataset":
+        """``P``, the ``weights``, and the ``dual`` if there is one."""
+        import xarray as xr
+
+        arrays = {"P": (("row", "column"), self.P), "weights": (("limit",), self.weights)}
+        if self.dual is not None:
+            arrays["dual"] = (("dual_row", "dual_column"), self.dual)
+        source = {} if self._problem is None else provenance(self._problem.scenario)
+        return xr.Dataset(arrays, attrs={**source, "level": self.level, "method": self.method})
 
 
 def _equivalent(structure: Structure, *, free: bool = False) -> Matrices:
@@ -64,27 +91,25 @@ def _unscaled(structure: Structure, view: View, level: float, P: Array) -> tuple
     return level * float(scaled.gain_unit), frozen(view.storage(P))
 
 
-def solve_reduced(loop: Matrices, *, free: bool = False, solver: Solver = "scs") -> Solution:
-    if len(loop.A) > MOST_STATES:
-        raise InputError(
-            f"The loop has {len(loop.A)} states, and the SDP would take hours past {MOST_STATES}. "
-            "The default method has no such limit."
-        )
-    return solve_sdp(loop, free=free, solver=solver)
-
-
 class Disagreement(NumericalError):
     """The SDP was solved to its own tolerance, and its ``level`` is not the gain."""
 
     level: float
 
 
-def sdp_certificate(peak: Peak, view: View, *, free: bool, solver: Solver) -> Certificate:
+def sdp_certificate(problem: Problem, solution: Solution, solver: Solver) -> Certificate:
     """Solve the paper's SDP for a loop whose gain is finite and not zero. The two must agree."""
+    peak, view, free = solution.peak, solution.view, solution.limits.free
+    assert peak is not None
     structure = peak.structure
     loop, scaled = _equivalent(structure, free=free), structure.scaled
-    solution = solve_reduced(loop, free=free, solver=solver)
-    level, P = _unscaled(structure, view, solution.level, solution.P)
+    if len(loop.A) > MOST_STATES:
+        raise InputError(
+            f"The loop has {len(loop.A)} states, and the SDP would take hours past {MOST_STATES}. "
+            "The default method has no such limit."
+        )
+    found = solve_sdp(loop, free=free, solver=solver)
+    level, P = _unscaled(structure, view, found.level, found.P)
     if abs(level / peak.value - 1) > ACCURACY + peak.error:
         error = Disagreement(
             f"the SDP gives {level:.9g} and the level sets {peak.value:.9g}, so the SDP has not "
@@ -94,10 +119,10 @@ def sdp_certificate(peak: Peak, view: View, *, free: bool, solver: Solver) -> Ce
         raise error
     dual = None
     same = np.array_equal(loop.B, scaled.loop.B) and np.array_equal(loop.Dr, scaled.loop.Dr)
-    if same and not isinstance(view, Image):
+    if same and view.loop is view.given:
         sizes = np.concatenate([scaled.states, scaled.channels]) * scaled.residual
-        dual = frozen(solution.Z * np.outer(sizes, sizes))
-    return Certificate(level, P, dual, solution.solver)
+        dual = frozen(found.Z * np.outer(sizes, sizes))
+    return Certificate(level, P, dual, found.solver, frozen(solution.weights), problem)
 
 
 def _holds_on_worst_attack(loop: Matrices, P: Array, level: float, frequency: float) -> bool:
@@ -119,12 +144,14 @@ def _holds_on_worst_attack(loop: Matrices, P: Array, level: float, frequency: fl
     return bool((np.diff(stored) - allowed + harm).max() <= slack)
 
 
-def riccati_certificate(peak: Peak, view: View) -> Certificate:
-    """A storage matrix just above a finite gain."""
+def _riccati_storage(solution: Solution) -> tuple[float, Array]:
+    """A level just above a finite gain, and a storage matrix for it."""
+    peak, view = solution.peak, solution.view
+    assert peak is not None
     structure = peak.structure
     if peak.value == 0:
         factor = energy_factor(structure.scaled.loop.A, structure.scaled.loop.Cp)
-        return Certificate(*_unscaled(structure, view, 0.0, factor.T @ factor), None, "riccati")
+        return _unscaled(structure, view, 0.0, factor.T @ factor)
     loop, gain = _equivalent(structure), peak.value / float(structure.scaled.gain_unit)
     assert peak.frequency is not None
     reason = f"no storage matrix was found just above the gain {peak.value:.9g}"
@@ -137,7 +164,7 @@ def riccati_certificate(peak: Peak, view: View) -> Certificate:
         if violation > VIOLATION:
             continue
         if _holds_on_worst_attack(loop, P, level, peak.frequency):
-            return Certificate(*_unscaled(structure, view, level, P), None, "riccati")
+            return _unscaled(structure, view, level, P)
         reason = "the worst attack barely moves the states, and rounding spoils the storage matrix"
     raise NumericalError(reason)
 
@@ -145,11 +172,15 @@ def riccati_certificate(peak: Peak, view: View) -> Certificate:
 def certificate(
     model: Model,
     *,
+    terminal: Terminal = "rest",
+    energy: float | None = None,
     method: Literal["riccati", "sdp"] = "riccati",
     solver: Solver = "scs",
     at: At = None,
 ) -> Certificate:
-    """A storage matrix that bounds the paper's gain from above, for a loop of any size.
+    """A storage matrix that bounds the gain from above, for a loop of any size.
+
+    The options are those of :func:`gain`. Only the SDP certifies a free terminal state.
 
     Examples
     --------
@@ -160,13 +191,16 @@ def certificate(
     """
     choice("method", method, ("riccati", "sdp"))
     choice("solver", solver, ("scs", "clarabel"))
-    scenario = as_scenario(model)
-    point = scenario.point(at)
-    with viewed(scenario, point) as view:
-        peak = None if view.unseen else find_peak(view.loop)
-        hidden = not np.isnan(hidden_splits(scenario, point[None])[0])
-        if peak is None or peak.value == math.inf or (hidden and peak.value > 0):
-            raise InputError(f"{scenario.name}: the gain is unbounded, so nothing certifies it.")
-        if method == "sdp" and peak.value > 0:
-            return sdp_certificate(peak, view, free=False, solver=solver)
-        return riccati_certificate(peak, view)
+    problem = Problem.at(model, at, terminal, energy)
+    if method == "riccati":
+        problem.limits.need_rest("the Riccati certificate, unlike the SDP's,")
+    solution = solve(problem).one()
+    if solution.gain == math.inf:
+        raise InputError(
+            f"{problem.scenario.name}: the gain is unbounded, so nothing certifies it."
+        )
+    with problem.working():
+        if method == "sdp" and solution.gain > 0:
+            return sdp_certificate(problem, solution, solver)
+        level, P = _riccati_storage(solution)
+    return Certificate(level, P, None, "riccati", frozen(solution.weights), problem)

@@ -17,7 +17,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from testbed.analysis.gain import impacts
+from testbed.analysis.problem import Problem, solve
 from testbed.analysis.running.workers import Pending, Submit, cluster, processes
 from testbed.errors import InputError
 from testbed.files.results import Checkpoint
@@ -46,9 +46,9 @@ def evaluate(scenario: Scenario, values: Array, terminal: Terminal, energy: floa
         values, back = values[:1], np.zeros(len(values), int)
     elif len(np.unique(values[:, 0])) < len(values):
         values, back = np.unique(values, axis=0, return_inverse=True)
-    found = impacts(scenario, values, terminal=terminal, energy=energy)
+    found = solve(Problem.of(scenario, values, terminal, energy))
     records = np.empty(len(values), RECORD)
-    records["impact"], records["frequency"] = found.value, found.frequency
+    records["impact"], records["frequency"] = found.impact, found.frequency
     records["outcome"] = found.outcome
     return records[back]
 

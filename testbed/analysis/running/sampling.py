@@ -7,12 +7,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from testbed.analysis.problem import Limits
 from testbed.analysis.running import statistics
 from testbed.analysis.running.runner import Runner, running
 from testbed.errors import InputError
 from testbed.model.scenario import Scenario
 from testbed.model.sizes import MAX_SAMPLES
-from testbed.options import Terminal, between, check_limits, choice, whole
+from testbed.options import Terminal, between, choice, whole
 from testbed.progress import Progress, silent
 
 #: The paper's accuracy. It is the default, unless half of β is smaller.
@@ -62,7 +63,7 @@ class Sampling:
 
     def settings(self) -> Settings:
         """Check the options, and work out the samples from the accuracy, or the reverse."""
-        check_limits(self.terminal, self.energy)
+        Limits(terminal=self.terminal, energy=self.energy)
         choice("bound", self.bound, ("hoeffding", "exact"))
         beta, accuracy = between("beta", self.beta, 0, 1), self.asked_accuracy()
         confidence, seed = between("confidence", self.confidence, 0, 1), whole("seed", self.seed, 0)

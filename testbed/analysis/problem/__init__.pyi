@@ -1,0 +1,9 @@
+from .limits import Limits as Limits
+from .problem import Problem as Problem
+from .solutions import Solution as Solution
+from .solutions import Solutions as Solutions
+from .solutions import solve as solve
+from .solutions import solve_view as solve_view
+from .splits import attacked_process as attacked_process
+from .splits import hidden_split as hidden_split
+from .splits import sampling_zero as sampling_zero
