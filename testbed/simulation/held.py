@@ -14,7 +14,17 @@ import scipy.linalg
 
 from testbed.linear.arrays import Array
 from testbed.linear.system import Matrices
-from testbed.simulation.stepping import HARM_BEFORE_ALARM, PERFORMANCE, SPENT, step_held
+from testbed.simulation.runs import Batch
+from testbed.simulation.stepping import (
+    FIRST_ALARM,
+    HARM_BEFORE_ALARM,
+    HIGHEST,
+    LOWEST,
+    PASSED,
+    PERFORMANCE,
+    SPENT,
+    step_held,
+)
 
 # A step is cut into parts over which ‖A t‖ is at most this. So many Taylor terms and Gauss nodes
 # then give the exponential and the integral to within rounding.
@@ -81,7 +91,7 @@ class Held:
     """A flow in steps of one length. ``outputs`` are the rows of ``y_p``, then of each alarm."""
 
     def __init__(self, flow: Flow, outputs: list[Array], step: float) -> None:
-        self.flow, self.alarms = flow, len(outputs) - 1
+        self.flow, self.alarms, self._outputs = flow, len(outputs) - 1, outputs[0]
         n, width = flow.motion.shape
         doublings = math.ceil(math.log2(max(1.0, flow.speed * step / REACH)))
         part = step / 2**doublings
@@ -120,16 +130,10 @@ class Held:
         )
         return V @ np.where(np.abs(left) > LEFT_OVER * fed, left, 0.0)
 
-    def advance(
-        self,
-        attack: Array,
-        steps: range,
-        threshold: float,
-        state: Array,
-        totals: Array,
-        record: Array,
-    ) -> None:
-        """Advance one run's ``state`` and ``totals``, as ``step_blocks`` would."""
+    def advance(self, batch: Batch, run: int, steps: range) -> None:
+        """Advance one run, as ``step_blocks`` would."""
+        attack, threshold = batch.attack(run), batch.watch.threshold
+        state, totals, record = batch.states[run], batch.totals[run], batch.record[run]
         n, width = self._step.shape
         factors, alarms = np.vstack([self._harm, self._alarm]).T, self.alarms
         length, split = max(16, PIECE // (width + factors.shape[1])), len(self._harm)
@@ -148,11 +152,26 @@ class Held:
                     signals = history[:-1] @ self.flow.signals.T
                     record[first : first + count] = np.column_stack([signals, harm[1:], counted])
             over = ~(counted <= threshold)
-            if over.any() and np.isnan(sounded).all():
-                totals[HARM_BEFORE_ALARM] = harm[over.any(axis=1).argmax()]
+            if np.isnan(totals[FIRST_ALARM]):
+                quiet = over.any(axis=1).argmax() if over.any() else count
+                if quiet < count:
+                    totals[FIRST_ALARM], totals[HARM_BEFORE_ALARM] = first + quiet, harm[quiet]
+                with np.errstate(all="ignore"):
+                    outputs = self._outputs @ history[:quiet].T
+                _show(outputs, first, batch.watch.ends[batch.plants[run]], batch.gauges[run])
             fresh = over.any(axis=0) & np.isnan(sounded)
             sounded[fresh] = first + over.argmax(axis=0)[fresh]
             state[:], spent[:], totals[PERFORMANCE] = history[-1, :n], counted[-1], harm[-1]
+
+
+def _show(outputs: Array, first: int, ends: Array, gauges: Array) -> None:
+    """Show outputs shaped (output, time) to their gauges, from the step ``first`` on."""
+    gauges[:, LOWEST] = np.fmin(gauges[:, LOWEST], outputs.min(axis=1, initial=math.inf))
+    gauges[:, HIGHEST] = np.fmax(gauges[:, HIGHEST], outputs.max(axis=1, initial=-math.inf))
+    is_past = (gauges[:, LOWEST] < ends[:, LOWEST]) | (gauges[:, HIGHEST] > ends[:, HIGHEST])
+    for i in np.flatnonzero(is_past & np.isnan(gauges[:, PASSED])):
+        outside = (outputs[i] < ends[i, LOWEST]) | (outputs[i] > ends[i, HIGHEST])
+        gauges[i, PASSED] = first + outside.argmax()
 
 
 def _shortened(factor: Array) -> Array:

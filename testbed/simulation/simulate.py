@@ -93,7 +93,7 @@ def outcomes(runs: Runs, threshold: float) -> dict[str, Any]:
     return {
         "performance_energy": runs.performance,
         "residual_energy": runs.residual,
-        "stealthy": runs.residual <= threshold,
+        "stealthy": runs.stealthy,
         "alarm_time": runs.alarm,
         "harm_before_alarm": runs.harm_before_alarm,
     }

@@ -12,9 +12,16 @@ from testbed.linear.arrays import Array
 ROW = ("x", "u_received", "z", "y_received", "u", "s", "y", "y_p", "y_r", "a", "energies")
 #: What the attacker does on the open channels, beside adding a signal.
 ADD, REPLAY, HOLD, SCALE = range(4)
-#: The columns of a run's totals. From ``SPENT`` on come the energy that each alarm has counted,
-#: and then the step at which each one sounded, which is NaN until it does.
-PERFORMANCE, HARM_BEFORE_ALARM, SPENT = range(3)
+#: The columns of a run's totals. ``FIRST_ALARM`` and ``BLOW_UP`` are steps, and ``CULPRIT`` is the
+#: state that blew up. From ``SPENT`` on come the energy that each energy alarm has counted, and
+#: then the step at which each one sounded. What has not happened is NaN.
+PERFORMANCE, HARM_BEFORE_ALARM, FIRST_ALARM, BLOW_UP, CULPRIT, SPENT = range(6)
+#: A gauge follows one signal. It holds its extremes, and the step at which it first passed an end.
+LOWEST, HIGHEST, PASSED = range(3)
+# A state past this has blown up. Its square, and so every energy, is still finite.
+HUGE = 1e100
+# Saturation inside an algebraic loop is solved for in at most so many rounds, to this precision.
+ROUNDS, SOLVED = 100_000, 1e-13
 
 
 @inner
@@ -39,23 +46,55 @@ def _tampered(clean: float, channel: int, k: int, tamper: Array, tape: Array) ->
     return (factor - 1) * clean if mode == SCALE else tape[k % len(tape), channel] - clean
 
 
-def _work(blocks: tuple[Array, ...], plants: Array, *others: Any) -> float:
-    each, steps = sum(block[0].size for block in blocks) + 300, others[6]
+@inner
+def _gauge(row: Array, at: int, count: int, ends: Array, gauges: Array, first: int, k: int) -> bool:
+    """Show signals of the row to the gauges from ``first`` on. True if one is past an end."""
+    is_past = False
+    for i in range(count):
+        value, gauge = row[np.uint64(at + i)], np.uint64(first + i)
+        if value < gauges[gauge, LOWEST]:
+            gauges[gauge, LOWEST] = value
+        if value > gauges[gauge, HIGHEST]:
+            gauges[gauge, HIGHEST] = value
+        if value < ends[gauge, LOWEST] or value > ends[gauge, HIGHEST]:
+            is_past = True
+            if np.isnan(gauges[gauge, PASSED]):
+                gauges[gauge, PASSED] = k
+    return is_past
+
+
+@inner
+def _clip(row: Array, at: int, count: int, ends: Array, first: int) -> None:
+    """Hold signals of the row within the ends of the gauges from ``first`` on."""
+    for i in range(count):
+        if row[at + i] < ends[first + i, LOWEST]:
+            row[at + i] = ends[first + i, LOWEST]
+        elif row[at + i] > ends[first + i, HIGHEST]:
+            row[at + i] = ends[first + i, HIGHEST]
+
+
+def _work(blocks: tuple[Array, ...], runs: Array, begin: int, steps: int, *_: Any) -> float:
+    each = sum(block[0].size for block in blocks) + 300
     # Long runs of large loops are three times as fast with their sums reordered.
-    return math.inf if each > 1000 and each * steps > BUDGET else len(plants) * each * steps
+    return math.inf if each > 1000 and each * steps > BUDGET else len(runs) * each * steps
 
 
 @kernel(work=_work)
 def step_blocks(
-    blocks: tuple[Array, Array, Array, Array, Array, Array], plants: Array, at: Array,
-    opened: tuple[Array, Array], inputs: tuple[Array, Array, Array, Array], tamper: Array,
-    threshold: float, begin: int, steps: int, states: Array, totals: Array, record: Array,
+    blocks: tuple[Array, Array, Array, Array, Array, Array], runs: Array, begin: int, steps: int,
+    plants: Array, at: Array, opened: tuple[Array, Array],
+    inputs: tuple[Array, Array, Array, Array], tamper: Array, threshold: float, all_ends: Array,
+    states: Array, totals: Array, all_gauges: Array, tapes: Array, windows: Array, record: Array,
 ) -> None:  # fmt: skip
-    """Advance each run's ``states`` and ``totals`` by ``steps``, from the step ``begin``.
+    """Advance the ``states``, ``totals`` and gauges of these ``runs``, from the step ``begin``.
 
     ``at`` holds the offsets of ``ROW``. The inputs are the attack, and the noise on the states, on
     the actuators and on the sensors. One that is shorter than the run is zero afterwards, and one
     with a single run is shared. Rows are kept in ``record`` if it has room for them.
+
+    The gauges are those of ``watch.GAUGES``, and a loop with no range and no high or low alarm has
+    those of the outputs alone. ``tapes`` holds what a replay plays back. ``windows`` holds the
+    energy of each step in a sliding window, and then their sum. It is empty if there is no window.
     """
     sensing, feedthrough, algebraic, process, controller, detector = blocks
     actuators, sensors = opened
@@ -63,27 +102,32 @@ def step_blocks(
         at[0], at[1], at[2], at[3], at[4], at[5], at[6], at[7], at[8], at[9], at[10]
     )  # fmt: skip
     nx, nu, nz, ny, ns, split = ua - x, z - ua, ya - z, u - ya, y - s, len(actuators)
-    row, after, spare = np.zeros(at[11]), np.zeros(nx + nz + ns), np.zeros(max(nu, ny))
-    alarms = len(row) - energies - 1
+    row, after, spare = np.zeros(at[11]), np.zeros(nx + nz + ns), np.zeros(2 * nu + ny)
+    alarms, window = len(row) - energies - 1, windows.shape[1] - 1
     counted, height = np.zeros(alarms), (a - yr) // alarms
     tampering = tamper[0] != ADD
-    depth = int(min(tamper[1], tamper[2] - tamper[1])) if tamper[0] == REPLAY else 1
-    for run in range(len(plants)):
+    command_range = yr - yp
+    actuator_range, sensor_range = command_range + nu, command_range + 2 * nu
+    reading_alarm = sensor_range + ny
+    has_ends = all_ends.shape[1] > command_range
+    for run in runs:
         plant = plants[run]
         C, D, solve = sensing[plant], feedthrough[plant], algebraic[plant]
         P, K, E = process[plant], controller[plant], detector[plant]
         attack, jolts = inputs[0][run % len(inputs[0])], inputs[1][run % len(inputs[1])]
         pushes, errors = inputs[2][run % len(inputs[2])], inputs[3][run % len(inputs[3])]
+        ends, gauges, tape, total = all_ends[plant], all_gauges[run], tapes[run], totals[run]
         direct = False
         for value in D.flat:
             direct |= value != 0
-        tape = np.zeros((max(depth, 1), energies - a))
         for i in range(len(after)):
             after[i] = states[run, i]
         harm = 0.0
         for i in range(alarms):
             counted[i] = 0.0
         for k in range(begin, begin + steps):
+            if not np.isnan(total[BLOW_UP]):
+                break
             for i in range(nx):
                 row[x + i] = after[i]
             for i in range(nz):
@@ -100,17 +144,42 @@ def step_blocks(
                     row[y + i] += errors[k, i]
             if direct:
                 # y depends on this step's input, so the command is solved for before y is sent.
+                # Each round corrects it as if nothing clipped, so the first is then exact.
                 for i in range(nu):
-                    row[ua + i] = pushes[k, i] if k < len(pushes) else 0.0
-                for i in range(split):
-                    row[ua + actuators[i]] += row[a + i]
-                _apply(D, 0, ny, row, ua, row, ya)
-                for i in range(ny):
-                    row[ya + i] += row[y + i]
-                for i in range(len(sensors)):
-                    row[ya + sensors[i]] += row[a + split + i]
-                _apply(K, nz, nu, row, z, spare, 0)
-                _apply(solve, 0, nu, spare, 0, row, u)
+                    row[u + i] = 0.0
+                for attempt in range(ROUNDS):
+                    for i in range(nu):
+                        row[ua + i] = row[u + i]
+                    if has_ends:
+                        _clip(row, ua, nu, ends, command_range)
+                    for i in range(nu):
+                        row[ua + i] += pushes[k, i] if k < len(pushes) else 0.0
+                    for i in range(split):
+                        row[ua + actuators[i]] += row[a + i]
+                    if has_ends:
+                        _clip(row, ua, nu, ends, actuator_range)
+                    _apply(D, 0, ny, row, ua, row, ya)
+                    for i in range(ny):
+                        row[ya + i] += row[y + i]
+                    for i in range(len(sensors)):
+                        row[ya + sensors[i]] += row[a + split + i]
+                    if has_ends:
+                        _clip(row, ya, ny, ends, sensor_range)
+                    _apply(K, nz, nu, row, z, spare, 0)
+                    gap = size = 0.0
+                    for i in range(nu):
+                        spare[i] -= row[u + i]
+                        gap += abs(spare[i])
+                        for j in range(nz + ny):
+                            size += abs(K[nz + i, j] * row[z + j])
+                    _apply(solve, 0, nu, spare, 0, spare, nu)
+                    for i in range(nu):
+                        row[u + i] += spare[nu + i]
+                        size += abs(row[ua + i])
+                    if not has_ends or not gap > SOLVED * size:
+                        break
+                    if attempt == ROUNDS - 1:
+                        total[BLOW_UP] = k  # With no culprit, which marks this cause.
             for turn in range(2):
                 if (turn == 0) != direct:
                     # The measurement travels to the controller and the detector.
@@ -124,16 +193,22 @@ def step_blocks(
                             clean = row[y + sensors[i]]
                             row[a + split + i] += _tampered(clean, split + i, k, tamper, tape)
                         row[ya + sensors[i]] += row[a + split + i]
+                    if has_ends and _gauge(row, ya, ny, ends, gauges, sensor_range, k):
+                        _clip(row, ya, ny, ends, sensor_range)
                 else:
                     # The controller's command travels to the process.
                     if not direct:
                         _apply(K, nz, nu, row, z, row, u)
+                    if has_ends and _gauge(row, u, nu, ends, gauges, command_range, k):
+                        _clip(row, u, nu, ends, command_range)
                     for i in range(nu):
                         row[ua + i] = row[u + i] + (pushes[k, i] if k < len(pushes) else 0.0)
                     for i in range(split):
                         if tampering:
                             row[a + i] += _tampered(row[u + actuators[i]], i, k, tamper, tape)
                         row[ua + actuators[i]] += row[a + i]
+                    if has_ends and _gauge(row, ua, nu, ends, gauges, actuator_range, k):
+                        _clip(row, ua, nu, ends, actuator_range)
 
             _apply(P, 0, nx, row, x, after, 0)
             _apply(P, nx, yr - yp, row, x, row, yp)
@@ -144,26 +219,44 @@ def step_blocks(
             _apply(E, 0, ns, row, ya, after, nx + nz)
             _apply(E, ns, a - yr, row, ya, row, yr)
 
+            sounds = False
+            if has_ends:
+                # The readings as received and the commands lie side by side.
+                sounds = _gauge(row, ya, ny + nu, ends, gauges, reading_alarm, k)
+                sounds |= _gauge(row, yr, a - yr, ends, gauges, reading_alarm + ny + nu, k)
+                for i in range(len(after) - 1, -1, -1):
+                    if not abs(after[i]) < HUGE:
+                        total[BLOW_UP], total[CULPRIT] = k + 1, i
             for j in range(alarms):
+                energy = 0.0 if window else counted[j]
                 for i in range(yr + j * height, yr + (j + 1) * height):
-                    counted[j] += row[i] * row[i]
-                spent = totals[run, SPENT + j] + counted[j]
+                    energy += row[i] * row[i]
+                if window:
+                    spent = max(windows[run, window, j] - windows[run, k % window, j], 0.0) + energy
+                    windows[run, k % window, j], windows[run, window, j] = energy, spent
+                    if not spent <= total[SPENT + j]:
+                        total[SPENT + j] = spent
+                else:
+                    counted[j], spent = energy, total[SPENT + j] + energy
                 row[energies + 1 + j] = spent
-                if not spent <= threshold and np.isnan(totals[run, SPENT + alarms + j]):
-                    totals[run, SPENT + alarms + j] = k
-                    if np.isnan(totals[run, HARM_BEFORE_ALARM]):
-                        totals[run, HARM_BEFORE_ALARM] = totals[run, PERFORMANCE] + harm
+                if not spent <= threshold and np.isnan(total[SPENT + alarms + j]):
+                    total[SPENT + alarms + j], sounds = k, True
+            if np.isnan(total[FIRST_ALARM]):
+                if sounds:
+                    total[FIRST_ALARM], total[HARM_BEFORE_ALARM] = k, total[PERFORMANCE] + harm
+                else:
+                    _gauge(row, yp, yr - yp, ends, gauges, 0, k)
             for i in range(yp, yr):
                 harm += row[i] * row[i]
-            row[energies] = totals[run, PERFORMANCE] + harm
+            row[energies] = total[PERFORMANCE] + harm
             if k < record.shape[1]:
                 for i in range(len(row)):
                     record[run, k, i] = row[i]
         for i in range(len(after)):
             states[run, i] = after[i]
-        totals[run, PERFORMANCE] += harm
+        total[PERFORMANCE] += harm
         for j in range(alarms):
-            totals[run, SPENT + j] += counted[j]
+            total[SPENT + j] += counted[j]
 
 
 @kernel(work=lambda step, history: (step.size + 10) * len(history))

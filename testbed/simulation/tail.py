@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from testbed.linear.arrays import Array, energy_factor
-from testbed.simulation.stepping import HARM_BEFORE_ALARM, PERFORMANCE, SPENT
+from testbed.simulation.stepping import FIRST_ALARM, HARM_BEFORE_ALARM, PERFORMANCE, SPENT
 
 # An output does not see an offset if all but this share of the terms that it sums cancel.
 UNSEEN = 1e-10
@@ -59,7 +59,7 @@ def finish(
             later = jumps[exponent] @ x
             if after(steps + 2**exponent, later)[1 + alarm] <= threshold:
                 steps, x = steps + 2**exponent, later
-        if not (sounded <= now + steps).any():
-            totals[HARM_BEFORE_ALARM] = after(steps, x)[0]
+        if not totals[FIRST_ALARM] <= now + steps:
+            totals[FIRST_ALARM], totals[HARM_BEFORE_ALARM] = now + steps, after(steps, x)[0]
         sounded[alarm] = now + steps
     totals[PERFORMANCE], totals[SPENT : SPENT + alarms] = final[0], final[1:]
