@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -50,6 +51,13 @@ class Exposure(Result):
     unstable: int
     data: xr.Dataset
     _scenario: Scenario
+
+    def to_dataset(self) -> xr.Dataset:
+        return self.data
+
+    def to_json(self) -> dict[str, Any]:
+        names = "detection_probability interval time_to_alarm harm_before_alarm unstable"
+        return {name: getattr(self, name) for name in names.split()}
 
     def rows(self) -> list[tuple[str, str]]:
         share, low, high = (f"{100 * p:.3g}%" for p in (self.detection_probability, *self.interval))

@@ -40,10 +40,10 @@ def noise_like_signals(limit: Limit, longest: int) -> Array | None:
         if period * (1 - np.abs(limit.poles).max(initial=0.0)) > RESOLVED:
             # These frequencies miss nothing, so a limit that they do not reach is wrong.
             goal = min(goal, (1 + FRACTION) / period * (harms / values**2).sum())
-        for softness in values.max() * np.geomspace(1, 1e-15, 91):
-            if 2 / period * (harms / (values**2 + softness**2)).sum() >= goal:
+        for regularisation in values.max() * np.geomspace(1, 1e-15, 91):
+            if 2 / period * (harms / (values**2 + regularisation**2)).sum() >= goal:
                 # The symmetric square root is smooth in frequency, so it is short in time.
-                root = right.conj().mT / np.hypot(values, softness)[:, None] @ right
+                root = right.conj().mT / np.hypot(values, regularisation)[:, None] @ right
                 ends = (4 * root[[0, -1]] - root[[1, -2]]).real / 3
                 whole = np.fft.irfft(np.concatenate([ends[:1], root, ends[1:]]), axis=0)
                 whole, faded = np.fft.fftshift(whole, 0), _faded(period)[:, None, None]

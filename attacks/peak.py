@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from testbed.linear.system import Matrices
 from testbed.model.checks import shown, suggestion
 from testbed.model.noise import Noise
 from testbed.model.sizes import MAX_STEPS
+from testbed.notes import Note
 from testbed.options import At, Model, between, whole, with_open_channels
 from testbed.progress import Progress, silent
 from testbed.result import with_unit
@@ -82,6 +83,10 @@ class PeakAttack(Attack):
         names = ("output", "alarm", "peak", "peak_time", "shift", "false_alarm_rate", "alarm_rate")
         found = {name: value for name in names if (value := getattr(self, name)) is not None}
         return super().to_dataset().assign_attrs(found)
+
+    def to_json(self) -> dict[str, Any]:
+        names = "peak peak_time output alarm used shift false_alarm_rate alarm_rate"
+        return super().to_json() | {name: getattr(self, name) for name in names.split()}
 
     def rows(self) -> list[tuple[str, str]]:
         scenario = self._scenario
@@ -165,7 +170,7 @@ def peak_attack(
     if deviation is not None and bound < math.inf:
         note = f"The peak is finite, so no stealthy attack pushes {attack.output} past {bound:.7g}."
         reached = attack.reached and attack.peak >= deviation
-        return replace(attack, reached=reached, notes=(*attack.notes, note))
+        return replace(attack, reached=reached).with_notes(Note(note, "finite-peak"))
     return attack
 
 

@@ -1,14 +1,15 @@
 """An attack, with what the simulator measured for it."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
 from testbed.files.results import provenance
 from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
+from testbed.notes import Note
 from testbed.result import Result, channel_list, figure
 from testbed.simulation.clock import duration, times
 
@@ -49,7 +50,7 @@ class Attack(Result):
     predicted: float | None
     reached: bool
     horizon_needed: int | None
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _scenario: Scenario
     _point: Array
     #: The noise, seed and initial state under which it was measured, as options of ``simulate``.
@@ -84,6 +85,10 @@ class Attack(Result):
     def stealthy(self) -> bool:
         return self.residual_energy <= self._scenario.threshold
 
+    def with_notes(self, *notes: Note) -> Self:
+        """The same attack, with these notes after its own."""
+        return replace(self, notes=(*self.notes, *notes))
+
     def simulate(self) -> "xr.Dataset":
         """Every signal of the run in which this attack was measured."""
         from testbed.simulation.simulate import simulate
@@ -115,6 +120,13 @@ class Attack(Result):
         time = times(scenario, self.step, self.horizon)
         coords = {"time": time, "channel": np.array(self.channels, str)}
         return xr.Dataset({"a": (("time", "channel"), self.signal)}, coords, attrs)
+
+    def to_json(self) -> dict[str, Any]:
+        names = (
+            "kind horizon performance_energy residual_energy stealthy energy predicted reached "
+            "horizon_needed shortfall step tail source channels notes"
+        )
+        return {name: getattr(self, name) for name in names.split()}
 
     def rows(self) -> list[tuple[str, str]]:
         harm = figure(self.performance_energy, 7)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from testbed.analysis.robust.bound import Robust
 from testbed.errors import NumericalError
 from testbed.linear.arrays import Array, frozen
 from testbed.model.sizes import MAX_SAMPLES, MAX_STEPS
+from testbed.notes import Note
 from testbed.options import Model, between, whole, with_open_channels
 from testbed.progress import Progress, silent
 from testbed.result import figure
@@ -57,6 +58,9 @@ class RobustAttack(Attack):
                 detection_interval=list(fresh.interval),
             )
         )
+
+    def to_json(self) -> dict[str, Any]:
+        return super().to_json() | {"across_plants": self.across_plants.to_json()}
 
     def rows(self) -> list[tuple[str, str]]:
         labels = {"harm ‖y_p‖²": "mean harm ‖y_p‖²", "residual ‖y_r‖²": "largest ‖y_r‖²"}
@@ -117,10 +121,11 @@ def robust_attack(
             scenario, fraction=share, impact=impact, horizon=horizon, energy=energy, step=step
         )
         source = "the worst case"
-        attack = _noted(attack, "Nothing in this scenario is uncertain, so it has only one plant.")
+        text = "Nothing in this scenario is uncertain, so it has only one plant."
+        attack = attack.with_notes(Note(text, "one-plant"))
     if len(values) < samples:
-        lost = samples - len(values)
-        attack = _noted(attack, f"{lost} of the {samples} plants are unstable, and are left out.")
+        text = f"{samples - len(values)} of the {samples} plants are unstable, and are left out."
+        attack = attack.with_notes(Note(text, "unstable-plants", "warning"))
     fresh = exposure(
         scenario,
         scenario.draw(plants, np.random.default_rng([seed, 1])),
@@ -134,10 +139,6 @@ def robust_attack(
         fresh = replace(fresh, interval=(fresh.detection_probability,) * 2)
     own = {**vars(attack), "kind": "robust", "source": source}
     return RobustAttack(**own, plants=frozen(values), across_plants=fresh)
-
-
-def _noted(attack: Attack, note: str) -> Attack:
-    return replace(attack, notes=(*attack.notes, note))
 
 
 def _fitted(
@@ -158,17 +159,19 @@ def _fitted(
         if found.design.error == math.inf:
             why = "Rounding hides whether the mean harm is bounded. It counts as infinite."
         remedy = "A limit on the attack's energy (--energy) makes it finite."
-        return _noted(attack, f"{why} The aim was {found.goal:g}. {remedy}")
+        return attack.with_notes(Note(f"{why} The aim was {found.goal:g}. {remedy}", "unbounded"))
     if bounds.lower < found.goal and bound <= bounds.lower * (1 + 2 * bounds.error):
         # What stopped the attack is then neither its length nor rounding.
-        note = (
+        text = (
             f"The most mean harm is known only to lie between {figure(bounds.lower, 5)} and "
             f"{figure(bound, 5)}, and this attack aims at the first. The range is wide where many "
             "plants each hold the attack back at a frequency of their own, or where a peak is too "
             "narrow for double precision."
         )
+        note = Note(text, "wide-bounds", "caution")
         attack = replace(attack, notes=(note,), shortfall="precision", horizon_needed=None)
     if impact is not None:
         attack = replace(attack, reached=attack.reached and attack.performance_energy >= impact)
-        attack = _noted(attack, f"No attack hidden on all has a mean harm above {bound:.7g}.")
+        text = f"No attack hidden on all has a mean harm above {bound:.7g}."
+        attack = attack.with_notes(Note(text, "finite-gain"))
     return attack

@@ -15,6 +15,7 @@ from testbed.linear.arrays import Array
 from testbed.model.noise import Noise, is_quiet
 from testbed.model.scenario import Scenario
 from testbed.model.sizes import MAX_STEPS
+from testbed.notes import Note
 from testbed.options import At, Model, between, choice, whole, with_open_channels
 from testbed.simulation import conditions, stepping
 from testbed.simulation.clock import round_step
@@ -25,6 +26,8 @@ Classic = Literal["bias", "ramp", "sinusoid", "replay", "dos", "scaling"]
 ADDITIVE = ("bias", "ramp", "sinusoid")
 TAMPERING = {"replay": stepping.REPLAY, "dos": stepping.HOLD, "scaling": stepping.SCALE}
 CLASSIC = (*ADDITIVE, *TAMPERING)
+#: The kinds that each of these options shapes.
+SETTINGS = {"amplitude": ADDITIVE, "frequency": ("sinusoid",), "factor": ("scaling",)}
 
 # The share of the threshold that an attack scaled to stay stealthy leaves unused.
 MARGIN = 1e-6
@@ -128,16 +131,17 @@ def classic(
                 "stealthy. Lower them, shorten the horizon, or raise detector.threshold."
             )
         if largest is None:
-            notes.append("No size of this attack comes near the threshold, so it was not scaled.")
+            text = "No size of this attack comes near the threshold, so it was not scaled."
+            notes.append(Note(text, "not-scaled"))
         size *= largest or 1.0
     trial = run(size, keep=kind in TAMPERING)
     runs = trial.runs
     if not runs.at_rest[0]:
-        notes.append(OFFSET)
+        notes.append(Note(OFFSET, "offset", "caution"))
     elif not np.isfinite(runs.performance[0] + runs.residual[0]):
         raise NumericalError(f"{scenario.name}: the loop overflows under this attack. Shorten it.")
     if not math.isnan(alarm := noise_alarms(simulator, runs, drawn)[0]):
-        notes.append(noise_note(scenario, alarm))
+        notes.append(Note(noise_note(scenario, alarm), "noise-alarm", "caution"))
     source = f"from step {start} to {end}"
     if kind in ADDITIVE or kind == "scaling":
         source += f", amplitude {size:.6g}" if kind in ADDITIVE else f", factor {1 + size:.6g}"

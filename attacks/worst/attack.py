@@ -18,6 +18,7 @@ from testbed.errors import InputError, NumericalError
 from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
 from testbed.model.sizes import MAX_STEPS
+from testbed.notes import Note
 from testbed.options import (
     At,
     Model,
@@ -41,9 +42,10 @@ FRACTION, IMPACT = 0.999, 1e6
 OPTIMAL_MARGIN = 1e-7
 # Harm this far above the prediction is no rounding in the simulator.
 CONTRADICTION = 1e-4
-# A sinusoid that is stopped under this share of a finite impact is set beside the optimal attack
-# of this many steps, or of fewer where steps × states³ would pass this: a few seconds.
-FAR, SHORT, OPTIMAL_WORK = 0.9, 2000, 5_000_000
+# A sinusoid that is stopped under this share of a finite impact is set beside an optimal attack.
+FAR = 0.9
+# That attack has this many steps, or fewer where steps × states³ would pass this: a few seconds.
+SHORT, OPTIMAL_WORK = 2000, 5_000_000
 
 
 def worst_case(
@@ -115,25 +117,26 @@ def worst_case(
             attack = fitted(found, horizon)
             if attack.shortfall in ("horizon", "precision") and horizon is None and kind == "auto":
                 attack = _next_best(found, attack, tail=terminal == "rest")
-        attack = replace(attack, notes=attack.notes + size_notes(found, attack))
+        attack = attack.with_notes(*size_notes(found, attack))
     if attack.performance_energy > bound * (1 + CONTRADICTION + found.design.error):
         raise NumericalError(
             f"{scenario.name}: a simulated attack does harm {attack.performance_energy:.7g}, more "
             f"than the predicted {bound:.7g}, so the prediction cannot be trusted."
         )
     if impact is not None and bound < math.inf:
-        note = f"The gain is finite, so no stealthy attack does more harm than {bound:.7g}."
+        text = f"The gain is finite, so no stealthy attack does more harm than {bound:.7g}."
         reached = attack.reached and attack.performance_energy >= impact
-        return replace(attack, reached=reached, notes=(*attack.notes, note))
+        return replace(attack, reached=reached).with_notes(Note(text, "finite-gain"))
     if fraction is not None and impact is None and bound == math.inf:
-        note = f"The gain is unbounded and has no fraction, so the aim was an impact of {harm:g}."
-        return replace(attack, notes=(*attack.notes, note))
+        text = f"The gain is unbounded and has no fraction, so the aim was an impact of {harm:g}."
+        return attack.with_notes(Note(text, "unbounded"))
     return attack
 
 
 def _check_request(found: Fitter, kind: str, horizon: int | None) -> None:
     design, simulator, name = found.design, found.simulator, found.simulator.scenario.name
-    if kind == ("zero" if found.bound < math.inf else "dual") or kind == "null" != design.kind:
+    impossible = "zero" if found.bound < math.inf else "dual"
+    if kind == impossible or (kind == "null" and design.kind != "null"):
         state = "finite" if found.bound < math.inf else f"unbounded, by the kind {design.kind}"
         raise InputError(
             f"{name}: the gain is {state}, so there is no attack of the kind {kind}. "
@@ -156,20 +159,20 @@ def _optimal(found: Fitter, horizon: int, *, tail: bool) -> Attack:
         return measured(found, usual)
     is_silent = usual.impact > 1e18 * scenario.threshold and found.suffices(usual)
     if found.bound == math.inf and found.design.rate is None and is_silent:
-        note = "At this horizon the residual can be held to rounding, so no attack is the best."
-        return replace(measured(found, usual), notes=(note,))
+        text = "At this horizon the residual can be held to rounding, so no attack is the best."
+        return measured(found, usual).with_notes(Note(text, "no-best-attack"))
     own, trial, is_exact = optimal_trial(found, horizon, tail=tail)
     if is_exact:
         attack = measured(own, trial, OPTIMAL_MARGIN)
         return replace(attack, reached=attack.stealthy)
     if usual.impact > trial.impact:
         own, trial = found, usual
-    note = (
+    text = (
         "This attack is not the optimal one. The best of this length is so large beside its "
         "residual that double precision cannot hold it, so this is the best that was found."
     )
-    attack = measured(own, trial)
-    return replace(attack, reached=False, shortfall="precision", notes=(note,))
+    attack = replace(measured(own, trial), reached=False, shortfall="precision")
+    return attack.with_notes(Note(text, "not-optimal", "caution"))
 
 
 def _next_best(found: Fitter, attack: Attack, *, tail: bool) -> Attack:
@@ -184,13 +187,13 @@ def _next_best(found: Fitter, attack: Attack, *, tail: bool) -> Attack:
         return attack
     if not (other.stealthy and other.performance_energy > attack.performance_energy):
         return attack
-    note = (
+    text = (
         f"This is the best attack of {horizon} steps that was found, and it reaches "
         f"{other.performance_energy / found.bound:.4%} of the predicted impact. The worst sinusoid "
         f"does less. {attack.notes[0]}"
     )
-    shortfall, needed = attack.shortfall, attack.horizon_needed
-    return replace(other, reached=False, notes=(note,), shortfall=shortfall, horizon_needed=needed)
+    other = replace(other, shortfall=attack.shortfall, horizon_needed=attack.horizon_needed)
+    return replace(other, reached=False, notes=(Note(text, "falls-short", "caution"),))
 
 
 def fitter(
@@ -249,7 +252,7 @@ def fitted(fitter: Fitter, horizon: int | None = None) -> Attack:
         trial, needed = fitter.search()
         needed = len(trial.signal) if fitter.suffices(trial) else needed
     shortfall, note = explain(fitter, attack, trial, needed)
-    return replace(attack, horizon_needed=needed, shortfall=shortfall, notes=(note,))
+    return replace(attack, horizon_needed=needed, shortfall=shortfall).with_notes(note)
 
 
 def measured(fitter: Fitter, trial: Trial, margin: float | None = None) -> Attack:

@@ -38,10 +38,17 @@ HOLDING = 0.4
 HEADROOM = 3
 # An attack in a null space takes at first and at most this many steps.
 SHORTEST, LONGEST = 32, 512
-# A supremum at infinite frequency is sought at these frequencies, in rad for each step. Making and
-# simulating a signal adds white noise of about this share of its size. A tone whose residual is
-# more than this share such noise is held back by double precision.
-FAST, ROUNDING, ROUNDED = np.geomspace(math.pi, 0.02, 12), 1e-15, 0.01
+# A supremum at infinite frequency is sought at these frequencies, in rad for each step.
+FAST = np.geomspace(math.pi, 0.02, 12)
+# Making and simulating a signal adds white noise of about this share of its size.
+ROUNDING = 1e-15
+# Double precision holds a sinusoid back if that noise is more than this share of its residual.
+ROUNDED = 0.01
+# A shorter step is kept only if it raises a finite impact, or an infinite one, by this share.
+FINITE_RISE, UNBOUNDED_RISE = 1e-6, 0.2
+# Steps are shortened no further once two halvings have gained less than this share of what is
+# missing, and the quickest mode turns by less than this many rad in a step.
+STALLED, RESOLVED_TURN = 0.01, 0.01
 # A sinusoid that needs more steps than this hides by a cancellation between channels. That holds in
 # a narrow band only, unless the direction follows the frequency, as the optimal attack's does.
 NARROW = 1e4
@@ -79,13 +86,14 @@ def _steps(first: float) -> Iterator[float]:
 
 def _independent_inputs(simulator: Simulator) -> Array:
     """As many mixtures of the channels as the residual can tell apart."""
-    flow, n = simulator.flows[0], simulator.scenario.states
+    flow = simulator.flows[0]
+    n = simulator.scenario.states
     outputs = simulator.split(flow.signals.T)
     # One Euler step has the same transfer matrix in another variable, and so the same rank.
     motion = np.eye(*flow.motion.shape) + flow.motion / (2 * flow.speed or 1.0)
-    whole = (motion, outputs["y_p"].T, outputs["y_r"].T)
-    structure = Structure(Matrices(*(part for M in whole for part in (M[:, :n], M[:, n:]))))
-    return structure.whole.taps[0]
+    Yp, Yr = outputs["y_p"].T, outputs["y_r"].T
+    loop = Matrices(motion[:, :n], motion[:, n:], Yp[:, :n], Yp[:, n:], Yr[:, :n], Yr[:, n:])
+    return Structure(loop).whole.taps[0]
 
 
 def held_design(
@@ -98,62 +106,76 @@ def held_design(
 ) -> tuple[Design, Simulator]:
     """The design for a continuous ``gain``, at this step or at one that reaches the goal."""
     simulator = Simulator(scenario, point[None], step)
-    (slowest, quickest), m = simulator.flows[0].pace, len(scenario.channels)
+    slowest, quickest = simulator.flows[0].pace
     rate = max(slowest, quickest if gain.frequency == math.inf else gain.frequency or 0.0)
-    inputs = _independent_inputs(simulator) if gain.energy is None and gain.value else np.eye(m)
-    is_null = inputs.shape[1] < m and not gain.bounded and gain.frequency is None
-    inputs = np.eye(m) if is_null or inputs.shape[1] == m else inputs
-    is_single = gain.energy is None and (simulator.alarms == 1 or not gain.bounded)
-    is_fast = is_single and gain.frequency == math.inf
+    inputs, in_null_space = _inputs(simulator, gain)
     enough = gain.impact - HOLDING * (gain.impact - goal) if gain.bounded else HEADROOM * goal
+    rise = FINITE_RISE if gain.bounded else UNBOUNDED_RISE
     best: tuple[Design, Simulator] | None = None
-    impacts, failure, error = [0.0, 0.0], None, math.inf
+    impacts = [0.0, 0.0]
+    failure = None
+    error = math.inf  # Unless the search ends by itself, rounding may be what stopped it.
     for tried, length in enumerate([step] if step else _steps(FIRST_TURN / rate)):
-        if scenario.states * m > NOTICED_SIZE:
+        if scenario.states * len(scenario.channels) > NOTICED_SIZE:
             progress("lengths of step tried", tried, None)
         simulator = Simulator(scenario, point[None], length)
         try:
-            if is_null:
+            if in_null_space:
                 design = _in_null_space(simulator, goal, tried, tail=gain.terminal == "rest")
-            elif is_fast:
-                design = _fast_tone(simulator, inputs, bounded=gain.bounded)
             else:
                 design = _at_step(simulator, inputs, gain, goal)
         except (NumericalError, UnstableLoopError, np.linalg.LinAlgError) as raised:
             failure = raised
             continue
         assert design.ratio is not None
-        impacts.append(design.ratio * scenario.threshold)
-        if best is None or impacts[-1] > max(impacts[:-1]) * (1 + (1e-6 if gain.bounded else 0.2)):
+        impact = design.ratio * scenario.threshold
+        if best is None or impact >= enough or impact > max(impacts) * (1 + rise):
             best = design, simulator
-        if impacts[-1] >= enough:
-            best, error = (design, simulator), design.error
-            break
         # Once a step resolves every mode, what holding costs falls at least as its square.
-        is_stuck = abs(impacts[-1] - impacts[-3]) < 0.01 * min(enough - impacts[-1], impacts[-1])
-        if is_stuck and length * max(rate, quickest) < 0.01:
+        has_stalled = abs(impact - impacts[-2]) < STALLED * min(enough - impact, impact)
+        if impact >= enough or (has_stalled and length * max(rate, quickest) < RESOLVED_TURN):
             error = design.error
             break
+        impacts.append(impact)
     if best is None:
         raise NumericalError(f"no attack held over steps could be designed, as {failure}")
     design, simulator = best
-    error = max(error, gain.error) if gain.decided else math.inf
-    if not gain.bounded and not is_null:
-        where = "on the imaginary axis" if gain.frequency is not None else "in the right half-plane"
-        where = "at infinite frequency" if gain.frequency == math.inf else where
-        design = replace(design, kind="zero", source=f"near the residual's zero {where}", rate=None)
-    return replace(design, error=error), simulator
+    if not gain.bounded and not in_null_space:
+        source = f"near the residual's zero {_place_of_zero(gain)}"
+        design = replace(design, kind="zero", source=source, rate=None)
+    return replace(design, error=max(error, gain.error) if gain.decided else math.inf), simulator
+
+
+def _inputs(simulator: Simulator, gain: Gain) -> tuple[Array, bool]:
+    """The mixtures of the channels to attack, and whether the attack hides in a null space."""
+    channels = np.eye(len(simulator.scenario.channels))
+    if gain.energy is not None or gain.value == 0:
+        return channels, False
+    independent = _independent_inputs(simulator)
+    if independent.shape[1] == len(channels):
+        return channels, False
+    if not gain.bounded and gain.frequency is None:
+        return channels, True
+    return independent, False
+
+
+def _place_of_zero(gain: Gain) -> str:
+    if gain.frequency is None:
+        return "in the right half-plane"
+    return "at infinite frequency" if gain.frequency == math.inf else "on the imaginary axis"
 
 
 def _at_step(simulator: Simulator, inputs: Array, gain: Gain, goal: float) -> Design:
+    # What hides from the sum of the residuals hides from each of them.
+    alarms = simulator.alarms if gain.bounded else 1
+    if gain.frequency == math.inf and gain.energy is None and alarms == 1:
+        return _fast_tone(simulator, inputs, bounded=gain.bounded)
     loop, taps, feedback = held_loop(simulator, inputs)
     root = math.sqrt(simulator.step)
     design = design_for(
         loop,
         simulator,
-        alarms=simulator.alarms
-        if gain.bounded
-        else 1,  # What hides from their sum hides from each.
+        alarms=alarms,
         free=gain.terminal == "free",
         energy=gain.energy,
         loss=(1 - HOLDING) * (1 - goal / gain.impact) if 0 < gain.impact < math.inf else 0.5,
@@ -169,17 +191,19 @@ def _at_step(simulator: Simulator, inputs: Array, gain: Gain, goal: float) -> De
 def _fast_tone(simulator: Simulator, inputs: Array, *, bounded: bool) -> Design:
     """The best of the sinusoids that are fast beside the step, allowing for their own rounding."""
     loop, taps, _ = held_loop(simulator, inputs)
-    seen = np.vstack([energy_factor(loop.A, loop.Cr) @ loop.B, loop.Dr])
-    rounding = ROUNDING * np.diag(np.linalg.norm(seen, axis=0))
+    # White noise on a channel reaches the residual as strongly as a pulse on it does.
+    pulse_response = np.vstack([energy_factor(loop.A, loop.Cr) @ loop.B, loop.Dr])
+    rounding = ROUNDING * np.diag(np.linalg.norm(pulse_response, axis=0))
     Gp, Gr = respond(loop, FAST)
     ratios, directions = best_direction(Gp, np.hstack([Gr, np.tile(rounding, (len(FAST), 1, 1))]))
     best = int(ratios.argmax())
     tone = Tone(cmath.exp(1j * FAST[best]), unit(directions[best])[None])
-    lost, heard = (np.linalg.norm(G @ directions[best]) ** 2 for G in (rounding, Gr[best]))
     design = tapered(Band(tone, loop, tone.taps), "fast, as the supremum is at infinite frequency")
     if not bounded and inputs.shape[1] > 1 and design.estimate(0.5) > NARROW:
         return _short_optimum(loop, taps, LONGEST // 4, tail=True)
-    error = float(lost / heard) if lost < ROUNDED * heard else math.inf
+    from_rounding = np.linalg.norm(rounding @ directions[best]) ** 2
+    from_tone = np.linalg.norm(Gr[best] @ directions[best]) ** 2
+    error = float(from_rounding / from_tone) if from_rounding < ROUNDED * from_tone else math.inf
     design = replace(design, ratio=float(ratios[best]), error=error, frequency=float(FAST[best]))
     return design.through(taps, len(taps) - 1)
 
@@ -187,12 +211,16 @@ def _fast_tone(simulator: Simulator, inputs: Array, *, bounded: bool) -> Design:
 def _in_null_space(simulator: Simulator, goal: float, tried: int, *, tail: bool) -> Design:
     """The best short attack. A held signal can follow the null space only to within its step."""
     loop, taps, _ = held_loop(simulator, np.eye(simulator.widths["a"]))
-    (n, m), units = loop.B.shape, scale(loop).channels
-    # A charge on the attack's size keeps it no larger than it need be. It falls with each try.
+    n, m = loop.B.shape
+    units = scale(loop).channels
+    # The attack's size counts as a further residual, which keeps it no larger than it need be.
+    # That penalty falls with each try.
     harm = np.vstack([energy_factor(loop.A, loop.Cp) @ loop.B, loop.Dp]) * units
     aim = goal / simulator.scenario.threshold
-    charge = np.linalg.norm(harm) / math.sqrt(aim * 10.0 ** (2 + tried)) * np.diag(1 / units)
-    loop = loop._replace(Cr=np.vstack([loop.Cr, np.zeros((m, n))]), Dr=np.vstack([loop.Dr, charge]))
+    penalty = np.linalg.norm(harm) / math.sqrt(aim * 10.0 ** (2 + tried)) * np.diag(1 / units)
+    loop = loop._replace(
+        Cr=np.vstack([loop.Cr, np.zeros((m, n))]), Dr=np.vstack([loop.Dr, penalty])
+    )
     design = _short_optimum(loop, taps, min(SHORTEST * 2**tried, LONGEST), tail=tail)
     return replace(design, kind="null" if tail else "zero", source="in the residual's null space")
 

@@ -88,8 +88,9 @@ def design_for(
         if 0 < (impact := float(found.value[0])) < math.inf:
             weighted = stacked(loop.pick(None), found.weights, threshold, energy, attack).pick(0)
             design = mixture(found.sinusoids(), simulator, loss, weighted, level=impact, taps=taps)
-            limits = ["each residual's threshold"] * (alarms > 1)
-            limits += ["the limit on its energy"] * (energy is not None)
+            limits = ["each residual's threshold"] if alarms > 1 else []
+            if energy is not None:
+                limits.append("the limit on its energy")
             source, error = "within " + " and ".join(limits), abs(impact / found.lower[0] - 1)
             return replace(design, source=source, ratio=impact / threshold, error=float(error))
     peak = find_peak(loop)

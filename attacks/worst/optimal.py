@@ -22,9 +22,11 @@ def optimal_trial(found: Fitter, horizon: int, *, tail: bool) -> tuple[Fitter, T
     with realised(scenario, found.point) as loop:
         if scenario.is_continuous:
             loop, taps, _ = held_loop(found.simulator, taps[0])
-        lag = (len(taps) - 1) * tail
+        lag = len(taps) - 1 if tail else 0
         best = best_of_length(loop, horizon - lag, tail=tail, gain=gain, progress=found.progress)
-    source = "from the Riccati recursion" + ", with a last step that only ends it at rest" * lag
+    source = "from the Riccati recursion"
+    if lag:
+        source += ", with a last step that only ends it at rest"
     frequency = found.design.frequency
     design = Design("optimal", source, lambda _: best.signal, tail=tail, frequency=frequency)
     own = replace(found, design=design.through(taps, lag))

@@ -7,6 +7,7 @@ from attacks.result import Attack, Shortfall
 from attacks.rounding import oversize
 from attacks.witness import Trial
 from attacks.worst.fitting import Fitter
+from testbed.notes import Note
 
 # An attack this many times larger than any stealthy white noise is beyond a real actuator.
 ABSURD = 1e6
@@ -16,7 +17,7 @@ NYQUIST = 1e-3
 ERRORS = 3
 
 
-def size_notes(fitter: Fitter, attack: Attack) -> tuple[str, ...]:
+def size_notes(fitter: Fitter, attack: Attack) -> tuple[Note, ...]:
     """A warning if a finite impact takes an attack that no real channel could carry."""
     if not 0 < fitter.bound < math.inf or fitter.energy is not None:
         return ()
@@ -32,16 +33,17 @@ def size_notes(fitter: Fitter, attack: Attack) -> tuple[str, ...]:
             "It lies at the Nyquist frequency, where the process passes almost nothing and the "
             "zeros that sampling adds set the gain."
         )
-    return (
+    text = (
         f"This attack is absurdly large: it reaches {abs(attack.signal).max():.2g}, and is "
         f"{size:.0e} times the size of any stealthy white noise. {cause} Limit the attack's own "
-        "energy with --energy (energy= in Python) to see what a realistic one can do.",
+        "energy with --energy (energy= in Python) to see what a realistic one can do."
     )
+    return (Note(text, "absurd-size", "caution"),)
 
 
 def explain(
     fitter: Fitter, attack: Attack, best: Trial, needed: int | None
-) -> tuple[Shortfall | None, str]:
+) -> tuple[Shortfall | None, Note]:
     """What stops an attack, and a note. ``best`` and ``needed`` come from the fitter's search."""
     if fitter.bound < math.inf:
         harm = f"{attack.performance_energy / fitter.bound:.4%} of the predicted impact, not "
@@ -52,7 +54,8 @@ def explain(
         # The search found enough, so the lack to be explained is that of the measured attack.
         best = replace(best, harm=attack.performance_energy, spent=1.0)
     shortfall, cause = _cause(fitter, best, needed)
-    return shortfall, f"A horizon of {attack.horizon} reaches {harm}. {cause}"
+    text = f"A horizon of {attack.horizon} reaches {harm}. {cause}"
+    return shortfall, Note(text, "falls-short", "caution")
 
 
 def _cause(fitter: Fitter, best: Trial, needed: int | None) -> tuple[Shortfall | None, str]:

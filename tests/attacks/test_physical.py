@@ -7,8 +7,8 @@ import pytest
 
 import attacks
 import testbed
+from attacks.witness import Bench
 from attacks.worst.attack import fitted, fitter
-from attacks.worst.fitting import Fitter
 from tests.support import peers, physical
 from tests.support.models import fir, generic, matrices
 from tests.support.plants import beam
@@ -121,7 +121,11 @@ def test_two_residuals_that_take_two_sinusoids():
 
 @pytest.mark.parametrize("factor", [0.99, 1.5])
 def test_an_attack_of_the_wrong_size_is_not_put_down_to_rounding(paper, factor, monkeypatch):
-    sized = Fitter.sized
-    monkeypatch.setattr(Fitter, "sized", lambda *given: factor * sized(*given))
+    sized = Bench.sized
+
+    def wrongly(bench, *given, **options):
+        return bench.trial(factor * sized(bench, *given, **options).signal)
+
+    monkeypatch.setattr(Bench, "sized", wrongly)
     attack = fitted(fitter(paper, paper.point()))
     assert (attack.reached, attack.shortfall) == (False, None)

@@ -11,7 +11,7 @@ from attacks.worst.attack import FRACTION
 from testbed.analysis.running.runner import Runner
 from testbed.linear.arrays import Array
 from verification.checks.lower import WORST_ATTACK
-from verification.checks.result import Check, shown
+from verification.checks.result import CLAIM, Check, shown
 from verification.checks.study import Study
 
 #: Gains and impacts may move by this share. An attack's harm may lie anywhere in its window.
@@ -77,9 +77,14 @@ def check_baseline(study: Study, now: xr.Dataset, saved: xr.Dataset) -> Iterator
     changes = [
         f"{name} was passed and is {new_verdicts.get(name, 'absent')}"
         for name, verdict in old_verdicts.items()
-        if verdict == "passed" != new_verdicts.get(name) and not name.startswith(("base", "claim"))
+        if verdict == "passed" and new_verdicts.get(name) != "passed" and not _is_on_request(name)
     ]
     yield _listed("verdicts", changes)
+
+
+def _is_on_request(name: str) -> bool:
+    """A run need not repeat the checks that its baseline was asked for."""
+    return name == CLAIM or name.partition(":")[0] == "baseline"
 
 
 def _check_samples(study: Study, saved: xr.Dataset) -> Iterator[Check]:

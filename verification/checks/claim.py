@@ -6,12 +6,11 @@ from collections.abc import Iterator
 import testbed
 from attacks.worst.attack import fitted
 from verification.checks.lower import ANY_IMPACT, growth_check
-from verification.checks.result import Check
+from verification.checks.result import CLAIM, Check
 from verification.checks.study import Study
 
 #: A claim is confirmed if both witnesses are this near it.
 CLAIM_TOLERANCE = 1e-4
-CLAIM = "claimed gain"
 
 
 def _unbounded(study: Study) -> Check:

@@ -1,7 +1,8 @@
 """Verdicts."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,10 +10,12 @@ import xarray as xr
 import testbed
 from testbed.advice import Advice
 from testbed.model.immutable import set_fields
+from testbed.notes import Note
 from testbed.result import Result, figure
 
 #: The chance that a correct product fails a statistical test. With four, a run's is under 1e-3.
 FALSE_ALARM = 2e-4
+CLAIM = "claimed gain"
 _NO_ADVICE = Advice((), "No change was tried.")
 
 
@@ -85,7 +88,7 @@ class Verification(Result):
     checks: tuple[Check, ...]
     gain: testbed.Gain
     risk: testbed.Risk | None
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     data: xr.Dataset
     reach: testbed.Reach | None = None
     advice: Advice = _NO_ADVICE
@@ -101,8 +104,46 @@ class Verification(Result):
         counts = ((verdicts.count(word), word.lower()) for word in ("passed", "FAILED", "skipped"))
         return "Checks: " + ", ".join(f"{count} {word}" for count, word in counts if count) + "."
 
+    @property
+    def headline(self) -> str:
+        """What was confirmed and what was not, in a sentence or two."""
+        from verification.checks.verdict import headline  # It needs every check's name.
+
+        return headline(self)
+
+    def table(self) -> list[tuple[str, str, str, str]]:
+        """Each check's name, prediction, measurement and verdict."""
+        return [(c.name, shown(c.expected), shown(c.measured), c.verdict) for c in self.checks]
+
+    def remarks(self) -> list[str]:
+        """Why each check failed or was skipped, what became of a claim, and the headline."""
+        explained: dict[str, list[str]] = {}
+        for check in self.checks:
+            if not check.passed or check.name == CLAIM:
+                explained.setdefault(check.detail, []).append(check.name)
+        lines = [f"{'; '.join(names)}: {detail}" for detail, names in explained.items()]
+        if self.gain.decided and not self.gain.bounded:  # A skipped check tells of the rest.
+            lines.append(f"The gain is unbounded. {self.gain.reason}")
+        return [*lines, f"{self.headline} {self.tally}"]
+
+    def to_dataset(self) -> xr.Dataset:
+        return self.data
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "passed": self.passed,
+            "verdict": self.headline,
+            "checks": [asdict(check) | {"skipped": check.passed is None} for check in self.checks],
+            "gain": self.gain.value,
+            "value_at_risk": self.risk and self.risk.value_at_risk,
+            "safety": self.reach and self.reach.safety,
+            **self.advice.to_json(),
+            "notes": self.notes,
+            "seed": int(self.data.attrs["seed"]),
+        }
+
     def rows(self) -> list[tuple[str, str]]:
         return [
-            (c.name, f"{c.verdict}: predicted {shown(c.expected)}, measured {shown(c.measured)}")
-            for c in self.checks
+            (name, f"{verdict}: predicted {expected}, measured {measured}")
+            for name, expected, measured, verdict in self.table()
         ]

@@ -2,11 +2,10 @@
 
 import math
 
-from verification.checks.claim import CLAIM
 from verification.checks.hardening import NO_FILTER
 from verification.checks.lower import ANY_IMPACT, WORST_ATTACK, growth_check
 from verification.checks.peaks import REACHED
-from verification.checks.result import Verification
+from verification.checks.result import CLAIM, Verification
 from verification.checks.upper import RICCATI_STORAGE, SDP_STORAGE
 from verification.checks.value_at_risk import FRESH
 

@@ -14,6 +14,7 @@ from testbed.analysis.running.sampling import Sampling
 from testbed.analysis.running.statistics import Bound
 from testbed.files.results import provenance
 from testbed.files.scenarios import scenario_text
+from testbed.notes import Note, merged
 from testbed.options import At, Model, with_open_channels
 from testbed.progress import Progress, silent
 from testbed.threads import threads_for
@@ -89,18 +90,21 @@ def verify(
         data = _evidence(study, risk, options)
         if saved is not None:
             checks += tuple(check_baseline(study, data.merge(tabulated(checks)), saved))
-    notes = [*gain.notes, *reach_notes]
-    if risk is not None:
-        # A warning about the nominal plant is not repeated for a sampled one.
-        notes += [n for n in risk.notes if not any(n[:30] == known[:30] for known in gain.notes)]
+    # What is said of the nominal plant is not said again of the sampled ones.
+    notes = merged(_coded(gain.notes), reach_notes, _coded(risk.notes if risk else ()))
     texts = data.attrs["scenario"], scenario_text(scenario, as_released=True)
     if saved is not None and saved.attrs["scenario"] not in texts:
-        notes.append("The baseline was made from a different scenario.")
+        text = "The baseline was made from a different scenario."
+        notes += (Note(text, "other-baseline", "caution"),)
     data = data.merge(tabulated(checks)).assign_attrs(notes=json.dumps(notes))
-    return Verification(checks, gain, risk, tuple(notes), data, reach)
+    return Verification(checks, gain, risk, notes, data, reach)
 
 
-def _reach(study: Study, risk: testbed.Risk | None) -> tuple[testbed.Reach | None, list[str]]:
+def _coded(notes: tuple[str, ...]) -> list[Note]:
+    return [note if isinstance(note, Note) else Note(note, note[:30]) for note in notes]
+
+
+def _reach(study: Study, risk: testbed.Risk | None) -> tuple[testbed.Reach | None, list[Note]]:
     """Each output's peak, on as many of the risk's plants as is affordable."""
     options: dict[str, Any] = {"samples": 0, "seed": study.seed, "progress": study.progress}
     if risk is not None:
@@ -109,7 +113,8 @@ def _reach(study: Study, risk: testbed.Risk | None) -> tuple[testbed.Reach | Non
     try:
         reach = testbed.reach(study.scenario, at=study.at(), **options)
     except (testbed.InputError, testbed.NumericalError) as error:
-        return None, [f"How far each output can be pushed is not known: {error}"]
+        text = f"How far each output can be pushed is not known: {error}"
+        return None, [Note(text, "reach-unknown", "caution")]
     columns = {
         f"reach_{name}": np.array([getattr(output, name) for output in reach.outputs], float)
         for name in ("peak", "value_at_risk", "limit")

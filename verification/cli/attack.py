@@ -1,5 +1,6 @@
 """`oog attack`."""
 
+import inspect
 from typing import TYPE_CHECKING, Annotated, Any
 
 import attacks
@@ -8,7 +9,7 @@ import verification
 from verification.cli import options as o
 from verification.cli.options import option
 from verification.cli.reach import Alarm, AlarmRate, FalseAlarmRate
-from verification.cli.terminal import fields, progress, show, table
+from verification.cli.terminal import progress, show, table
 
 if TYPE_CHECKING:
     from attacks import Attack, Exposure
@@ -47,6 +48,10 @@ def attack(
     output: Annotated[
         str | None, option("Peak: the output to push. The one that goes furthest.", metavar="NAME")
     ] = None,
+    side: Annotated[
+        str | None,
+        option("Peak: the way to push it. The further one.", metavar="up|down"),
+    ] = None,
     deviation: Annotated[
         float | None, option("Peak: how far to push it if unbounded. Twice its limit, or 10.")
     ] = None,
@@ -79,33 +84,36 @@ def attack(
     """Make an attack, and measure it in the simulator."""
     o.check_targets(out, plot)
     model = o.scenario(scenario, actuators, sensors, residuals)
-    worst = {"fraction": fraction, "impact": impact, "terminal": terminal, "energy": energy}
-    classic = {"start": start, "end": end, "amplitude": amplitude, "frequency": frequency}
-    classic_more = {
+    given = {
+        "horizon": horizon,
+        "step": step,
+        "at": o.point(at) or None,
+        "fraction": fraction,
+        "impact": impact,
+        "terminal": terminal,
+        "energy": energy,
+        "output": output,
+        "side": side,
+        "deviation": deviation,
+        "alarm": alarm,
+        "false_alarm_rate": false_alarm_rate,
+        "alarm_rate": alarm_rate,
+        "samples": samples,
+        "plants": plants if kind == "robust" else None,
+        "start": start,
+        "end": end,
+        "amplitude": amplitude,
+        "frequency": frequency,
         "factor": factor,
         "stealthy": stealthy or None,
         "noise": o.noise(model, process_noise, measurement_noise) or noise or None,
         "initial_state": o.state(initial_state),
     }
-    common = {"horizon": horizon, "step": step, "at": o.point(at)}
-    peak = {"output": output, "deviation": deviation, "alarm": alarm, "alarm_rate": alarm_rate}
-    peak["false_alarm_rate"] = false_alarm_rate
-    robust = {"samples": samples, "plants": plants if kind == "robust" else None}
-    result = _make(model, kind, seed, common, worst | classic | classic_more | peak | robust)
+    result = _make(model, kind, seed, {k: v for k, v in given.items() if v is not None})
     # A robust attack has already been run on fresh plants, and shows that itself.
-    own = getattr(result, "across_plants", None)
-    exposure = own or expose(model, result, plants, seed, result.tail)
-    document = fields(
-        result,
-        "kind horizon performance_energy residual_energy stealthy energy predicted reached "
-        "horizon_needed shortfall step tail source channels",
-    )
-    if kind == "peak":
-        document |= fields(
-            result, "peak peak_time output alarm used shift false_alarm_rate alarm_rate"
-        )
-    show(result, document | exposed(exposure), json)
-    if exposure and not own and not json:
+    exposure = None if kind == "robust" else expose(model, result, plants, seed, result.tail)
+    show(result, result.to_json() | exposed(exposure), json)
+    if exposure and not json:
         table(exposure.rows())
     if out:
         testbed.write_result(result.to_dataset(), out)
@@ -113,42 +121,26 @@ def attack(
         verification.plots.save(verification.plots.attack(result), plot)
 
 
-def _make(model: "Scenario", kind: Any, seed: int, *groups: dict[str, Any]) -> "Attack":
+def _make(model: "Scenario", kind: Any, seed: int, given: dict[str, Any]) -> "Attack":
     """An option of another kind is refused, as ignoring it would give another attack."""
-    from attacks.peak import peak_attack
-    from attacks.scripted import ADDITIVE, CLASSIC
+    from attacks.scripted import CLASSIC, SETTINGS
     from attacks.worst.attack import KINDS
     from testbed.options import choice
 
     choice("--kind", kind, (*KINDS, "peak", "robust", *CLASSIC))
-    common, given = ({k: v for k, v in g.items() if v is not None} for g in groups)
-    takes = {
-        "fraction": (*KINDS, "peak", "robust"),
-        "terminal": KINDS,
-        **dict.fromkeys(("impact", "energy"), (*KINDS, "robust")),
-        **dict.fromkeys(("samples", "plants"), ("robust",)),
-        **dict.fromkeys(
-            ("output", "deviation", "alarm", "false_alarm_rate", "alarm_rate"), ("peak",)
-        ),
-        "noise": (*CLASSIC, "peak"),
-        "amplitude": ADDITIVE,
-        "frequency": ("sinusoid",),
-        "factor": ("scaling",),
-    }
-    for name in (name for name in given if kind not in takes.get(name, CLASSIC)):
-        flag = "Noise" if name == "noise" else "--" + name.replace("_", "-")
-        raise testbed.InputError(f"{flag} does not apply to --kind {kind}.")
-    if kind == "robust" and common.pop("at", None):
-        raise testbed.InputError("--at does not apply to --kind robust, which samples the plants.")
-    if kind in CLASSIC:
-        return attacks.classic(model, kind, seed=seed, **common, **given)
+    maker = "worst_case" if kind in KINDS else "classic" if kind in CLASSIC else f"{kind}_attack"
+    make = getattr(attacks, maker)
+    takes = inspect.signature(make).parameters
+    for name in given:
+        if name not in takes or kind not in SETTINGS.get(name, [kind]):
+            flag = "Noise" if name == "noise" else "--" + name.replace("_", "-")
+            raise testbed.InputError(f"{flag} does not apply to --kind {kind}.")
+    if kind == "peak" and given.get("noise") is True:
+        given["noise"] = model.noise
     with progress() as report:
-        if kind == "robust":
-            return attacks.robust_attack(model, seed=seed, **common, **given, progress=report)
-        if kind == "peak":
-            given |= {"noise": model.noise} if given.get("noise") is True else {}
-            return peak_attack(model, seed=seed, **common, **given, progress=report)
-        return attacks.worst_case(model, kind=kind, **common, **given, progress=report)
+        usual = {"kind": kind, "seed": seed, "progress": report}
+        attack: Attack = make(model, **given, **{k: v for k, v in usual.items() if k in takes})
+    return attack
 
 
 def expose(
@@ -168,5 +160,4 @@ def expose(
 
 
 def exposed(exposure: "Exposure | None") -> dict[str, Any]:
-    names = "detection_probability interval time_to_alarm harm_before_alarm unstable"
-    return {} if exposure is None else {"across_plants": fields(exposure, names)}
+    return {} if exposure is None else {"across_plants": exposure.to_json()}

@@ -16,7 +16,7 @@ from testbed.errors import InputError
 from testbed.files.atomic import check_writable
 from verification.cli import options as o
 from verification.cli.options import option
-from verification.cli.terminal import FAILED, emit, fields, progress, show, table
+from verification.cli.terminal import FAILED, emit, progress, show, table
 
 
 @contextmanager
@@ -88,15 +88,7 @@ def regress(
             )
     if junit:
         result.write_junit(junit)
-    failures = [
-        fields(failure, "name kind message")
-        | {"states": len(failure.smallest.loops[0].A), "files": [str(p) for p in failure.files]}
-        for failure in result.failures
-    ]
-    by_kind = {
-        kind: {"passed": good, "cases": total} for kind, (good, total) in result.by_kind.items()
-    }
-    show(result, {"passed": result.passed, "failures": failures, "kinds": by_kind}, json)
+    show(result, result.to_json(), json)
     if not result.passed:
         raise Exit(FAILED)
     return None

@@ -1,8 +1,7 @@
 """`oog verify`."""
 
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Exit
 
@@ -11,9 +10,6 @@ from testbed.errors import NumericalError
 from verification.cli import options as o
 from verification.cli.options import option
 from verification.cli.terminal import FAILED, emit, progress, table, warn
-
-if TYPE_CHECKING:
-    from verification import Verification
 
 
 def verify(
@@ -41,7 +37,7 @@ def verify(
     json: o.Json = False,
 ) -> None:
     """Write a report, with every figure checked by simulation."""
-    from verification.checks.claim import CLAIM
+    from verification.checks.result import CLAIM
     from verification.report.folder import DATA
 
     model = o.scenario(scenario, actuators, sensors, residuals)
@@ -56,7 +52,8 @@ def verify(
     if baseline is not None and baseline.resolve() == (folder / DATA).resolve():
         folder /= "compared"  # The baseline stays as it is.
     if not json:
-        _show(result)
+        table(result.table(), ("check", "predicted", "measured", "verdict"))
+        table([line] for line in ["", *result.remarks()])
     flags = {"--actuators": actuators, "--sensors": sensors, "--residuals": residuals}
     source = [scenario, *(f"{flag}={names}" for flag, names in flags.items() if names is not None)]
     page = None
@@ -67,7 +64,7 @@ def verify(
     finally:  # The verdicts are shown even if the report cannot be written.
         if json:
             advice = result.advice.for_source(source).to_json()
-            emit(_document(result) | advice | {"seed": seed, "report": page and str(page)})
+            emit(result.to_json() | advice | {"report": page and str(page)})
         elif page:
             table([[f"Report: {page}"]])
         warn(result.notes)
@@ -75,33 +72,3 @@ def verify(
         raise Exit(FAILED)
     if any(check.name == CLAIM and check.passed is None for check in result.checks):
         raise NumericalError("the claimed gain could be neither confirmed nor refuted.")
-
-
-def _document(result: "Verification") -> dict[str, Any]:
-    from verification.checks.verdict import headline
-
-    return {
-        "passed": result.passed,
-        "verdict": headline(result),
-        "checks": [asdict(check) | {"skipped": check.passed is None} for check in result.checks],
-        "gain": result.gain.value,
-        "value_at_risk": result.risk and result.risk.value_at_risk,
-        "notes": result.notes,
-    }
-
-
-def _show(result: "Verification") -> None:
-    from verification.checks.claim import CLAIM
-    from verification.checks.result import shown
-    from verification.checks.verdict import headline
-
-    rows = [(c.name, shown(c.expected), shown(c.measured), c.verdict) for c in result.checks]
-    table(rows, ("check", "predicted", "measured", "verdict"))
-    explained: dict[str, list[str]] = {}
-    for check in result.checks:
-        if not check.passed or check.name == CLAIM:
-            explained.setdefault(check.detail, []).append(check.name)
-    lines = [f"{'; '.join(names)}: {detail}" for detail, names in explained.items()]
-    if result.gain.decided and not result.gain.bounded:  # A skipped check tells of the rest.
-        lines.append(f"The gain is unbounded. {result.gain.reason}")
-    table([line] for line in ["", *lines, f"{headline(result)} {result.tally}"])

@@ -163,7 +163,7 @@ def impacts(
     axes.plot(predicted[finite], shares, "o", color=BLUE, linestyle="none", label="sampled plant")
     axes.set_xscale("log" if spans_decades(predicted[finite]) else "linear")
     if title:
-        omitted = f" ({(~finite).sum()} unbounded or harmless not shown)" * (not finite.all())
+        omitted = "" if finite.all() else f" ({(~finite).sum()} unbounded or harmless not shown)"
         axes.set_title("Simulated attacks" + omitted)
     axes.legend()
     return figure

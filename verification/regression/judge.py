@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 import testbed
@@ -71,6 +73,31 @@ class Regression(Result):
                 text += "".join(f" See {path}" for path in failure.files)
             rows.append((kind, text))
         return [*rows, ("all", f"{len(self.cases) - len(self.failures)} of {len(self.cases)}")]
+
+    def to_json(self) -> dict[str, Any]:
+        failures = [
+            {
+                "name": failure.name,
+                "kind": failure.kind,
+                "message": failure.message,
+                "states": len(failure.smallest.loops[0].A),
+                "files": [str(path) for path in failure.files],
+            }
+            for failure in self.failures
+        ]
+        kinds = {k: {"passed": good, "cases": total} for k, (good, total) in self.by_kind.items()}
+        return {"passed": self.passed, "failures": failures, "kinds": kinds, "notes": ()}
+
+    def to_dataset(self) -> xr.Dataset:
+        """Each case's kind, whether it passed, and if not, what went wrong."""
+        messages = {failure.name: failure.message for failure in self.failures}
+        columns = {
+            "kind": list(self.cases.values()),
+            "passed": [name not in messages for name in self.cases],
+            "message": [messages.get(name, "") for name in self.cases],
+        }
+        variables = {name: ("case", np.array(column)) for name, column in columns.items()}
+        return xr.Dataset(variables, {"case": np.array(list(self.cases))})
 
     def write_junit(self, path: str | Path) -> None:
         counts = {"tests": str(len(self.cases)), "failures": str(len(self.failures)), "errors": "0"}

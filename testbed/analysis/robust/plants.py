@@ -19,22 +19,26 @@ from testbed.linear.solvers.batch import Outcome
 from testbed.linear.solvers.peak import Peak, find_peak
 from testbed.linear.system import Matrices
 
-# A plant does not share a zero if it answers with this many times more energy beside it,
+# A zero is examined at these distances from it, in rad.
+BESIDE = np.array([1e-3, 1e-5, 1e-7])
+# A plant does not share a zero if it answers there with this many times the others' energy.
 UNSHARED = 1e3
-# at these distances, and with more than this share of its usual energy, which is rounding.
-BESIDE, ROUNDING = np.array([1e-3, 1e-5, 1e-7]), 1e-24
+# A response with less than this share of its usual energy is rounding.
+ROUNDING = 1e-24
 # The places in a gap at which the ratio is read, as shares of its width.
 INSIDE = np.geomspace(1, 1e-6, 13)
 # Angles at which nothing special happens.
 ORDINARY = np.array([0.013, 0.41, 1.93])
 # A continuous pole this much slower than the quickest is an integrator.
 AT_ORIGIN = 1e-10
-# A few roundings of each entry, and a response whose square is about to underflow.
-NUDGE, TINY = 1e-15, 1e-120
-# One nudge may show this many times less than the rounding is.
-DOUBT = 10
-# A ratio with more rounding than this shows nothing.
-LEGIBLE = 1e-2
+# Rounding is measured by perturbing each entry by up to this share, which is a few roundings.
+PERTURBATION = 1e-15
+# One perturbation may show this many times less rounding than there is.
+UNDERESTIMATE = 10
+# The square of a response under this is about to underflow.
+TINY = 1e-120
+# A ratio with more rounding than this is not used.
+MOST_ROUNDING = 1e-2
 # Responses are found for this many matrix entries at a time.
 PIECE = 2**20
 
@@ -160,8 +164,8 @@ class Plants:
     def shared(self) -> Shared:
         """A few plants that have no null space or zero on the circle beyond those of all."""
         found = self._structure([0])
-        while (outsider := self._outsider(found)) is not None:
-            found = self._structure([*found.members, outsider])
+        while (another := self._not_sharing(found)) is not None:
+            found = self._structure([*found.members, another])
         return found
 
     def _structure(self, members: list[int]) -> Shared:
@@ -174,18 +178,19 @@ class Plants:
                 return Shared(members, None, [math.pi], 0)
             joint, rate = group.loops.pick(0), float(group.prepared.rate[0])
         peak = find_peak(joint)
-        blind = peak.blindness
-        if blind is None:
+        if peak.blindness is None:
             points = peak.structure.reduction.removed
+        elif peak.blindness.zero is None:
+            points = ()
         else:
-            points = () if blind.zero is None else (blind.zero.point,)
+            points = (peak.blindness.zero.point,)
         zeros = [abs(cmath.phase(z)) for z in points]
         if rate is not None:
             zeros = [0.0, math.pi, *(2 * math.atan(rate * math.tan(a / 2)) for a in zeros)]
         zeros = sorted({min(round(angle, 12), math.pi) for angle in zeros})
         return Shared(members, peak, zeros, peak.structure.rank, rate)
 
-    def _outsider(self, found: Shared) -> int | None:
+    def _not_sharing(self, found: Shared) -> int | None:
         """A plant that answers an attack which the members barely feel, if there is one."""
         if not found.zeros and found.rank == self.taps.shape[2]:
             return None
@@ -193,18 +198,15 @@ class Plants:
         Gp, Gr = self.respond(np.concatenate([ORDINARY, *beside]))
         channels = scale(self.discrete([0])).channels
         # If the members' gain is infinite, only a residual that sees the attack can change that.
-        G = np.concatenate(
-            [
-                M * channels / (np.abs(M[: len(ORDINARY)] * channels).max(initial=0.0) or 1.0)
-                for M in ((Gp, Gr) if found.bounded else (Gr,))
-            ],
-            axis=2,
-        )
-        own = G[:, found.members].reshape(len(G), -1, G.shape[3])
-        directions = np.linalg.svd(np.linalg.qr(own, mode="r"))[2].conj().mT
+        responses = [Gp * channels, Gr * channels] if found.bounded else [Gr * channels]
+        G = np.concatenate([_over_usual_size(response) for response in responses], axis=2)
+        # Every plant is tried along the members' singular directions, of which some are null.
+        of_members = G[:, found.members].reshape(len(G), -1, G.shape[3])
+        directions = np.linalg.svd(np.linalg.qr(of_members, mode="r"))[2].conj().mT
         energy = (np.abs(G @ directions[:, None]) ** 2).sum(axis=2)
+        members_energy = energy[:, found.members].max(axis=1, keepdims=True)
         floor = ROUNDING * np.maximum(1.0, energy.max(axis=(1, 2), keepdims=True))
-        excess = (energy / (energy[:, found.members].max(axis=1)[:, None] + floor)).max(axis=(0, 2))
+        excess = (energy / (members_energy + floor)).max(axis=(0, 2))
         return int(excess.argmax()) if excess.max() > UNSHARED else None
 
     def reduced(self) -> "Plants":
@@ -224,33 +226,49 @@ class Plants:
         """On a shared zero the ratio is only a limit. Go as near as the rounding is worth.
 
         The ratio is smooth there, so stopping short costs the square of the distance, as a share of
-        that to the nearest pole, unless the ratio is seen to move more nearer in. The rounding is
-        measured, by nudging the data.
+        that to the nearest pole. It costs more if the ratio is seen to change nearer in.
+        """
+        to_pole = float(np.abs(self.poles - cmath.exp(1j * angle)).min(initial=1.0))
+        shares = np.geomspace(0.1, 1e-8, 15)
+        angles = np.abs(angle - to_pole * shares)
+        usable, ratios, rounding = self._ratios_and_rounding(angles, found)
+        shares = shares[usable]
+        # The change in the ratio between each two distances, beyond what rounding explains.
+        changes = np.abs(ratios - ratios[:, None]) - rounding
+        changes[:, rounding > MOST_ROUNDING] = 0.0
+        errors = rounding + np.maximum(shares**2, np.triu(changes).max(axis=1))
+        width = to_pole * float(shares[errors.argmin()])
+        return Gap(angle, width, float(errors.min()), found.rise(angle, width))
+
+    def _ratios_and_rounding(self, angles: Array, found: Shared) -> tuple[Array, Array, Array]:
+        """Which angles can be used, and at those the members' ratio and its rounding.
+
+        Both are shares of the peak. The angles approach a zero, so the rounding can only grow.
         """
         assert found.peak is not None
-        room = float(np.abs(self.poles - cmath.exp(1j * angle)).min(initial=1.0))
-        shares = np.geomspace(0.1, 1e-8, 15)
-        angles = np.abs(angle - room * shares)
-        rng, few = np.random.default_rng(0), self.loops.pick(np.array(found.members))
-        nudged = Matrices(*(M * (1 + NUDGE * rng.uniform(-1, 1, M.shape)) for M in few))
-        everyone = list(range(len(found.members)))
-        (Gp, Gr), (Hp, Hr) = (
-            [
-                G.reshape(len(G), -1, G.shape[3])
-                for G in replace(self, loops=loops).respond(angles, everyone)
-            ]
-            for loops in (few, nudged)
-        )
+        peak = found.peak.value or 1.0
+        rng = np.random.default_rng(0)
+        exact = self.loops.pick(np.array(found.members))
+        perturbed = Matrices(*(M * (1 + PERTURBATION * rng.uniform(-1, 1, M.shape)) for M in exact))
+
+        def joint_responses(loops: Matrices) -> list[Array]:
+            both = replace(self, loops=loops).respond(angles, list(range(len(found.members))))
+            return [G.reshape(len(G), -1, G.shape[3]) for G in both]
+
+        Gp, Gr = joint_responses(exact)
+        Hp, Hr = joint_responses(perturbed)
         usable = np.linalg.svd(Gr, compute_uv=False)[:, -1] > TINY
         if not usable.any():
             raise NumericalError("the plants' responses are lost in rounding")
-        shares, W, peak = shares[usable], whitening(Gr[usable]), found.peak.value or 1.0
-        harm, alarm, roots = (
-            np.linalg.norm(M[usable] @ W, axis=(1, 2)) for M in (Gp - Hp, Gr - Hr, Gp)
-        )
-        rounding = DOUBT * np.maximum.accumulate(2 * (alarm + harm / math.sqrt(peak)))
-        moves = np.abs(roots**2 - roots[:, None] ** 2) / peak - rounding
-        moves[:, rounding > LEGIBLE] = 0.0
-        errors = rounding + np.maximum(shares**2, np.triu(moves).max(axis=1))
-        width = room * float(shares[errors.argmin()])
-        return Gap(angle, width, float(errors.min()), found.rise(angle, width))
+        W = whitening(Gr[usable])
+
+        def size(G: Array) -> Array:
+            return np.asarray(np.linalg.norm(G[usable] @ W, axis=(1, 2)))
+
+        change = 2 * (size(Gr - Hr) + size(Gp - Hp) / math.sqrt(peak))
+        return usable, size(Gp) ** 2 / peak, UNDERESTIMATE * np.maximum.accumulate(change)
+
+
+def _over_usual_size(G: Array) -> Array:
+    """Responses over the largest at the ordinary angles, which come first."""
+    return G / (np.abs(G[: len(ORDINARY)]).max(initial=0.0) or 1.0)

@@ -24,10 +24,12 @@ from testbed.linear.system import Matrices
 CELL = 1 / 3
 # The ratio may bend this many times more inside a cell than its neighbours show.
 SAFETY = 4.0
-# The peak is found to this relative accuracy. What is left of the doubt is added to it.
+# The peak is found to this relative accuracy. What may lie above it is added.
 PEAK_TOLERANCE = 2e-5
-# Each split divides the doubt by sixteen, so doubt that outlasts these is rounding.
-SPLITS, CELLS_AT_ONCE, QUARTERS = 10, 64, np.array([0.25, 0.5, 0.75])
+# A split divides what a cell may hide by sixteen, so what outlasts this many is rounding.
+SPLITS = 10
+# This many cells are split at once, each at these shares of its width.
+CELLS_AT_ONCE, QUARTERS = 64, np.array([0.25, 0.5, 0.75])
 # Frequencies closer than this are the same in double precision, as far as a response goes.
 NARROWEST = 1e-13
 
@@ -139,8 +141,8 @@ class Spectrum:
         values = _ratios(self._Gp, roots * self._Gy)
         tops = ceilings(self._nodes, values)
         for _ in range(SPLITS):
-            doubted = tops > values.max() * (1 + PEAK_TOLERANCE)
-            cells = np.flatnonzero(doubted & (np.diff(self._nodes) > NARROWEST))
+            unsettled = tops > values.max() * (1 + PEAK_TOLERANCE)
+            cells = np.flatnonzero(unsettled & (np.diff(self._nodes) > NARROWEST))
             if not cells.size:
                 break
             cells = np.sort(cells[np.argsort(-tops[cells])[:CELLS_AT_ONCE]])
