@@ -88,7 +88,10 @@ class Sinusoids:
             inverse, X = np.linalg.inv(M), np.linalg.solve(M, B + 0j)
         except np.linalg.LinAlgError:  # A pole on this very frequency. No harm is claimed then.
             inverse, X, Dp = 0 * M, 0j * B, 0 * Dp
-        amplified = np.abs(inverse) @ (np.abs(M) @ np.abs(X))
+        # Pivoting leaves rounding error in states that a channel cannot reach at all. Only the
+        # equation's own residual shows it, and without that term it would pass for harm.
+        unsolved = np.abs(B - M @ X) / np.finfo(float).eps
+        amplified = np.abs(inverse) @ (np.abs(M) @ np.abs(X) + unsolved)
         harm_margin, floor = (
             SAFETY * (np.abs(C) @ np.abs(X) + np.abs(D)) ** 2
             + SOLVE_SAFETY * (np.abs(C) @ amplified) ** 2

@@ -85,6 +85,49 @@ def test_pruning_finds_what_trying_everything_finds(long):
     assert min(risks) < max(risks) == math.inf
 
 
+def directed_network(seed):
+    """A sparse directed graph, in which some nodes reach no target and some hear no attack."""
+    rng = np.random.default_rng([seed, 7])
+    size = int(rng.integers(4, 8))
+    pairs = {tuple(rng.permutation([node, rng.integers(node)])) for node in range(1, size)}
+    pairs |= {tuple(rng.choice(size, 2, replace=False)) for _ in range(rng.integers(size))}
+    edges = [[int(a), int(b), float(rng.choice([0.5, 1, 3]))] for a, b in sorted(pairs)]
+    return testbed.Scenario.from_network(
+        edges,
+        targets=[edges[rng.integers(len(edges))][1]],
+        directed=True,
+        leak=0.1,
+        alarm=str(rng.choice(["each", "total"])),
+    )
+
+
+def compare_directed(seed, energy):
+    scenario = directed_network(seed)
+    options = {"budget": 1 + (seed % 4 == 0), "attackers": 1 + (seed % 10 == 1), "energy": energy}
+    ours, every = (testbed.place(scenario, method=m, **options) for m in ("auto", "exhaustive"))
+    assert ours.optimal, seed
+    assert not any("undecided" in note for note in ours.notes + every.notes), seed
+    assert (ours.watched, ours.least_budget) == (every.watched, every.least_budget), seed
+    np.testing.assert_allclose(ours.data.best_risk, every.data.best_risk, 2e-7, err_msg=str(seed))
+    return ours.risk
+
+
+@pytest.mark.parametrize("energy", [None, 5.0])
+def test_pruning_is_exact_on_directed_networks(energy, long):
+    risks = [compare_directed(seed, energy) for seed in range(1000 if long else 4)]
+    assert any(0 < risk < math.inf for risk in risks)
+
+
+def test_a_node_that_reaches_no_target_does_no_harm():
+    """The solve pivots across the first edge, and leaves rounding error in the target's state."""
+    edges = [[0, 1, 4], [0, 6], [2, 1], [1, 3, 0.5], [3, 1], [2, 3, 0.5], [4, 2], [3, 5], [5, 3]]
+    scenario = testbed.Scenario.from_network(
+        edges, targets=[6], directed=True, leak=0.1, alarm="total"
+    )
+    result = testbed.place(scenario, attackers=1)
+    assert (result.watched, result.risk) == (("0",), pytest.approx(1 / 1.1**2))
+
+
 @pytest.mark.parametrize("method", ["auto", "exhaustive"])
 def test_the_ten_nodes(ten_nodes, method):
     result = testbed.place(ten_nodes, attackers=1, method=method)
