@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import gzip
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,9 @@ from testbed.model.checks import listed
 
 #: The first bytes of an .xlsx workbook, which is a ZIP archive, and of an .xls one.
 ZIP_START, OLD_EXCEL_START = b"PK\3\4", b"\xd0\xcf\x11\xe0"
+
+#: Bytes of a gzip file once decompressed: room for the longest list of edges.
+MAX_UNPACKED_BYTES = 64 * 2**20
 
 BACKSLASH_HINT = (
     "Between double quotes, a backslash starts an escape such as \\t or \\n, so a Windows path "
@@ -67,11 +71,18 @@ def parsing(kind: str) -> Iterator[None]:
         raise InputError(f"this is not a readable {kind} file ({reason}). Save it again.") from None
 
 
+def _unpacked(path: Path) -> bytes:
+    with gzip.open(path) as file:
+        data = file.read(MAX_UNPACKED_BYTES + 1)
+    check_bytes(len(data), MAX_UNPACKED_BYTES)
+    return data
+
+
 def read_text(path: Path, limit: int) -> str:
     """A file's text, from UTF-8, UTF-16 or UTF-32, with every line ending as a line feed."""
     check_file(path, limit)
     with parsing("text"):
-        data = path.read_bytes()
+        data = _unpacked(path) if path.suffix.lower() == ".gz" else path.read_bytes()
     if data.startswith((ZIP_START, OLD_EXCEL_START)):
         raise InputError(
             "this is a workbook or an archive, and not text. A scenario may refer to a workbook's "

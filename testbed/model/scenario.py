@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -157,7 +157,11 @@ class Scenario(UncertainLoop):
         edges: Any,
         *,
         targets: Any,
+        columns: Sequence[str | int] | None = None,
+        weight: float | str | None = None,
         leak: Any = 0.0,
+        inertia: Any = 0.0,
+        damping: Any = 1.0,
         directed: bool | None = None,
         actuators: Any = None,
         residuals: Any = None,
@@ -168,16 +172,19 @@ class Scenario(UncertainLoop):
         name: str = "network",
         **options: Any,
     ) -> "Scenario":
-        """The network ``x' = −(L + leak) x + a``, in continuous time, with ``L`` its Laplacian.
+        """The network ``inertia x'' + damping x' = −(L + leak) x + a``, with ``L`` its Laplacian.
 
         Parameters
         ----------
         edges
-            A networkx graph, or rows ``(node, node)`` or ``(node, node, weight)``. A weight may be
-            an expression in the parameters. A directed edge leads from its first node.
+            A networkx graph, a data frame, or rows ``(node, node)`` or ``(node, node, weight)``.
+            A weight may be an expression. A directed edge leads from its first node.
         targets
             The nodes whose energy is the harm.
-        leak
+        columns, weight
+            The two columns of a table that hold the nodes, and an expression in its columns or in
+            a graph's attributes, such as ``"1/x"``. By default they are found by their headings.
+        leak, inertia, damping
             A number or an expression, for every node or in a mapping by node.
         actuators, residuals
             The nodes that are open to attack, and those that are watched. By default, each is
@@ -195,7 +202,10 @@ class Scenario(UncertainLoop):
         with located(name):
             nominal = {key: law.nominal for key, law in checked_parameters(parameters).items()}
             nominal = Definitions(options.get("definitions"), nominal).at(nominal)
-            network = read_network(edges, targets, leak, directed, nominal)
+            by_node = {"leak": leak, "inertia": inertia, "damping": damping}
+            network = read_network(
+                edges, targets, nominal, by_node, columns=columns, weight=weight, directed=directed
+            )
             attacked, watched = (
                 network.others if nodes is None else network.named(nodes, key)
                 for key, nodes in (

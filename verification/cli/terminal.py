@@ -35,6 +35,8 @@ SIGNALLED = 128
 # Without a terminal, progress is a plain line at most this often.
 PLAIN_SECONDS = 2.0
 
+_said: set[str] = set()
+
 
 def tell(text: str) -> None:
     screen.write(printable(text) + "\n", sys.stderr)
@@ -66,6 +68,7 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(*args: Any, **kwargs: Any) -> None:
         stopped_by, screen.failure = int(signal.SIGINT), None
+        _said.clear()
 
         def stop(number: int, frame: Any) -> None:
             """Ctrl-C's own handler is called, as a command may have one that saves its work."""
@@ -203,5 +206,8 @@ def show(result: Result, document: Mapping[str, Any], as_json: bool) -> None:
 
 
 def warn(notes: Iterable[str]) -> None:
+    """Show each note, but only once in a command."""
     for note in notes:
-        tell(note if note.startswith("Warning") else f"Note: {note}")
+        if note not in _said:
+            _said.add(note)
+            tell(note if note.startswith("Warning") else f"Note: {note}")

@@ -10,7 +10,7 @@ from testbed.files.scenarios.schema import DESIGNS, DISTRIBUTIONS, FORMAT
 from testbed.model.blocks import Process
 from testbed.model.design import weight_names
 from testbed.model.entries.matrix import Matrix, UncertainMatrix
-from testbed.model.network import Network
+from testbed.model.network import BY_NODE, Network
 from testbed.model.parameters import Distribution, leaders
 from testbed.model.scenario import BY_SIGNAL, Scenario
 from testbed.model.signals import default_names
@@ -85,13 +85,19 @@ def _process(process: Process, as_released: bool) -> dict[str, Any]:
 
 
 def _network(network: Network) -> dict[str, Any]:
-    rates = {network.leak.get(node, 0.0) for node in network.nodes}
-    return {
+    table: dict[str, Any] = {
         "edges": [list(edge[:2] if edge[2] == 1 else edge) for edge in network.edges],
         "targets": list(network.targets),
         **_unless_default(network, directed=False),
-        "leak": rates.pop() if len(rates) == 1 else dict(network.leak),
     }
+    for key, usual in BY_NODE.items():
+        given = getattr(network, key)
+        every = {node: given.get(node, usual) for node in network.nodes}
+        if len(values := set(every.values())) > 1:
+            table[key] = every if usual else dict(given)
+        elif given or key == "leak":
+            table[key] = values.pop()
+    return table
 
 
 def _alarm(scenario: Scenario) -> dict[str, Any]:

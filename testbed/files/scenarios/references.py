@@ -14,6 +14,7 @@ from testbed.files.tables import (
     TABLE_SUFFIXES,
     AmbiguousTableError,
     Archive,
+    is_edge_file,
     read_column,
     read_edges,
     read_matrix,
@@ -23,6 +24,7 @@ from testbed.linear.arrays import Array
 from testbed.model.checks import listed, located, real_array, shown, suggestion
 from testbed.model.entries.matrix import as_matrix, check_shape
 from testbed.model.entries.shapes import Layout
+from testbed.model.network.table import EdgeTable
 
 _REFERENCE = re.compile(
     r"(?P<file>.+?(?P<suffix>\.[A-Za-z]\w{0,4}))(?:\"?\s*:\s*(?P<name>[^\\/]*))?\"?", re.DOTALL
@@ -77,16 +79,20 @@ class References:
             read(key)
         return result
 
-    def edges(self, reference: str) -> list[list[str | float]]:
-        """A network's edges, as ``[from, to]`` or ``[from, to, weight]``, with nodes as text."""
-        parts = self._split(reference)
-        if parts is None or parts[0].suffix.lower() not in TABLE_SUFFIXES:
+    def edges(self, reference: str, columns: object) -> EdgeTable:
+        """A network's table of edges, in which ``columns`` may name those that hold the nodes."""
+        file = reference.strip().strip('"')
+        if is_edge_file(re.split(r"[\\/]", file)[-1]):
+            parts: tuple[Path, str] | None = self._path(file), ""
+        else:
+            parts = self._split(reference) if ":" in file else None
+        if parts is None or not is_edge_file(parts[0].name):
             raise InputError(
-                f'{shown(reference)} names no table. Write "edges.csv" or "edges.xlsx", or a list '
-                "of pairs."
+                f'{shown(reference)} names no table of edges. Write "edges.csv", "edges.xlsx", '
+                "a .txt, .edges or .mtx file, or a list of pairs."
             )
         with located(listed([parts[0].name])):
-            return read_edges(*parts)
+            return read_edges(*parts, columns)
 
     def draws(self, reference: str, parameter: str) -> tuple[Array, str]:
         """A parameter's draws, and a name for their file or sheet, whose rows stay together."""
@@ -100,7 +106,9 @@ class References:
 
     def _split(self, text: str) -> tuple[Path, str] | None:
         """The file and the variable, if ``text`` is a reference and not an expression."""
-        match = _REFERENCE.fullmatch(text.strip().removeprefix('"'))  # As Windows copies a path.
+        match = _REFERENCE.fullmatch(
+            text.strip(" ").removeprefix('"').rstrip()
+        )  # Windows quotes it.
         if match is None or re.fullmatch(r"\.[eE][0-9]+", match["suffix"]):
             return None
         if match["suffix"].lower() not in ARCHIVE_SUFFIXES + TABLE_SUFFIXES:
@@ -108,14 +116,16 @@ class References:
                 f"{shown(text)} is not a MAT, NPZ or CSV file, or an Excel workbook. Save it as "
                 "one of them."
             )
-        if re.search(r"[\b\t\n\f\r]", text.lstrip(" ").partition(match["suffix"])[0]):
-            raise InputError(f"{shown(text)} holds a control character. {BACKSLASH_HINT}")
+        return self._path(match["file"]), match["name"] or ""
+
+    def _path(self, file: str) -> Path:
+        if re.search(r"[\b\t\n\f\r]", file):
+            raise InputError(f"{shown(file)} holds a control character. {BACKSLASH_HINT}")
         if self._folder is None:
             raise InputError(
-                f"{shown(text)} refers to a file. Load the scenario from its own file."
+                f"{shown(file)} refers to a file. Load the scenario from its own file."
             )
-        file = os.path.expanduser(match["file"].replace("\\", "/"))
-        return self._folder / file, match["name"] or ""
+        return self._folder / os.path.expanduser(file.replace("\\", "/"))
 
     def _matrix(self, value: Any, key: str, axes: tuple[str, str], sizes: Mapping[str, int]) -> Any:
         with located(key):

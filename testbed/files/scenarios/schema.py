@@ -10,6 +10,7 @@ from testbed.model.channels import watched_rows
 from testbed.model.checks import check_keys, located, shown, suggestion
 from testbed.model.design import LQG, Kalman, weight_names
 from testbed.model.loop import LOOP_LAYOUT, LOOP_SETTINGS
+from testbed.model.network import BY_NODE
 from testbed.model.noise import Noise
 from testbed.model.parameters import (
     Discrete,
@@ -45,6 +46,7 @@ _TABLES = ("parameters", "definitions", *_BLOCKS, "closed_loop", "network", "att
 _KEYS = (*_SETTINGS, *_TABLES, *BY_SIGNAL, *_TEXTS)
 _PROCESS_SETTINGS = ("transfer", "time", "actuators", "sensors", "outputs", "hidden_states")
 _ALARM_SETTINGS = ("threshold", "alarm", "window", "residuals", "watched")
+_NETWORK_SETTINGS = ("edges", "targets", "columns", "weight", "directed", *BY_NODE)
 
 
 def build_scenario(document: dict[str, Any], name: str, references: References) -> Scenario:
@@ -88,7 +90,7 @@ def _network(document: dict[str, Any], references: References, options: dict[str
     """What is said of the alarm may stand in ``[network]``, or in ``[detector]`` as elsewhere."""
     _check_alone(document, "network", ("process", "controller", "closed_loop"))
     alarm = ("threshold", "alarm", "window", "residuals")
-    table = dict(_table(document, "network", ("edges", "targets", "leak", "directed", *alarm)))
+    table = dict(_table(document, "network", (*_NETWORK_SETTINGS, *alarm)))
     for key, value in _table(document, "detector", alarm).items():
         if table.setdefault(key, value) != value:
             raise InputError(f"network.{key} and detector.{key} differ. Remove one.")
@@ -97,7 +99,7 @@ def _network(document: dict[str, Any], references: References, options: dict[str
             raise InputError(f"network.{key} is missing. Give it, as in {key} = {example}.")
     if isinstance(table["edges"], str):
         with located("network.edges"):
-            table["edges"] = references.edges(table["edges"])
+            table["edges"] = references.edges(table["edges"], table.get("columns"))
     return Scenario.from_network(**table, **options)
 
 

@@ -5,6 +5,7 @@ from .cells import is_number as is_number
 from .cells import is_timestamp as is_timestamp
 from .cells import neutralise as neutralise
 from .draws import read_column as read_column
+from .edges import is_edge_file as is_edge_file
 from .edges import read_edges as read_edges
 from .hdf5 import check_self_contained as check_self_contained
 from .matrices import read_matrix as read_matrix

@@ -6,7 +6,6 @@ import pytest
 
 from testbed import InputError, load, read_draws
 from testbed.files.results import read_timed_trace, read_trace
-from testbed.files.tables import read_edges
 
 DRAWS = [2.1, 1.8, 2.0, 2.4, 1.7]
 ROWS = "lot,k\na,2.1\nb,1.8\nc,2.0\nd,2.4\ne,1.7\n"
@@ -243,40 +242,3 @@ def test_a_windows_path_in_double_quotes(tmp_path, path, form):
     (tmp_path / "s.toml").write_text(form.format(path))
     with pytest.raises(InputError, match=r"backslash .* forward slashes"):
         load(tmp_path / "s.toml")
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "1,2,0.5\n2,3,2*k",
-        "My network\nfrom,to,weight\n1,2,0.5\n2,3,2*k",
-        "weight,Target,Source,remark,length\n0.5,2,1,new,7\n2*k,3,2,,8",
-        ",0,1,2\n0,1.0,2.0,0.5\n1,2.0,3.0,2*k",
-        "de,para,weight\n1,2,0.5\n\n2,3,2*k",
-    ],
-)
-@pytest.mark.filterwarnings("ignore:t\\.")
-def test_edges(table_file, text):
-    assert read_edges(table_file(text)) == [["1", "2", 0.5], ["2", "3", "2*k"]]
-
-
-@pytest.mark.parametrize("header", ["", "from,to\n", "node1,node2\n", "0,1\n"])
-def test_edges_between_named_nodes(table_file, no_notes, header):
-    rows = [["source", "target"], ["target", "pump 1"]]
-    assert read_edges(table_file(header + "source,target\ntarget,pump 1")) == rows
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("left,right\na,b\nb,c", "could be a header or an edge"),
-        ("0,1,2\n0,1,0.5\n1,2,0.5", "could be a header or an edge"),
-        ("from,to,weight\n1,2,3\nTotal,,3", "is empty"),
-        ("from,to,r,x\n1,2,3,4", "Head those to use"),
-        ("0,1,1,0\n1,0,1,1", "adjacency"),
-        ("from,to", "no edge"),
-    ],
-)
-def test_doubtful_edges_are_refused(table_file, text, words):
-    with pytest.raises(InputError, match=words):
-        read_edges(table_file(text))

@@ -83,8 +83,12 @@ def test_the_alarm_may_be_described_under_detector():
         (nx.union(nx.Graph([(1, 2)]), nx.empty_graph([3])), {}, "network.targets is disconnected"),
         ([(3, 2), (2, 1)], {"directed": True}, "no path leads to 3"),
         (nx.Graph(PATH), {"directed": True}, "the graph says otherwise"),
-        ([*PATH, (2, 1)], {}, r"\(edge 3\) joins '2' and '1' a second time"),
-        ([*PATH, (2, 2)], {}, "to itself"),
+        ([*PATH, (2, 1), (3, 2, 5)], {}, "both ways, but not all of them alike"),
+        ([*PATH, (2, "#N/A")], {}, "marks a missing value"),
+        (PATH, {"weight": "1/x"}, "network.weight is for edges in a table"),
+        (PATH, {"damping": {1: 2, 2: 2}}, "network.damping has no value for 3"),
+        (PATH, {"damping": 0, "inertia": {1: 2}}, "damping is 0 at 2, 3, where there is no"),
+        (PATH, {"inertia": -1}, "network.inertia is -1"),
         ([*PATH, (1,)], {}, "Give two nodes"),
         ([*PATH, (1.5, 3)], {}, "holds 1.5, which is not a name"),
         ([*PATH, (1, 3, -1)], {}, "cannot be negative"),
@@ -98,3 +102,40 @@ def test_the_alarm_may_be_described_under_detector():
 def test_a_wrong_network_is_refused_by_name(edges, options, message):
     with pytest.raises(InputError, match=message):
         Scenario.from_network(edges, **{"targets": [3]} | options)
+
+
+def swing_grid():
+    """Two machines and a load, of which the load has no inertia."""
+    lines = pd.DataFrame(
+        {"to": [2, 3, 3, 2], "from": [1, 2, 1, 1], "X (pu)": [0.2, 0.5, 0.25, 0.4]}
+    )
+    with pytest.warns(UserWarning, match="parallel lines"):
+        return Scenario.from_network(
+            lines,
+            targets=[3],
+            weight="v/x",
+            inertia={3: "2*m", 1: 0.5},
+            damping=pd.Series({1: 0.3, 2: "d", 3: 1}),
+            leak={2: 0.1},
+            definitions={"m": 2, "d": "m/10", "v": 1},
+            parameters={"k": Uniform(1, 2)},
+        )
+
+
+@pytest.mark.parametrize("m", [2, 3])
+def test_a_swing_grid_answers_as_its_equation_does(tmp_path, m):
+    testbed.save(swing_grid(), tmp_path / "grid.toml")
+    scenario = testbed.load(tmp_path / "grid.toml", definitions={"m": m})
+    loop, s = testbed.closed_loop(scenario), 0.7j
+    L = np.array([[11.5, -7.5, -4], [-7.5, 9.6, -2], [-4, -2, 6]])
+    wanted = np.linalg.inv(np.diag([0.5, 0, 2 * m]) * s**2 + np.diag([0.3, m / 10, 1]) * s + L)
+    found = np.vstack([loop.Cr, loop.Cp]) @ np.linalg.solve(s * np.eye(5) - loop.A, loop.B)
+    np.testing.assert_allclose(found, wanted[:, :2])
+    assert scenario.network.edges == (
+        ("1", "2", "(v/(0.2)) + (v/(0.4))"),
+        *scenario.network.edges[1:],
+    )
+
+
+def test_the_notes_of_reading_stay_with_the_scenario():
+    assert [note.code for note in swing_grid().with_residuals([1]).notes] == ["parallel_lines"]
