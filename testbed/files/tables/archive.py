@@ -40,9 +40,9 @@ class Archive:
         if name in self.variables:
             return self.variables[name]
         objects = [key for key, stored in self.variables.items() if stored.is_object]
-        for key in objects:
+        for key in self.variables:
             if name.startswith(key + ".") or len(objects) == len(self.variables):
-                self.variables[key].read()
+                self.read(key)  # An object, or a struct that could not be read, says why.
         fields = [key for key in self.variables if key.startswith(name + ".")]
         if fields:
             raise InputError(

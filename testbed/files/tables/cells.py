@@ -20,8 +20,8 @@ _MEANT_AS_NUMBER = re.compile(
 
 #: A date, a time of day, or both.
 _TIMESTAMP = re.compile(
-    r"(?:[0-9]{1,4}([-/.])(?:[0-9]{1,2}|[a-z]{3})\1[0-9]{1,4}|[0-9]{1,2}:[0-9]{2})(?:[T :.,].*)?"
-    r"|.*[0-9]:[0-9]{2}:[0-9]{2}.*",
+    r"(?:[0-9]{1,4}([-/.])(?:[0-9]{1,2}|[a-z]{3})\1[0-9]{1,4}|[0-9]{1,2}:[0-9]{2})(?:[T :,].*)?"
+    r"|[0-9]{1,2}:[0-9]{2}\.[0-9]+|.*[0-9]:[0-9]{2}:[0-9]{2}.*",
     re.IGNORECASE,
 )
 
@@ -81,7 +81,7 @@ def is_timestamp(cell: str) -> bool:
 
     Examples
     --------
-    >>> [is_timestamp(cell) for cell in ("2024-05-01T08:00:00Z", "1/5/24", "8:30", "1.234.567")]
+    >>> [is_timestamp(cell) for cell in ("2024-05-01T08:00:00Z", "1/5/24", "8:30", "10.0.0.1")]
     [True, True, True, False]
     """
     return bool(_TIMESTAMP.fullmatch(cell))

@@ -23,6 +23,8 @@ MAX_EDGES = 1_000_000
 _TOP = 10
 
 _SUFFIXES = (*TABLE_SUFFIXES, ".mtx", ".edges", ".edgelist", ".el", ".dat", ".konect")
+#: How a sheet's dates and times are written here, unlike names such as 1.2.3.
+_STORED_DATE = re.compile(r"(?:[0-9]{4}-[0-9]{2}-[0-9]{2}| ?[0-9]{2}:[0-9]{2}:[0-9.]+){1,2}")
 _STARTS_WITH_HASH = re.compile(r"[\s,;|]*#[^\s#,;|]")
 
 
@@ -39,7 +41,7 @@ class _FileEdges(EdgeTable):
 
     def node(self, row: Row, column: int) -> str:
         cell = unicodedata.normalize("NFC", row[1][column])  # Or one name could be two nodes.
-        if self.table.is_sheet and is_timestamp(cell):
+        if self.table.is_sheet and _STORED_DATE.fullmatch(cell):
             raise InputError(
                 f"{self.place(row[0], column)} holds the date {shown(cell)}. If the spreadsheet "
                 "made it from a node's name, format the column as text and type the name again."

@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from testbed.errors import InputError
 from testbed.files.tables.stored import Stored, cell_texts, check_entries, matlab_object, refused
-from testbed.files.text import check_bytes
+from testbed.files.text import check_bytes, parsing
 from testbed.model.sizes import MAX_FILE_BYTES
 
 _HEADER = 128
@@ -56,8 +57,13 @@ def level5_variables(data: bytes) -> dict[str, Stored]:
             variables[name] = matlab_object(name)
         elif matlab_class == _STRUCT:
             expanded += length
-            check_bytes(expanded, MAX_FILE_BYTES)
-            variables.update(_flatten(name, read()))
+            try:  # Its fields are known only once it is read, and it may never be used.
+                with parsing("MAT"):
+                    check_bytes(expanded, MAX_FILE_BYTES)
+                    variables |= dict(_flatten(name, read()))
+            except InputError as error:
+                remedy = "Save the fields that you need as variables of their own."
+                variables[name] = refused(f"the struct {name} cannot be read: {error} {remedy}")
         elif name:
             variables[name] = Stored(shape, read)
     return variables
@@ -137,7 +143,7 @@ def _plain(value: Any) -> Any:
         )  # SciPy puts its message in place of a variable that it cannot read.
     if value.dtype.kind == "U":
         return np.char.rstrip(value)
-    if value.dtype == object:
+    if value.dtype == object and not all(cell is None for cell in value.flat):  # An empty struct.
         return cell_texts(list(value.flat))
     return value
 

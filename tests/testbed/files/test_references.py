@@ -184,3 +184,13 @@ def test_draws_from_one_file_keep_their_rows(tmp_path):
     assert set(map(tuple, rows)) == {(1.5, 15), (2.5, 25), (3.5, 35)}
     assert "d.csv" not in text
     assert read_draws(tmp_path / "d.csv", "k")["k"].nominal == 25
+
+
+def test_one_odd_struct_leaves_the_other_variables(tmp_path, read):
+    path = tmp_path / "p.mat"
+    scipy.io.savemat(path, {"none": {}, "odd": {"name": "pump"}, "B": B, "sys": {"e": {}, "B": B}})
+    path.write_bytes(path.read_bytes().replace(b"\x10\0\4\0pump", b"\x10\0\2\0pump"))
+    for name in ("B", "sys.B"):
+        np.testing.assert_array_equal(read(f"p.mat:{name}"), B)
+    with pytest.raises(InputError, match="the struct odd cannot be read"):
+        read("p.mat:odd.name")

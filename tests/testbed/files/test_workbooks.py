@@ -7,10 +7,11 @@ import openpyxl
 import pandas as pd
 import pytest
 from openpyxl.workbook.defined_name import DefinedName
+from openpyxl.worksheet.table import Table
 
 from testbed import InputError, load, read_draws
 from testbed.files.results import read_trace
-from testbed.files.tables import workbook
+from testbed.files.tables import workbook, workbook_parts
 
 B = [[1.234, 0.1], [2.5e-9, 4]]
 
@@ -85,7 +86,8 @@ def test_formulas_give_their_stored_values_or_are_refused():
     with pytest.raises(InputError, match="formula"):
         matrix("p.xlsx")
     edit(rb' fullCalcOnLoad="1"', b"")
-    assert matrix("p.xlsx")[1][1] == 0
+    with pytest.raises(InputError, match="never have been calculated"):
+        matrix("p.xlsx")
     edit(rb"<v>0</v>", b"<v>4</v>")
     assert matrix("p.xlsx") == B
 
@@ -153,6 +155,81 @@ def test_size_limits(monkeypatch):
     with pytest.raises(InputError, match="stray"):
         matrix("p.xlsx")
     assert matrix("p.xlsx:B!A1:B2") == B
-    monkeypatch.setattr(workbook, "MAX_WORKBOOK_BYTES", 1000)
+    monkeypatch.setattr(workbook_parts, "MAX_WORKBOOK_BYTES", 1000)
     with pytest.raises(InputError, match="more than the limit"):
         matrix("p.xlsx:B!A1:B2")
+
+
+def test_the_size_limit_covers_every_part(monkeypatch):
+    book(B=B)
+    with zipfile.ZipFile("p.xlsx", "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/media/sheet.xml", bytes(2**20))
+    monkeypatch.setattr(workbook_parts, "MAX_WORKBOOK_BYTES", 2**20)
+    with pytest.raises(InputError, match="more than the limit of 1 MiB"):
+        matrix("p.xlsx")
+
+
+def test_an_endless_row_is_refused_before_it_is_parsed(monkeypatch):
+    book(B=B)
+    edit(rb"</row>", b"<c><v>1</v></c>" * 20_000 + b"</row>")
+    monkeypatch.setattr(openpyxl, "load_workbook", None)
+    with pytest.raises(InputError, match="more cells than the 16,384 columns"):
+        matrix("p.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("formula", "other", "is_read"),
+    [
+        ("=$A$1-A1", 1, True),
+        ("=A1+1", "=7", False),
+        ("=SUM(A1)", 1, False),
+        ("=SUM(0)", "=7", True),
+    ],
+)
+def test_a_stored_zero_needs_a_sign_that_it_was_calculated(formula, other, is_read):
+    book(B=[[2, other], [3, formula]])
+    edit(rb' fullCalcOnLoad="1"', b"")
+    edit(rb"(<f>7</f>)?(?:<v ?/>|<v></v>)", lambda m: m[1] + b"<v>7</v>" if m[1] else b"<v>0</v>")
+    if is_read:
+        assert matrix("p.xlsx")[1] == [3, 0]
+    else:
+        with pytest.raises(InputError, match="cell B2 holds a formula"):
+            matrix("p.xlsx")
+
+
+def test_tables_and_the_names_of_one_sheet():
+    made = book(One=[["u1", "u2", 9], *B, [7, 7]], Two=B)
+    made["One"].add_table(Table(displayName="Gains", ref="A1:B4", totalsRowCount=1))
+    made["One"].defined_names["own"] = DefinedName("own", attr_text="One!$A$2:$B$3")
+    for sheet in made:
+        sheet.defined_names["both"] = DefinedName("both", attr_text=f"{sheet.title}!$A$1:$B$2")
+    made.save("p.xlsx")
+    for part in ("gains", "own", "Two!both"):
+        assert matrix(f"p.xlsx:{part}") == B
+    with pytest.raises(InputError, match="Write one of One!both, Two!both"):
+        matrix("p.xlsx:both")
+
+
+def test_strict_open_xml():
+    book(B=[["u1", "u2"], *B])
+    usual = rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006/"
+    edit(usual, rb"purl.oclc.org/ooxml/\1/")
+    edit(rb"<workbook ", b'<workbook conformance="strict" ')
+    assert matrix("p.xlsx") == B
+
+
+def test_a_sheet_is_parsed_once(monkeypatch):
+    book(lab=[["m", "k", "c"], [1, 10, 5], [2, 20, 8]])
+    parsed, rows = [], workbook._rows
+    monkeypatch.setattr(workbook, "_rows", lambda sheet: parsed.append(sheet) or rows(sheet))
+    assert [read_draws("p.xlsx", name)[name].nominal for name in "mkc"] == [1.5, 15, 6.5]
+    assert len(parsed) == 1
+
+
+def test_only_a_true_date_is_refused_as_a_node():
+    text = '[network]\nedges = "p.xlsx"\ntargets = ["1.2.3"]'
+    book(E=[["10.0.0.1", "1.2.3"], ["10.0.0.1", "8:30"]])
+    assert scenario(text).channels == ("10.0.0.1", "8:30")
+    book(E=[["from", "to"], [datetime.date(2024, 2, 1), "1.2.3"]])
+    with pytest.raises(InputError, match="cell A2 holds the date"):
+        scenario(text)
