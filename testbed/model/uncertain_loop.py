@@ -22,6 +22,7 @@ from testbed.model.network import Network
 from testbed.model.noise import Noise
 from testbed.model.parameters import Distribution, draw
 from testbed.model.realisation import Blocks, Realiser
+from testbed.notes import Note
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -70,6 +71,11 @@ class UncertainLoop:
     network: Network | None
     _realiser: Realiser
     _watched: Array | None
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """What a reader should know of how the model was read."""
+        return self.network.notes if self.network else ()
 
     @property
     def is_continuous(self) -> bool:

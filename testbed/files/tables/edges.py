@@ -104,12 +104,18 @@ def _rows_under_header(table: Table, names: list[str], edges: EdgeTable) -> list
         if not is_number("".join(cells)) and "".join(cells) in rows[0][1]:
             rows.insert(0, (line, cells))  # No title, but an edge that lacks a node.
     comments = replace(table, start=rows[0][0] - 1).headings()
-    commented = [c for c in comments if _ends(c, names) and len(c) <= len(rows[0][1]) + 1]
+    commented = [c for c in comments if len(c) == len(rows[0][1]) and _is_no_prose(c, names)]
     if commented:
         edges.header = commented[-1]
     elif _is_header(rows, edges):
         edges.header = rows.pop(0)[1]
     return list(rows)
+
+
+def _is_no_prose(comment: list[str], names: list[str]) -> bool:
+    """Whether a comment is a header, as in SNAP's files. "from pump to tank" is not."""
+    ends = [comment.index(heading) for heading in _ends(comment, names)]
+    return len(ends) == 2 and abs(ends[0] - ends[1]) == 1 and not comment[0].endswith(":")
 
 
 def _cells(cells: list[str]) -> list[str]:
@@ -130,11 +136,11 @@ def _with_hashed_nodes(table: Table, edges: EdgeTable) -> list[tuple[int, list[s
     }
     filled = {line: list(filter(None, cells)) for line, cells in hashed.items()}
     met = {cell for cells in rows.values() for cell in cells}
-    met.update(cell for cells in filled.values() for cell in cells[1:2] if cell[0] == "#")
+    met.update(*(cells[:2] for cells in filled.values() if cells[1:] and cells[1][0] == "#"))
     for line, (name, *rest) in filled.items():
         if not rest or (name not in met and rest[0] not in met):
             continue
-        if name in met or rest[0][0] == "#" or table.is_sheet:
+        if name in met or table.is_sheet:
             rows[line] = hashed[line]
         elif name[1:] in met:
             edges.note(f"{table.place(line)} starts with #, and is left out.", "commented_edge")

@@ -188,7 +188,8 @@ class _Workbook:
 
     def _parse(self, title: str) -> _Sheet:
         rows: list[list[str]] = []
-        formulas, doubtful, seen = {}, {}, 0
+        formulas: dict[tuple[int, int], str] = {}
+        doubtful, seen = {}, 0
         for row in _rows(self._formulas[title]):
             formulas |= {(c.row, c.column): str(c.value) for c in row if c.data_type == "f"}
             rows.append(_trimmed([_text(cell.value) for cell in row]))

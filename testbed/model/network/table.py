@@ -249,7 +249,7 @@ class EdgeTable:
     def _note_doubtful_header(self, ends: list[int]) -> None:
         """pandas takes the first line of a file for a header, unless it is told not to."""
         headings = [self._names[index] for index in ends]
-        is_numbered = self.header == list(map(str, range(len(self.header))))
+        is_numbered = "".join(self.header).removeprefix("Unnamed: 0") in ("01", "012")
         if not is_numbered and any(h in self._texts(i) for h in headings for i in ends):
             self.note(
                 f"the headings {listed(headings)} look like nodes. If they are the first edge, "
