@@ -81,11 +81,12 @@ class _Sinusoids:
         inverse = np.linalg.inv(_triangle(_triangle(Q) @ self.U))
         through = self.H @ inverse
         ratios = np.linalg.eigvalsh(through.conj().mT @ through)
-        padded = np.pad(ratios, ((0, 0), (1, 1), (0, 0)))
-        peaks = np.argwhere(
-            (ratios >= np.maximum(padded[:, 2:], padded[:, :-2])) & (ratios > level)
-        )
-        plant, at, rank = peaks[np.argsort(-ratios[*peaks.T], kind="stable")[:most]].T
+        # Plants that are alike would give the same cut many times, so only the worst one counts.
+        highest = ratios.max(axis=0)
+        padded = np.pad(highest, ((1, 1), (0, 0)))
+        peaks = np.argwhere((highest >= np.maximum(padded[2:], padded[:-2])) & (highest > level))
+        at, rank = peaks[np.argsort(-highest[*peaks.T], kind="stable")[:most]].T
+        plant = ratios[:, at, rank].argmax(axis=0)
         chosen = through[plant, at]
         v = np.linalg.eigh(chosen.conj().mT @ chosen)[1][np.arange(len(at)), :, rank]
         residuals = (self.U[plant, at] @ inverse[plant, at] @ v[..., None])[..., 0]
