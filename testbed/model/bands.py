@@ -96,13 +96,19 @@ def _ends(value: object, key: str) -> Ends:
     return low, high
 
 
+def leaves_out(key: str, low: Array | float, high: Array | float) -> Array:
+    """Whether these deviations leave out 0. A signal may rest on an end of its range."""
+    margin = np.minimum(np.negative(low), high)
+    return np.asarray(margin < 0 if key == "ranges" else margin <= 0)
+
+
 def check_inside(table: Mapping[str, Ends], key: str, rest: Mapping[str, float]) -> None:
-    """Refuse ends that leave out the operating point. A signal may rest on an end of its range."""
+    """Refuse ends that leave out the operating point."""
     for name, ends in table.items():
         if not isinstance(ends, tuple):
             continue
         (low, high), value = ends, rest.get(name, 0.0)
-        if not (low <= value <= high if key == "ranges" else low < value < high):
+        if leaves_out(key, low - value, high - value):
             remedy = "Change one of them" if name in rest else f"Give operating_point.{name}"
             raise InputError(
                 f"{key}.{name} is [{low:g}, {high:g}], which leaves out the operating point: "

@@ -14,10 +14,11 @@ from testbed.errors import InputError
 from testbed.model.checks import check_choice, checked_names, positive, shown, suggestion
 from testbed.model.entries.matrix import Matrix, MatrixLike, as_matrix, pick_rows
 from testbed.model.entries.shapes import Layout, fit
+from testbed.model.equations.given import equation_fields, nonlinear_system_fields
 from testbed.model.immutable import set_fields
-from testbed.model.signals import signal_names
+from testbed.model.signals import checked_outputs, signal_names
 from testbed.model.sizes import MAX_STEPS
-from testbed.model.transfer.systems import is_system, system_fields
+from testbed.model.transfer.systems import is_nonlinear, is_system, system_fields
 
 Time: TypeAlias = Literal["discrete", "continuous"]
 Alarm: TypeAlias = Literal["total", "each", "none"]
@@ -36,6 +37,15 @@ class Process:
     transfer
         In place of the matrices: a row for each sensor, of expressions in ``s`` (or in ``z``, in
         discrete time) and the parameters. ``exp(-d*s)`` is a dead time.
+    equations, readings
+        In place of the matrices: an expression by state, for its derivative or its next value, and
+        one by sensor. Or two functions ``(x, u, **parameters)`` that return those as arrays. All
+        are in the signals' own values. Without ``readings``, the ``sensors`` are states.
+    guess
+        By name, where the search for the steady state starts. It is 0 by default. For a function,
+        it also names the states, in the order of ``x``.
+    linearised
+        Whether simulations run the linearisation of the equations, as the analyses do.
     time
         In a loop that has a sample time, a continuous process is sampled by zero-order hold.
     actuators, sensors
@@ -43,11 +53,18 @@ class Process:
     outputs
         Names for the rows of ``y_p``; by default the sensors' names, or ``P1…`` with ``CJ``.
         Without ``CJ``, each name picks a sensor's true value ``y`` or an actuator's input ``ũ``.
+        With equations, it may also pick a state or a definition.
     sample_time
         The period that the process comes with, if any.
     hidden_states
         Whether the states mean nothing to the user, as for a transfer function. Process noise is
         then added to the actuators, and an LQG's ``Q`` weighs the sensors.
+
+    Examples
+    --------
+    >>> tank = Process(equations={"h": "pump - sqrt(h)"}, actuators=["pump"], time="continuous")
+    >>> tank.states, tank.sensors
+    (('h',), ('h',))
     """
 
     LAYOUT: ClassVar[Layout] = {
@@ -67,6 +84,10 @@ class Process:
     DJ: MatrixLike = None
     _: KW_ONLY
     transfer: MatrixLike = None
+    equations: Any = None
+    readings: Any = None
+    guess: Any = None
+    linearised: bool = False
     time: Time = "discrete"
     actuators: Any = None
     sensors: Any = None
@@ -75,13 +96,31 @@ class Process:
     hidden_states: bool = False
     #: Which of ``CJ``, ``DJ`` and ``outputs`` were given, and not filled in.
     harm_keys: tuple[str, ...] = field(init=False, repr=False)
+    #: The names of the states of equations.
+    states: tuple[str, ...] = field(default=(), init=False, repr=False)
 
     def __post_init__(self) -> None:
         check_choice(self.time, TIME_BASES, "process.time")
         given = {key: getattr(self, key) for key in ("CJ", "DJ", "outputs")}
         set_fields(self, harm_keys=tuple(key for key in given if given[key] is not None))
-        if not isinstance(self.hidden_states, bool):
-            raise InputError("process.hidden_states must be true or false.")
+        for key in ("hidden_states", "linearised"):
+            if not isinstance(getattr(self, key), bool):
+                raise InputError(f"process.{key} must be true or false.")
+        if self.sample_time is not None:
+            set_fields(self, sample_time=positive(self.sample_time, "process.sample_time"))
+        if self.equations is None:
+            self._read_linear()
+        else:
+            set_fields(self, **equation_fields(self))
+        if shared := [name for name in self.actuators if name in self.sensors]:
+            raise InputError(
+                f"process.actuators and process.sensors both hold {shared[0]!r}. Rename one."
+            )
+
+    def _read_linear(self) -> None:
+        for key in ("readings", "guess"):
+            if getattr(self, key) is not None:
+                raise InputError(f"process.{key} needs process.equations. Give them, or remove it.")
         if self.transfer is None:
             self._fit_matrices()
             (sensors, actuators), sources = self.D.shape, ["B", "C"]
@@ -95,12 +134,6 @@ class Process:
             actuators=signal_names(self.actuators, "actuator", actuators, "process", sources[0]),
             sensors=signal_names(self.sensors, "sensor", sensors, "process", sources[1]),
         )
-        if shared := [name for name in self.actuators if name in self.sensors]:
-            raise InputError(
-                f"process.actuators and process.sensors both hold {shared[0]!r}. Rename one."
-            )
-        if self.sample_time is not None:
-            set_fields(self, sample_time=positive(self.sample_time, "process.sample_time"))
         if "CJ" in self.harm_keys:
             names = signal_names(self.outputs, "output", self.CJ.shape[0], "process", "CJ")
             set_fields(self, outputs=names)
@@ -125,9 +158,7 @@ class Process:
                 "process.DJ needs process.CJ beside it, as process.outputs alone picks whole "
                 "signals. Give CJ too, or remove DJ."
             )
-        set_fields(self, outputs=checked_names(self.outputs, "process.outputs"))
-        if not self.outputs:
-            raise InputError("process.outputs is empty. Name the signals whose energy is the harm.")
+        set_fields(self, outputs=checked_outputs(self.outputs))
         signals = self.sensors + self.actuators
         for name in self.outputs:
             if name not in signals:
@@ -149,14 +180,26 @@ class Process:
 
     @classmethod
     def from_system(
-        cls, system: Any, *, CJ: MatrixLike = None, DJ: MatrixLike = None, outputs: Any = None
+        cls,
+        system: Any,
+        *,
+        CJ: MatrixLike = None,
+        DJ: MatrixLike = None,
+        outputs: Any = None,
+        guess: Any = None,
     ) -> "Process":
         """A python-control or SciPy system as a process, with its ``dt`` and signal names.
 
         A transfer function gets well-scaled states that are hidden from the designs. With ``CJ``,
         it keeps the states that its own library gives it, to which ``CJ`` must refer.
+
+        A ``NonlinearIOSystem`` gives equations, which are read at time 0. The scenario's parameters
+        go in its ``params``, and ``guess`` is by its states' labels, or in their order.
         """
-        fields = system_fields(system, keep_states=CJ is not None)
+        if is_nonlinear(system):
+            fields = nonlinear_system_fields(system, guess)
+        else:
+            fields = system_fields(system, keep_states=CJ is not None) | {"guess": guess}
         return cls(**fields, CJ=CJ, DJ=DJ, outputs=outputs)
 
 

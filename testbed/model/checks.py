@@ -37,6 +37,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
+def describe_point(parameters: Sequence[str], row: Iterable[float]) -> str:
+    """`` at delta = 0.2`` for a message, or nothing where there are no parameters."""
+    values = ", ".join(f"{k} = {v:.10g}" for k, v in zip(parameters, row, strict=False))
+    return f" at {values}" if values else ""
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """The nearest known name, if one is near, and the choices."""
     choices = list(known)

@@ -1,7 +1,7 @@
 """From parameter values to the numbers in each block."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,8 +11,9 @@ from testbed.errors import InputError
 from testbed.linear.arrays import Array, frozen, spectral_radius
 from testbed.linear.discretise import tustin, zero_order_hold
 from testbed.model.blocks import Process
-from testbed.model.checks import entry_name, listed, located, shown
+from testbed.model.checks import describe_point, entry_name, listed, located, shown
 from testbed.model.entries.matrix import Matrix, UncertainMatrix, settled
+from testbed.model.equations.resting import Equations
 from testbed.model.immutable import set_fields
 from testbed.model.transfer.systems import is_system
 
@@ -65,6 +66,11 @@ def call_process(function: Callable[..., Any], point: Mapping[str, float]) -> Pr
         process = as_process(function(**point), "the process function's result")
     except InputError as error:
         raise InputError(f"{error} This was{_at(point)}.") from None
+    if process.equations is not None:
+        raise InputError(
+            "the process function returned equations. Give that Process itself: its equations "
+            "take the parameters by name."
+        )
     if process.transfer is not None:
         raise InputError(
             "the process function returned a transfer matrix. Give that Process itself, with the "
@@ -76,13 +82,7 @@ def call_process(function: Callable[..., Any], point: Mapping[str, float]) -> Pr
 
 
 def _at(point: Mapping[str, float]) -> str:
-    values = ", ".join(f"{name} = {value:.10g}" for name, value in point.items())
-    return f" at {values}" if values else " with no parameters"
-
-
-def describe_point(parameters: Sequence[str], row: Array) -> str:
-    """`` at delta = 0.2`` for a message, or nothing where there are no parameters."""
-    return _at(dict(zip(parameters, row, strict=True))) if parameters else ""
+    return describe_point(list(point), point.values()) or " with no parameters"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -106,6 +106,8 @@ class Realiser:
     transfers
         Each uncertain transfer matrix, by its letter in ``Blocks``. ``matrices`` has its nominal
         value.
+    equations
+        Those of a nonlinear process. ``matrices`` has its nominal linearisation.
     """
 
     matrices: Mapping[str, Matrix]
@@ -118,6 +120,7 @@ class Realiser:
     transfers: Mapping[str, Callable[[Array], list[Array]]] = dataclasses.field(
         default_factory=dict
     )
+    equations: Equations | None = None
 
     def __post_init__(self) -> None:
         set_fields(self, matrices={k: settled(M, self.keys[k]) for k, M in self.matrices.items()})
@@ -142,6 +145,8 @@ class Realiser:
             result |= dict(zip((key + letter for key in "ABCD"), transfer(values), strict=True))
         if self.nominal is not None and "" in self.transfers:
             result |= self.nominal.picked_outputs(result["C"], result["D"])  # type: ignore[arg-type]
+        if self.equations is not None and self.equations.is_uncertain:
+            result |= self.equations.linearisation(values)._asdict()
         if self.function is not None:
             result.update(self._call_function(self.function, values))
         if self.hold is not None:

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from testbed.model.checks import (
 from testbed.model.design import Kalman
 from testbed.model.entries.definitions import Definitions
 from testbed.model.entries.matrix import MatrixLike
+from testbed.model.equations.resting import Equations
 from testbed.model.immutable import FrozenMapping, set_fields
 from testbed.model.loop import ClosedLoop
 from testbed.model.network import node_name, read_network
@@ -75,7 +76,8 @@ class Scenario(UncertainLoop):
     noise
         What a noisy simulation adds. The gain does not depend on it.
     units, operating_point
-        By signal name: a label, and the value at rest, which is 0 by default.
+        By signal name: a label, and the value at rest, which is 0 by default. With equations,
+        ``operating_point`` fixes one signal for each actuator, and the rest follow.
     limits, ranges, alarms
         By signal name: what counts as unsafe, where an actuator or a sensor saturates, and where
         an alarm sounds. Each is ``(low, high)`` in the signal's own values, or a deviation.
@@ -118,12 +120,13 @@ class Scenario(UncertainLoop):
         description: str = "",
     ) -> None:
         with located(name):
-            laws = checked_parameters(parameters)
-            set_fields(self, parameters=laws, definitions=Definitions(definitions, laws))
+            set_fields(self, parameters=checked_parameters(parameters))
             if isinstance(process, _WholeLoop):
-                plant = self._set_loop(process.given, sample_time)
+                plant = self._set_loop(process.given, definitions, sample_time)
             else:
-                plant = self._set_blocks(process, controller, detector, sample_time, alarms)
+                plant, equations = self._set_process(process, definitions, operating_point)
+                detector = _without_detector(plant, alarms) if detector is None else detector
+                self._set_blocks(plant, equations, controller, detector, sample_time)
             self._name_signals(plant, costs)
             is_default = actuators is None and sensors is None
             self._open(plant.actuators if is_default else actuators, sensors)
@@ -226,29 +229,48 @@ class Scenario(UncertainLoop):
         set_fields(self, network=network)
         return self.with_residuals(watched)
 
-    def _set_blocks(
-        self, process: Any, controller: Any, detector: Any, sample_time: Any, alarms: object
-    ) -> Process:
-        """Wire the three blocks, and return the nominal process."""
-        laws, expand = self.parameters, self.definitions.expand_block
-        function = process if callable(process) and not is_system(process) else None
-        if function is None:
-            plant = expand(as_process(process))
-        else:
-            plant = call_process(function, {key: law.nominal for key, law in laws.items()})
-        own_step = controller.dt if is_system(controller) else None
-        controller = expand(as_controller(controller, plant))
-        detector = _without_detector(plant, alarms) if detector is None else expand(detector)
-        period = agreed_sample_time(sample_time, plant, controller, detector, own_step)
-        realiser = wire(
-            plant, controller, detector, function=function, parameters=laws, sample_time=period
-        )
-        set_fields(self, process=function or plant, controller=controller, detector=detector)
-        set_fields(self, sample_time=period, is_closed_loop=False, _realiser=realiser)
-        return plant
+    def _set_process(
+        self, given: Any, definitions: object, operating_point: object
+    ) -> tuple[Process, Equations | None]:
+        """Return the nominal process, and its equations if it has any."""
+        nominal = {key: law.nominal for key, law in self.parameters.items()}
+        function = given if callable(given) and not is_system(given) else None
+        plant = as_process(given) if function is None else call_process(function, nominal)
+        variables = plant.states + plant.actuators if plant.states else ()
+        defined = Definitions(definitions, [*nominal, *variables])
+        plant = defined.expand_block(plant)
+        set_fields(self, process=function or plant, definitions=defined, is_closed_loop=False)
+        return plant, Equations(plant, nominal, defined, operating_point) if plant.states else None
 
-    def _set_loop(self, given: Mapping[str, Any], sample_time: float | None) -> Process:
+    def _set_blocks(
+        self,
+        plant: Process,
+        equations: Equations | None,
+        controller: Any,
+        detector: Detector | Kalman,
+        sample_time: float | None,
+    ) -> None:
+        dt = controller.dt if is_system(controller) else None
+        controller = self.definitions.expand_block(as_controller(controller, plant))
+        detector = self.definitions.expand_block(detector)
+        period = agreed_sample_time(sample_time, plant, controller, detector, dt)
+        realiser = wire(
+            plant,
+            controller,
+            detector,
+            function=self.process if callable(self.process) else None,
+            equations=equations,
+            parameters=self.parameters,
+            sample_time=period,
+        )
+        set_fields(self, controller=controller, detector=detector)
+        set_fields(self, sample_time=period, _realiser=realiser)
+
+    def _set_loop(
+        self, given: Mapping[str, Any], definitions: object, sample_time: float | None
+    ) -> Process:
         """Wire a closed loop, and return it as a process."""
+        set_fields(self, definitions=Definitions(definitions, self.parameters))
         process, detector, realiser, period = wire_loop(
             given, tuple(self.parameters), self.definitions, sample_time
         )
@@ -279,7 +301,10 @@ class Scenario(UncertainLoop):
         self, operating_point: object, ranges: object, alarms: object, limits: object
     ) -> None:
         channels = self.actuator_names + self.sensor_names
-        rest = checked_operating_point(operating_point, self.output_names + channels)
+        if equations := self._realiser.equations:
+            rest = equations.operating_point
+        else:
+            rest = checked_operating_point(operating_point, self.output_names + channels)
         set_fields(self, operating_point=rest)
         for key, given, signals in (
             ("ranges", ranges, channels),
@@ -311,6 +336,17 @@ class Scenario(UncertainLoop):
         states = self._realiser.matrices["A"].shape[0]
         driven = (len(self.actuator_names), "actuator") if self.noise_on_actuators else None
         self.noise.check_sizes(*driven or (states, "state"), len(self.sensor_names))
+
+    def linearised(self) -> "Scenario":
+        """The same scenario, whose simulations run the linearisation of its equations.
+
+        Each plant keeps its own steady state. A linear scenario comes back as it is.
+        """
+        if self.equations is None:
+            return self
+        other = copy.copy(self)
+        set_fields(other, process=replace(self.process, linearised=True))
+        return other
 
     def with_channels(
         self, actuators: Iterable[str] = (), sensors: Iterable[str] = ()
@@ -399,6 +435,7 @@ class Scenario(UncertainLoop):
             sample_time=self.sample_time,
             costs=self.costs,
             noise=self.noise,
+            operating_point=self.given_operating_point,
             name=self.name,
         )
         units, limits = (

@@ -14,7 +14,9 @@ def default_names(kind: str, count: int) -> tuple[str, ...]:
     return tuple([f"{_LETTERS[kind]}{index + 1}" for index in range(count)])
 
 
-def signal_names(given: object, kind: str, count: int, block: str, matrix: str) -> tuple[str, ...]:
+def signal_names(
+    given: object, kind: str, count: int, block: str = "process", matrix: str = ""
+) -> tuple[str, ...]:
     """A name for each of the ``count`` signals of one kind that ``block.matrix`` has."""
     if given is None:
         return default_names(kind, count)
@@ -29,6 +31,13 @@ def signal_names(given: object, kind: str, count: int, block: str, matrix: str) 
             f"{counted(count, kind)}. Name them all here{subset}."
         )
     return chosen
+
+
+def checked_outputs(given: object) -> tuple[str, ...]:
+    """The names of the signals that a process picks as its outputs."""
+    if not (outputs := checked_names(given, "process.outputs")):
+        raise InputError("process.outputs is empty. Name the signals whose energy is the harm.")
+    return outputs
 
 
 def checked_label(text: object, key: str) -> str:

@@ -31,6 +31,9 @@ MAX_EXPRESSION_DEPTH = 150
 #: Operations of one expression with its definitions written out, which can double with each.
 MAX_EXPRESSION_OPERATIONS = 20_000
 
+#: States of a process that is given as equations. Finding its steady state then takes a minute.
+MAX_EQUATIONS = 500
+
 #: Poles of one transfer function. Past this, a block is better given by its matrices.
 MAX_TRANSFER_ORDER = 200
 

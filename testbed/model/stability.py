@@ -6,7 +6,8 @@ import numpy as np
 
 from testbed.errors import UnstableLoopError
 from testbed.linear.arrays import Array, spectral_abscissa, spectral_radius
-from testbed.model.realisation import Blocks, describe_point
+from testbed.model.checks import describe_point
+from testbed.model.realisation import Blocks
 from testbed.model.scenario import Scenario
 
 

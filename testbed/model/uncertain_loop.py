@@ -8,9 +8,10 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.linear.arrays import Array
-from testbed.model.bands import Bands, Ends, band
+from testbed.model.bands import Bands, Ends, band, leaves_out
 from testbed.model.blocks import Alarm, Controller, Detector, Process
 from testbed.model.checks import (
+    describe_point,
     located,
     number,
     shown,
@@ -18,6 +19,7 @@ from testbed.model.checks import (
 )
 from testbed.model.design import LQG, Kalman
 from testbed.model.entries.definitions import Definitions
+from testbed.model.equations.resting import Equations
 from testbed.model.network import Network
 from testbed.model.noise import Noise
 from testbed.model.parameters import Distribution, draw
@@ -37,7 +39,9 @@ class UncertainLoop:
         The residuals that count, and all that the detector has.
     costs, watch_costs
         The cost of protecting each channel, and of watching each residual.
-    operating_point, ranges, alarms, limits
+    operating_point
+        The nominal plant's values at rest. :meth:`at_rest` has those of any plant.
+    ranges, alarms, limits
         As they were given. :meth:`bands` has them as deviations.
     network
         The graph, if the scenario is a network.
@@ -73,9 +77,30 @@ class UncertainLoop:
     _watched: Array | None
 
     @property
+    def equations(self) -> Equations | None:
+        """The nonlinear process that a simulation runs, or None if it is linear or linearised."""
+        equations = self._realiser.equations
+        return None if equations is None or self.process.linearised else equations
+
+    @property
+    def given_operating_point(self) -> Mapping[str, float]:
+        """The operating point without what follows from equations."""
+        equations = self._realiser.equations
+        return self.operating_point if equations is None else equations.fixed
+
+    @property
+    def holds_code(self) -> bool:
+        """Whether the process or its equations are a Python function, which no file can hold."""
+        return callable(self.process) or callable(self.process.equations)
+
+    @property
     def notes(self) -> tuple[Note, ...]:
-        """What a reader should know of how the model was read."""
-        return self.network.notes if self.network else ()
+        """What a reader should know of the model, whatever is asked of it."""
+        equations = self._realiser.equations
+        return (
+            *(self.network.notes if self.network else ()),
+            *(equations.notes if equations else ()),
+        )
 
     @property
     def is_continuous(self) -> bool:
@@ -148,21 +173,36 @@ class UncertainLoop:
 
     def at_rest(self, names: Sequence[str], values: Array) -> Array:
         """These signals' own values at the operating point, shaped (row of ``values``, signal)."""
-        rest = [self.operating_point.get(name, 0.0) for name in names]
-        return np.broadcast_to(np.array(rest, float), (len(values), len(names)))
+        return _columns(self._resting(values), names, len(values))
+
+    def _resting(self, values: Array) -> Mapping[str, Any]:
+        equations = self._realiser.equations
+        if equations is None or not equations.is_uncertain:
+            return self.operating_point
+        with located(self.name):
+            return equations.signals_at_rest(np.asarray(values, float))
 
     def bands(self, values: Array) -> Bands:
         """The ranges, alarms and limits at each row of ``values``, as deviations."""
         actuators, sensors = self.actuator_names, self.sensor_names
-        tables = (
-            (self.ranges, actuators),
-            (self.ranges, sensors),
-            (self.alarms, actuators),
-            (self.alarms, sensors),
-            (self.alarms, self.residual_names),
-            (self.limits, self.output_names),
-        )
-        return Bands(*(band(table, names, self.at_rest(names, values)) for table, names in tables))
+        rest, found = self._resting(values), []
+        for key, names in (
+            ("ranges", actuators),
+            ("ranges", sensors),
+            ("alarms", actuators),
+            ("alarms", sensors),
+            ("alarms", self.residual_names),
+            ("limits", self.output_names),
+        ):
+            found.append(band(getattr(self, key), names, _columns(rest, names, len(values))))
+            for plant, column in np.argwhere(leaves_out(key, *found[-1])):
+                name = names[column]
+                raise InputError(
+                    f"{self.name}: {key}.{name} leaves out the operating point"
+                    f"{describe_point(list(self.parameters), values[plant])}, where {name} rests "
+                    f"at {rest[name][plant]:.7g}. Widen it, or narrow the parameters' ranges."
+                )
+        return Bands(*found)
 
     def nearest_limit(self, name: str, point: Array) -> float | None:
         """The least deviation that takes a signal to its limit, if it has one."""
@@ -187,3 +227,10 @@ class UncertainLoop:
         if self._watched is not None:
             matrices |= {key: matrices[key][..., self._watched, :] for key in ("Ce", "De", "Ee")}
         return Blocks(**matrices)
+
+
+def _columns(rest: Mapping[str, Any], names: Sequence[str], plants: int) -> Array:
+    columns = np.zeros((plants, len(names)))
+    for index, name in enumerate(names):
+        columns[:, index] = rest.get(name, 0.0)
+    return columns

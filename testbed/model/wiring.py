@@ -22,6 +22,7 @@ from testbed.model.design import LQG, Kalman
 from testbed.model.entries.definitions import Definitions
 from testbed.model.entries.matrix import Matrix
 from testbed.model.entries.shapes import Size, fit, zeros
+from testbed.model.equations.resting import Equations
 from testbed.model.immutable import already_checked
 from testbed.model.loop import LOOP_LAYOUT, LOOP_SETTINGS, fit_loop
 from testbed.model.parameters import Distribution
@@ -82,6 +83,7 @@ def wire(
     detector: Detector | Kalman,
     *,
     function: Callable[..., Any] | None,
+    equations: Equations | None,
     parameters: Mapping[str, Distribution],
     sample_time: float,
 ) -> Realiser:
@@ -106,8 +108,13 @@ def wire(
         add_transfer("", "process", process.transfer, process.time)
         matrices |= process.picked_outputs(matrices["C"], matrices["D"])
         hold, sources = None, ["process.transfer"] * 2
-    alone = Realiser(dict(matrices), BLOCK_KEYS, tuple(parameters), hold, nominal=process)
     point = np.array([[law.nominal for law in parameters.values()]])
+    if equations is not None:
+        matrices |= {
+            key: frozen(M[0]) for key, M in equations.linearisation(point)._asdict().items()
+        }
+        sources = ["process.actuators", "process.readings"]
+    alone = Realiser(dict(matrices), BLOCK_KEYS, tuple(parameters), hold, nominal=process)
     sizes = {
         "actuator": Size(len(process.actuators), sources[0]),
         "sensor": Size(len(process.sensors), sources[1]),
@@ -127,7 +134,12 @@ def wire(
         if fitted["A"].shape[0] and block.time != time:
             tustin[letter] = sample_time
     realiser = replace(
-        alone, matrices=matrices, function=function, tustin=tustin, transfers=transfers
+        alone,
+        matrices=matrices,
+        function=function,
+        tustin=tustin,
+        transfers=transfers,
+        equations=equations,
     )
     realiser(point)
     return realiser

@@ -66,7 +66,7 @@ def scenario_document(scenario: Scenario, *, as_released: bool = False) -> dict[
     if noise := {k: np.asarray(v).tolist() for k, v in vars(scenario.noise).items() if np.any(v)}:
         document["noise"] = noise
     for key in BY_SIGNAL:
-        if table := getattr(scenario, key):
+        if table := getattr(scenario, "given_operating_point" if key == "operating_point" else key):
             document[key] = {k: list(v) if isinstance(v, tuple) else v for k, v in table.items()}
     return document
 
@@ -81,7 +81,13 @@ def _process(process: Process, as_released: bool) -> dict[str, Any]:
     }
     if "outputs" in process.harm_keys:
         table["outputs"] = list(process.outputs)
-    return table | _unless_default(process, hidden_states=process.transfer is not None)
+    if process.equations is None:
+        return table | _unless_default(process, hidden_states=process.transfer is not None)
+    table |= _unless_default(process, linearised=False) | {"guess": dict(process.guess)}
+    for key in ("equations", "readings"):
+        if expressions := getattr(process, key):
+            table[key] = {name: expression.text for name, expression in expressions.items()}
+    return table
 
 
 def _network(network: Network) -> dict[str, Any]:

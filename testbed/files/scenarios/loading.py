@@ -76,7 +76,7 @@ def scenario_text(scenario: Scenario | ClosedLoop, *, as_released: bool = False)
     by the text ``as_released``, which stays the same from one version to the next.
     """
     scenario = as_scenario(scenario)
-    if callable(scenario.process):
+    if scenario.holds_code:
         return None
     return json.dumps(without_infinities(scenario_document(scenario, as_released=as_released)))
 
@@ -88,10 +88,10 @@ def save(scenario: Scenario | ClosedLoop, path: str | os.PathLike[str]) -> None:
         suffix = target.suffix.lower()
         if suffix not in (".toml", ".json"):
             raise InputError("a scenario's file name must end in .toml or .json.")
-        if callable(scenario.process):
+        if scenario.holds_code:
             raise InputError(
                 "the process is a Python function, and a file cannot hold code. Give it as a "
-                "Process whose entries are expressions in the parameters."
+                "Process whose entries or equations are expressions."
             )
         document = scenario_document(scenario)
         if suffix == ".toml":

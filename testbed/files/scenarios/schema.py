@@ -44,7 +44,16 @@ _BLOCKS = ("process", "controller", "detector")
 _SETTINGS = ("format", "sample_time", "time_unit")
 _TABLES = ("parameters", "definitions", *_BLOCKS, "closed_loop", "network", "attack", "noise")
 _KEYS = (*_SETTINGS, *_TABLES, *BY_SIGNAL, *_TEXTS)
-_PROCESS_SETTINGS = ("transfer", "time", "actuators", "sensors", "outputs", "hidden_states")
+_EQUATIONS = ("equations", "readings", "guess", "linearised")
+_PROCESS_SETTINGS = (
+    "transfer",
+    *_EQUATIONS,
+    "time",
+    "actuators",
+    "sensors",
+    "outputs",
+    "hidden_states",
+)
 _ALARM_SETTINGS = ("threshold", "alarm", "window", "residuals", "watched")
 _NETWORK_SETTINGS = ("edges", "targets", "columns", "weight", "directed", *BY_NODE)
 
@@ -115,8 +124,8 @@ def _loop(document: dict[str, Any], references: References, options: dict[str, A
         )
     if "process" not in document:
         raise InputError(
-            "[process] is missing. Give it with A, B and C or with transfer, or give [closed_loop] "
-            "or [network]."
+            "[process] is missing. Give it with A, B and C, with transfer or with equations, or "
+            "give [closed_loop] or [network]."
         )
     table = _table(document, "process", (*Process.LAYOUT, *_PROCESS_SETTINGS))
     process = Process(**references.resolve(table, Process.LAYOUT, "process", {}))

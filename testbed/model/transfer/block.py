@@ -8,11 +8,10 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.linear.arrays import Array
-from testbed.model.checks import entry_name, located, shown
+from testbed.model.checks import describe_point, entry_name, located, shown
 from testbed.model.entries.expressions import Expression
 from testbed.model.entries.matrix import Matrix, UncertainMatrix
 from testbed.model.parameters import Distribution, draw, leaders
-from testbed.model.realisation import describe_point
 from testbed.model.sizes import MAX_DELAY_STEPS
 from testbed.model.transfer.cascade import cascade
 from testbed.model.transfer.rational import Term, check_order, degree, terms_of

@@ -45,8 +45,8 @@ def system_fields(
     kind = f"{block}: a {type(system).__name__}"
     if _is_a(system, "control", "StateSpace") or _is_a(system, "control", "TransferFunction"):
         dt = system.dt
-        fields["actuators"] = _chosen(system.input_labels, "u")
-        fields["sensors"] = _chosen(system.output_labels, "y")
+        fields["actuators"] = chosen_labels(system.input_labels, "u")
+        fields["sensors"] = chosen_labels(system.output_labels, "y")
     elif _is_scipy(system):
         dt = 0 if system.dt is None else system.dt
     else:
@@ -60,13 +60,23 @@ def system_fields(
         with located(kind, " "), np.errstate(all="ignore"):
             matrices = _realised(system, dt == 0, keep_states)
         fields["hidden_states"] = not keep_states
-    if dt is None and matrices[0].size:
+    time = time_fields(dt, block, is_dynamic=bool(matrices[0].size))
+    return fields | dict(zip("ABCD", matrices, strict=True)) | time
+
+
+def is_nonlinear(system: object) -> bool:
+    """Whether this is python-control's ``NonlinearIOSystem``, and not its linear subclass."""
+    return _is_a(system, "control", "NonlinearIOSystem") and not _is_a(system, "control", "LTI")
+
+
+def time_fields(dt: float | bool | None, block: str, *, is_dynamic: bool) -> dict[str, Any]:
+    """A system's ``dt``, as arguments for a ``Process``."""
+    if dt is None and is_dynamic:
         raise InputError(
             f"{block}: the system's dt is None, so it could be continuous or discrete. "
             "Set dt to 0 or to the sample time."
         )
-    return fields | {
-        **dict(zip("ABCD", matrices, strict=True)),
+    return {
         "time": "continuous" if dt == 0 else "discrete",
         "sample_time": None if dt is True or not dt else dt,
     }
@@ -179,6 +189,6 @@ def _is_scipy(value: object) -> bool:
     return _is_a(value, "scipy.signal", "lti") or _is_a(value, "scipy.signal", "dlti")
 
 
-def _chosen(labels: list[str], letter: str) -> list[str] | None:
+def chosen_labels(labels: list[str], letter: str) -> list[str] | None:
     """The labels, unless they are python-control's own ``u[0]``, ``u[1]``, …"""
     return None if labels == [f"{letter}[{i}]" for i in range(len(labels))] else labels

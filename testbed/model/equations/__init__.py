@@ -1,0 +1,1 @@
+"""A process that is given by its nonlinear equations."""
