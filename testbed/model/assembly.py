@@ -21,7 +21,7 @@ def assemble(scenario: Scenario, values: Array) -> Matrices:
     Every matrix is a C-contiguous stack, with a leading axis over the rows.
     """
     blocks = scenario.realise_compactly(values)
-    return _connect(blocks, scenario.open_actuators, scenario.open_sensors, len(values))
+    return connect(blocks, scenario.open_actuators, scenario.open_sensors, len(values))
 
 
 def closed_loop(
@@ -43,7 +43,7 @@ def closed_loop(
     return ClosedLoop(*matrices, threshold=scenario.threshold, time=time, alarm=scenario.alarm)
 
 
-def _connect(blocks: Blocks, actuators: Array, sensors: Array, count: int) -> Matrices:
+def connect(blocks: Blocks, actuators: Array, sensors: Array, count: int) -> Matrices:
     """Write each signal as a matrix on ``[x; z; s; a]``. What is constant is computed once."""
     b = blocks
     ends = np.cumsum([b.A.shape[-1], b.Ac.shape[-1], b.Ae.shape[-1]]).tolist()

@@ -34,13 +34,13 @@ BETA_LAW = "coverage follows the Beta law"
 #: Fault: (the function, its text, the faulty text, the scenario, the checks that must fail).
 VERIFY = {
     "a sign in the closed loop": (
-        assembly._connect, "command + on_actuators", "command - on_actuators", "A1 A2", [ASSEMBLY],
+        assembly.connect, "command + on_actuators", "command - on_actuators", "A1 A2", [ASSEMBLY],
     ),
     "a missing feedthrough": (
-        assembly._connect, "b.Ee @ received", "b.Ee @ (received - on_sensors)", "S2", [ASSEMBLY],
+        assembly.connect, "b.Ee @ received", "b.Ee @ (received - on_sensors)", "S2", [ASSEMBLY],
     ),
     "the detector sees the attacked command": (
-        assembly._connect, "b.Be @ command", "b.Be @ applied", "A1", [ASSEMBLY],
+        assembly.connect, "b.Be @ command", "b.Be @ applied", "A1", [ASSEMBLY],
     ),
     "the tail left out": (
         Simulator.run, "inputs = self", "tail = False; inputs = self", "A1 A2", [ASSEMBLY],

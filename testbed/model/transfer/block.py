@@ -1,6 +1,6 @@
 """A block that is given as a matrix of expressions in ``s`` or ``z`` and the parameters."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -108,16 +108,16 @@ class TransferBlock:
         self._check_nominal()
         self.nominal = nominal if self.is_uncertain else without_idle_states(*nominal)
 
-    def __call__(self, values: Array) -> list[Array]:
-        """``A``, ``B``, ``C`` and ``D`` at each row of ``values``."""
+    def __call__(self, values: Array, fractions: Sequence[float] = ()) -> list[Array]:
+        """``A``, ``B``, ``C`` and ``D`` at each row of ``values``, as in :func:`realise`."""
         entries = self._entries(values, checked=len(values))
         for place, terms in entries.items():
             for term in terms:
                 self._check_term(term, place, values)
         with located(f"{self._block}.transfer"):
             rows = np.array([0, *range(2, 2 + len(values))])
-            shape = self._matrix.shape
-            matrices = [M[1:] for M in realise(entries, shape, self._memory, self._sampling, rows)]
+            layout = self._matrix.shape, self._memory, self._sampling
+            matrices = [M[1:] for M in realise(entries, *layout, rows, fractions=fractions)]
             if self._states not in (None, matrices[0].shape[-1]):
                 raise InputError("its order changes with the parameters. Narrow their ranges.")
             for matrix in matrices:
@@ -127,6 +127,15 @@ class TransferBlock:
                         f"its matrices overflow{at}. Change sample_time, or its units."
                     )
         return matrices
+
+    @property
+    def poles(self) -> Array:
+        """Those of the entries at the nominal values, before any sampling."""
+        entries = self._entries(self._anchors[:1], checked=0).values()
+        found = (
+            cascade([term], self._sampling.is_continuous) for terms in entries for term in terms
+        )
+        return np.hstack([[], *(system.poles[0] for system in found)])
 
     def _check_names(self, place: tuple[int, int], expression: Expression) -> None:
         other, time = ("z", "discrete") if self._variable == "s" else ("s", "continuous")

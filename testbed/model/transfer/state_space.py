@@ -63,10 +63,12 @@ def realise(
     sampling: Sampling,
     rows: Array,
     blur: float = 0.0,
+    fractions: Sequence[float] = (),
 ) -> list[Array]:
     """``A``, ``B``, ``C`` and ``D`` at some ``rows`` of the samples. They may not be finite.
 
-    ``blur`` is the share by which rounding in the coefficients can change the response.
+    ``blur`` is the share by which rounding in the coefficients can change the response. ``C`` and
+    ``D`` go on with the outputs at each of these ``fractions`` of a step after the sample.
     """
     branches = _branches(entries)
     sizes = [degree(b.terms[0].denominators) + max(0, -b.terms[0].power) for b in branches]
@@ -76,7 +78,7 @@ def realise(
             f"its poles and dead times need {states:,} states, past the limit of "
             f"{MAX_BLOCK_STATES:,}. Reduce the model, or lengthen sample_time."
         )
-    joint = np.zeros((len(rows), states + shape[0], states + shape[1]))
+    joint = np.zeros((len(rows), states + shape[0] * (1 + len(fractions)), states + shape[1]))
     # For each input, the columns of [A B; C D] that multiply its value 0, 1, 2, … steps ago.
     pasts = np.split(np.arange(movable, states), np.cumsum(memory)[:-1])
     lines = [np.array([states + column, *past]) for column, past in enumerate(pasts)]
@@ -96,6 +98,12 @@ def realise(
             for index, row in enumerate(branch.rows):
                 joint[:, states + row, own] += C[:, index]
                 joint[samples, states + row, older] += D[:, index, 0]
+            for part, fraction in enumerate(fractions, 1):
+                later = _within_step(system, delay % 1, fraction, sampling.sample_time)
+                for index, row in enumerate(states + part * shape[0] + np.array(branch.rows)):
+                    joint[:, row, own] += later[0][:, index]
+                    joint[samples, row, newer] += later[1][:, index, 0]
+                    joint[samples, row, older] += later[2][:, index, 0]
             poles.append(np.broadcast_to(_lasting(system.poles, sampling), (len(rows), size)))
     if np.isfinite(joint).all():
         idle = _idle_pole(joint[0, :states, :states], sampling)
@@ -153,6 +161,16 @@ def _sampled(system: Cascade, fraction: Array, sampling: Sampling) -> tuple[Arra
         return late, from_newer, np.zeros_like(B), C, D
     early, from_older = zero_order_hold(A, B, early_time)
     return late @ early, from_newer, late @ from_older, C, D
+
+
+def _within_step(system: Cascade, delay: Array, fraction: float, step: float) -> tuple[Array, ...]:
+    """The outputs at a fraction of a step, from the state, the newer input and the older one."""
+    A, B, C, D = system[:4]
+    early_part = np.minimum(delay, fraction)[:, None, None]
+    late, from_newer = zero_order_hold(A, B, (fraction - early_part) * step)
+    early, from_older = zero_order_hold(A, B, early_part * step)
+    is_newer = early_part < fraction
+    return C @ late @ early, C @ from_newer + D * is_newer, C @ late @ from_older + D * ~is_newer
 
 
 def _lasting(poles: Array, sampling: Sampling) -> Array:

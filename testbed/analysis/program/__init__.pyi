@@ -1,0 +1,2 @@
+from .extremes import Extreme as Extreme
+from .extremes import Program as Program

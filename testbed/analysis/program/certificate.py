@@ -1,0 +1,266 @@
+"""Bounds that hold at every horizon, from multipliers that need not be exact.
+
+With ``λ[k] = Aᵀ λ[k+1] − Cᵀ μ[k] + c[k]`` and ``Bᵀ λ[k+1] − Dᵀ μ[k] + d[k] = 0`` at every step, the
+objective ``Σ c·x + d·a`` of any run equals ``Σ μ·signals``, which the constraints bound. A solver's
+multipliers ``μ`` meet these equations only roughly, and only back to the start of its horizon. Here
+a feedback on the costate ``λ`` makes them exact, and carries them on into the whole past.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from testbed.analysis.program.constraints import Constraints
+from testbed.analysis.program.interior import Solution
+from testbed.analysis.program.sweeps import accumulate
+from testbed.linear.arrays import Array, energy_factor, spectral_radius
+from testbed.linear.regulator import stabilising_gain
+
+# In the scaled loop, a coupling below the first is rounding, and one above the second is real.
+ROUNDING, REAL = 1e-11, 1e-7
+# A zero this near the circle counts as on it, as a double zero is known no better.
+ON_CIRCLE = 1e-7
+
+
+def _split(matrix: Array) -> tuple[Array, Array]:
+    """Orthonormal bases of the columns' span, and of the rest."""
+    left, values, _ = np.linalg.svd(matrix)
+    rank = np.count_nonzero(values > ROUNDING)
+    return left[:, :rank], left[:, rank:]
+
+
+def _decaying(A: Array, B: Array) -> Array:
+    """A basis of the states that the inputs can bring to rest, in the end."""
+    reached, rest = _split(B)
+    while rest.size and (more := _split(rest.T @ A @ reached))[0].size:
+        reached, rest = np.hstack([reached, rest @ more[0]]), rest @ more[1]
+    if not rest.size:
+        return reached
+    _, vectors, count = scipy.linalg.schur(
+        rest.T @ A @ rest, sort=lambda real, imaginary: math.hypot(real, imaginary) < 1 - ON_CIRCLE
+    )
+    return np.hstack([reached, rest @ vectors[:, :count]])
+
+
+def _remainder(A: Array, C: Array, extent: Array) -> Array:
+    """``L`` with ``Σ_k extent · |C Aᵏ x| <= |L x|``, by Cauchy and Schwarz with a discount."""
+    discount = max((1 + spectral_radius(A)) / 2, 1 - 1 / (len(A) + 2))
+    factor = energy_factor(A / discount, extent[:, None] * C)
+    return factor * math.sqrt(len(C) / (1 - discount**2))
+
+
+def states_of(A: Array, forcing: Array) -> Array:
+    """``x[k] = A x[k-1] + forcing[k]``, from rest."""
+    states = np.array(forcing, order="C")
+    accumulate(np.array(A, order="C"), states)
+    return states
+
+
+class Certificate:
+    """The bounds that some of a loop's signals give.
+
+    Parameters
+    ----------
+    step, rows
+        The next state and the signals, as matrices on ``[input; state]``.
+    constraints
+        The signals that lack an end are not used.
+    """
+
+    def __init__(self, step: Array, rows: Array, constraints: Constraints) -> None:
+        sizes = np.linalg.norm(rows, axis=1)
+        self._used = np.isfinite(constraints.extent) & (sizes > 0)
+        self._step, self._inputs = step, step.shape[1] - len(step)
+        self._rows, self._constraints = rows[self._used], constraints.only(self._used)
+        # Ranks are judged on rows of length 1, so that a wide range still counts as one.
+        self._sizes = sizes[self._used]
+        self._unit_rows = self._rows / self._sizes[:, None]
+        # The directions in which the attack can move the state before any signal shows it.
+        self._unseen = np.zeros((len(step), 0))
+        while True:
+            silent = _split(self._given(self._unseen) @ self._unit_rows.T)[1]
+            unseen, seen = _split(step @ self._given(self._unseen).T @ silent)
+            if unseen.shape[1] <= self._unseen.shape[1]:
+                break
+            self._unseen = unseen
+        # To those are added the directions in which it can make the state last or grow unseen.
+        feedback, freedom = self._solutions(self._unseen)
+        back = (step.T - self._unit_rows.T @ feedback)[self._inputs :]
+        steered = self._unit_rows.T[self._inputs :] @ freedom
+        self._bounded = seen @ _decaying(seen.T @ back @ seen, seen.T @ steered)
+        self._hidden = _split(self._bounded)[1]
+
+    def _given(self, hidden: Array) -> Array:
+        """The equations on each step: for its inputs, and for the ``hidden`` part of its state."""
+        given = np.zeros((self._inputs + hidden.shape[1], self._step.shape[1]))
+        given[: self._inputs, : self._inputs] = np.eye(self._inputs)
+        given[self._inputs :, self._inputs :] = hidden.T
+        return given
+
+    def _solutions(self, hidden: Array) -> tuple[Array, Array]:
+        """Multipliers of the unit rows that meet them, ``feedback @ costate + freedom @ any``."""
+        given = self._given(hidden)
+        inverse, freedom = _inverse(given @ self._unit_rows.T)
+        return inverse @ given @ self._step.T, freedom
+
+    def _miss(self, row: Array, hidden: Array) -> float:
+        """How far the objective's own step is from meeting its equations."""
+        given = self._given(hidden)
+        silent = _split(given @ self._unit_rows.T)[1]
+        return float(np.linalg.norm(row @ given.T @ silent) / (np.linalg.norm(row) or 1.0))
+
+    def obstacle(self, row: Array) -> str:
+        """Why these signals do not bound ``row``, or several,, or nothing if they do."""
+        if (miss := self._miss(row, self._hidden)) < REAL:
+            return "" if miss < ROUNDING else "numerical"
+        if self._is_covered(row):
+            return "no_range"
+        return "unseen" if self._miss(row, self._unseen) > REAL else "unstable_zero"
+
+    def _is_covered(self, row: Array) -> bool:
+        """Whether ``row`` is bounded but for the last inputs, where no signal shows them."""
+        silent = _split(self._unit_rows[:, : self._inputs].T)[1]
+        rest = row.copy()
+        rest[..., : self._inputs] -= row[..., : self._inputs] @ silent @ silent.T
+        return self._miss(rest, self._hidden) < ROUNDING
+
+    @cached_property
+    def _feedback(self) -> tuple[Array, Array, Array, Array] | None:
+        """The cheapest feedback, the freedom left, the costate's step, and its remainder."""
+        basis, extent = self._bounded, self._constraints.extent
+        feedback, freedom = (M / self._sizes[:, None] for M in self._solutions(self._hidden))
+        # Make the freedom orthonormal in what a multiplier costs, and the feedback normal to it.
+        spans, triangle = np.linalg.qr(extent[:, None] * freedom)
+        freedom = np.linalg.solve(triangle.T, freedom.T).T
+        feedback = (feedback - freedom @ spans.T @ (extent[:, None] * feedback)) @ basis
+        A, C = basis.T @ self._step[:, self._inputs :].T, basis.T @ self._rows[:, self._inputs :].T
+        cost = extent[:, None] * feedback
+        gain = stabilising_gain(
+            A @ basis - C @ feedback, -C @ freedom, cost.T @ cost, np.eye(len(triangle)), False
+        )
+        if gain is None:
+            return None
+        feedback = feedback - freedom @ gain
+        back = A @ basis - C @ feedback
+        return feedback, freedom @ (spans.T * extent), back, _remainder(back, feedback, extent)
+
+    def bound(
+        self,
+        row: Array,
+        solution: Solution | None = None,
+        after: int = 0,
+        loose: tuple[Array, Array] | None = None,
+    ) -> float:
+        """The most that ``row`` can be, at any step, if the constraints hold ``after`` steps more.
+
+        ``loose`` has the columns of further inputs that act at the last step only: in the signals,
+        and in ``row``.
+        """
+        if self._feedback is None:
+            return math.inf
+        feedback, free_part, back, remainder = self._feedback
+        inputs, basis = self._inputs, self._bounded
+        A, C = self._step[:, inputs:], self._rows[:, inputs:]
+        # Time runs backward here, and on past the solver's start for as long again.
+        steps = 32 + len(A) if solution is None else len(solution.multipliers)
+        rough = np.zeros((2 * steps, len(self._used)))
+        weights = np.zeros((2 * steps, len(self._constraints.windows)))
+        if solution is not None:
+            rough[:steps, : solution.multipliers.shape[1]] = solution.multipliers[::-1]
+            weights[:steps] = solution.weights[::-1]
+        rough = rough[:, self._used]
+        forcing = -rough[:steps] @ C
+        forcing[after] += row[inputs:]
+        # What is not fed back is the solver's own choice, within the freedom that there is.
+        chosen = rough.copy()
+        chosen[1:steps] -= states_of(A.T, forcing)[:-1] @ (basis @ feedback.T)
+        own = self._own_step(row, chosen[after], loose)
+        if own is None:
+            return math.inf
+        chosen = chosen @ free_part.T
+        chosen[after] = own
+        forcing = -chosen @ (C @ basis)
+        forcing[after] += row[inputs:] @ basis
+        costates = states_of(back, forcing)
+        chosen[1:] += costates[:-1] @ feedback.T
+        total = self._constraints.support(chosen[::-1], (rough[::-1], weights[::-1]))
+        total += float(np.linalg.norm(remainder @ costates[-1]))
+        return total if total >= 0 else math.inf
+
+    def rough_bounds(self, rows: Array) -> Array:
+        """Loose bounds on the size of many rows at once, none of which has an obstacle."""
+        if self._feedback is None:
+            return np.full(len(rows), math.inf)
+        given = self._given(self._hidden)
+        own = rows @ (_inverse(given @ self._unit_rows.T)[0] @ given).T / self._sizes
+        own -= own @ self._feedback[1].T
+        costates = (rows - own @ self._rows)[:, self._inputs :] @ self._bounded
+        later = np.linalg.norm(costates @ self._feedback[3].T, axis=1)
+        return np.asarray(np.abs(own) @ self._constraints.extent + later)
+
+    def _own_step(
+        self, row: Array, rough: Array, loose: tuple[Array, Array] | None
+    ) -> Array | None:
+        """The multipliers nearest to ``rough`` that meet the equations at the objective's step."""
+        given = self._given(self._hidden)
+        matrix, wanted = given @ self._unit_rows.T, given @ row
+        if loose is not None:
+            matrix = np.vstack([matrix, loose[0][self._used].T / self._sizes])
+            wanted = np.r_[wanted, loose[1]]
+        inverse, freedom = _inverse(matrix)
+        size = np.linalg.norm(row)
+        if np.linalg.norm(matrix @ (inverse @ wanted) - wanted) > ROUNDING * size:
+            return None
+        exact, freedom = inverse @ wanted / self._sizes, freedom / self._sizes[:, None]
+        extent = self._constraints.extent
+        nearest = np.linalg.lstsq(extent[:, None] * freedom, extent * (rough - exact))[0]
+        return exact + freedom @ nearest
+
+
+def _inverse(matrix: Array) -> tuple[Array, Array]:
+    """The pseudo-inverse, and a basis of the null space."""
+    left, values, right = np.linalg.svd(matrix)
+    rank = np.count_nonzero(values > ROUNDING)
+    return right[:rank].T @ (left[:, :rank] / values[:rank]).T, right[rank:].T
+
+
+def with_implied_ends(step: Array, rows: Array, constraints: Constraints) -> Constraints:
+    """The constraints, with each missing end that the other signals imply."""
+    if np.isfinite(constraints.extent).all():
+        return constraints
+    others, low, high = Certificate(step, rows, constraints), constraints.low, constraints.high
+    implied = np.full(len(rows), math.inf)
+    for index in np.flatnonzero(np.isinf(constraints.extent)):
+        implied[index] = 1 + others.bound(rows[index] * (1 if np.isinf(high[index]) else -1))
+    low, high = np.where(np.isinf(low), -implied, low), np.where(np.isinf(high), implied, high)
+    return Constraints(low, high, constraints.members, constraints.windows)
+
+
+def for_attacks_that_end(step: Array, rows: Array, constraints: Constraints) -> Certificate | None:
+    """A certificate that also draws on the signals' future, unless a zero on the circle bars it.
+
+    Let ``a = K x + R^-½ w`` be the attack that spends least on the signals. From ``w`` to them the
+    loop keeps energy, so for an attack that ends, ``w`` is the signals passed backward in time
+    through that same loop. It is bounded like them, and it shows the whole attack at once.
+    """
+    inputs, used = step.shape[1] - len(step), np.isfinite(constraints.extent)
+    weighed = rows[used] / constraints.extent[used, None]
+    (B, A), (D, C) = np.hsplit(step, [inputs]), np.hsplit(weighed, [inputs])
+    try:
+        P = scipy.linalg.solve_discrete_are(A, B, C.T @ C, D.T @ D, s=C.T @ D)
+        root = np.linalg.cholesky(D.T @ D + B.T @ P @ B).T
+        K = -scipy.linalg.cho_solve((root, False), B.T @ P @ A + D.T @ C)
+    except ValueError:
+        return None
+    A, C, B, D = A + B @ K, C + D @ K, B @ np.linalg.inv(root), D @ np.linalg.inv(root)
+    terms = [A.T @ P @ A, C.T @ C, -P]
+    if spectral_radius(A) > 1 - ON_CIRCLE or (
+        np.linalg.norm(sum(terms)) > REAL * (np.linalg.norm(P) + ROUNDING)
+    ):
+        return None
+    later = np.linalg.norm(_remainder(A, C, np.ones(len(C))) @ B, axis=0)
+    sizes = np.abs(D).sum(axis=0) + later
+    shown = root @ np.hstack([np.eye(inputs), -K])
+    return Certificate(step, np.vstack([rows, shown]), constraints.with_ends(-sizes, sizes))

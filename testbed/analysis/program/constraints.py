@@ -1,0 +1,96 @@
+"""What a run must keep to: ends on some signals, and a limit on the energy of groups of others."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from testbed.linear.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """Each signal lies between ``low`` and ``high``, or else belongs to one group.
+
+    Attributes
+    ----------
+    low, high
+        They have 0 strictly between them, and are infinite for a group's signals.
+    members
+        Shaped (signal, group), with 1 where a signal belongs.
+    windows
+        For each group, the steps over which its energy is at most 1. None is the whole run.
+    """
+
+    low: Array
+    high: Array
+    members: Array
+    windows: tuple[int | None, ...]
+
+    def only(self, kept: Array) -> "Constraints":
+        """The constraints on some of the signals."""
+        return Constraints(self.low[kept], self.high[kept], self.members[kept], self.windows)
+
+    def with_ends(self, low: Array, high: Array) -> "Constraints":
+        """The same, with further signals that have these ends."""
+        members = np.pad(self.members, ((0, len(low)), (0, 0)))
+        return Constraints(np.r_[self.low, low], np.r_[self.high, high], members, self.windows)
+
+    @cached_property
+    def is_grouped(self) -> Array:
+        return np.asarray(self.members.any(axis=1))
+
+    @cached_property
+    def extent(self) -> Array:
+        """The largest size that each signal can have."""
+        return np.where(self.is_grouped, 1.0, np.maximum(self.high, -self.low))
+
+    def sums(self, energies: Array) -> Array:
+        """The sum over the window that ends at each step. The whole run ends at the last only."""
+        sums = np.zeros_like(energies)
+        for group, window in enumerate(self.windows):
+            if window is None:
+                sums[-1, group] = energies[:, group].sum()
+            else:
+                sums[:, group] = np.convolve(energies[:, group], np.ones(window))[: len(sums)]
+        return sums
+
+    def spread(self, weights: Array) -> Array:
+        """The transpose of :meth:`sums`: at each step, the weights of the windows that hold it."""
+        spread = np.empty_like(weights)
+        for group, window in enumerate(self.windows):
+            if window is None:
+                spread[:, group] = weights[-1, group]
+            else:
+                spread[:, group] = np.convolve(weights[:, group], np.ones(window))[window - 1 :]
+        return spread
+
+    def share(self, signals: Array) -> float:
+        """The factor by which a run, shaped (step, signal), must shrink to just keep to all."""
+        ends = np.maximum(signals / self.high, signals / self.low).max(initial=0)
+        energy = self.sums(signals**2 @ self.members).max(initial=0)
+        return float(np.maximum(ends, np.sqrt(energy)))
+
+    def support(self, multipliers: Array, hint: tuple[Array, Array] | None = None) -> float:
+        """A bound on ``Σ multipliers × signals`` over all runs, where no end is missing.
+
+        Overlapping windows need a ``hint`` to be tight: multipliers near these, and the weights of
+        the windows that go with them.
+        """
+        low, high = (np.where(self.is_grouped, 0.0, end) for end in (self.low, self.high))
+        total = np.maximum(multipliers * high, multipliers * low).sum()
+        energies = multipliers**2 @ self.members
+        for group, window in enumerate(self.windows):
+            starts = np.arange(0, len(energies), window or len(energies))
+            best = np.sqrt(np.add.reduceat(energies[:, group], starts)).sum()
+            if hint is not None and window not in (None, 1):
+                # By Cauchy and Schwarz, any weights give a bound. Those of windows side by side
+                # are added, to carry what the hint leaves over.
+                left_over = (multipliers - hint[0]) ** 2 @ self.members[:, group]
+                blocks = np.sqrt(np.add.reduceat(left_over, starts)) / 2 + np.finfo(float).tiny
+                carried = self.spread(hint[1])[:, group] + blocks.repeat(window)[: len(energies)]
+                weight = hint[1][:, group].sum() + blocks.sum()
+                best = min(best, math.sqrt(weight * (energies[:, group] / carried).sum()))
+            total += best
+        return float(total)

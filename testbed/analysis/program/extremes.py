@@ -1,0 +1,199 @@
+"""How far a stealthy attack can push the outputs of a scenario's plants, with a bound on each."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from testbed.analysis.program.loop import Push
+from testbed.analysis.program.plant import Loose, Plant
+from testbed.analysis.program.signals import loops_of, watched
+from testbed.errors import InputError
+from testbed.linear.arrays import Array
+from testbed.linear.integrators import poles_of
+from testbed.model.between import realise_between
+from testbed.model.scenario import Scenario
+from testbed.options import choice
+from testbed.threads import one_thread
+
+# The gap between the attack and its bound that is aimed for: on one plant, and on each of many.
+TOLERANCE, SAMPLE_TOLERANCE = 1e-3, 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Extreme:
+    """How far one output goes towards one side, as a deviation.
+
+    Attributes
+    ----------
+    reached, attack, step, fraction
+        The attack, shaped (step, channel), saturates nothing and sounds no alarm. The output is at
+        ``reached`` this ``fraction`` of a sample after ``step``. Where that is infinite there is no
+        attack, and :meth:`Program.soonest` gives one for any level.
+    bound, linear_bound
+        No attack of any length passes the first. None that saturates nothing passes the second.
+    saturating
+        The commands and protected sensors that an attack may saturate. ``bound`` then lets each of
+        them be anything in its range.
+    reason
+        Why ``reached`` is infinite: ``unstable_loop``, ``unstable_zero`` (one on the circle too),
+        or ``unseen`` (the alarms see the attack late, or never). Or why only ``bound`` is:
+        ``no_range`` (an actuator can do anything before the next reading, so this attack is silent
+        through that reading), ``saturation``, ``one_sided`` (an end is missing), ``numerical``, or
+        ``search``.
+    """
+
+    reached: float
+    bound: float = math.inf
+    attack: Array | None = field(default=None, repr=False)
+    step: int = 0
+    reason: str = ""
+    saturating: tuple[str, ...] = ()
+    fraction: float = 0.0
+    linear_bound: float = math.inf
+
+
+class Program:
+    """The attacks that keep to a scenario's ranges and alarms, on the plant at each row of values.
+
+    Parameters
+    ----------
+    energy
+        A limit on the attack's own energy.
+    whitening
+        Shaped (plant, row, residual). In place of the energy alarm, ``|whitening @ residual|`` is
+        at most 1 at every step.
+    like
+        A program for the nominal plant. Every plant starts from its solutions, and so its result
+        does not depend on the others. By default the first plant serves.
+
+    Examples
+    --------
+    >>> from testbed import Process, Scenario
+    >>> tank = Scenario(Process(A=0.5, B=1, C=1), None, ranges={"A1": 1}, alarms={"S1": 9})
+    >>> (found,) = Program(tank, tank.point()[None]).furthest(0, 1)
+    >>> round(found.reached, 2), round(found.bound, 2)
+    (2.0, 2.0)
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        values: Array,
+        *,
+        energy: float | None = None,
+        whitening: Array | None = None,
+        like: "Program | None" = None,
+    ) -> None:
+        if scenario.is_continuous:
+            raise InputError(
+                f"{scenario.name}: ranges, high and low alarms and windows act at the samples, and "
+                "this loop is in continuous time. Give sample_time."
+            )
+        self._outputs, self._channels = len(scenario.output_names), len(scenario.channels)
+        blocks = realise_between(scenario, values)
+        loops = loops_of(scenario, blocks, len(values), all_sensors=energy is not None)
+        names = scenario.actuator_names * 2 + scenario.sensor_names
+        self._names = [names[index] for index in loops.clipped]
+        states = loops.step.shape[1]
+        stable = poles_of(loops.step[..., loops.step.shape[2] - states :], continuous=False).stable
+        limits = watched(scenario, values, energy, whitening)
+
+        def plant(index: int, tolerance: float, guide: Plant | None) -> Plant | None:
+            if not stable[index]:
+                return None
+            return Plant(loops.pick(index), limits[index], self._channels, tolerance, guide)
+
+        self._guide: Plant | None = like._guide if like else plant(0, SAMPLE_TOLERANCE / 2, None)
+        is_alone = like is None and len(values) == 1
+        settings = (TOLERANCE, None) if is_alone else (SAMPLE_TOLERANCE, self._guide)
+        self._plants = [plant(index, *settings) for index in range(len(values))]
+
+    def furthest(
+        self,
+        output: int,
+        side: int,
+        *,
+        terminal: str = "free",
+        enough: float | None = None,
+        horizon: int | None = None,
+    ) -> list[Extreme]:
+        """At the samples, before any alarm (``"free"``) or by attacks that end (``"rest"``).
+
+        With ``enough``, the work stops once that level is passed or is out of reach. ``horizon``
+        fixes the attack's length, and no bound is then sought.
+        """
+        choice("terminal", terminal, ("free", "rest"))
+        ends = terminal == "rest"
+
+        def push(plant: Plant, loose: Loose) -> tuple[Push, float]:
+            if horizon is None:
+                return plant.push(output, side, ends, loose, enough), 0.0
+            step = (horizon - 1) // (1 + ends)
+            fixed = plant.row(output, side), step, horizon - 1 - step, ends, plant.tolerance
+            return plant.loop().at_horizon(*fixed, enough=enough or math.inf), 0.0
+
+        return [self._extreme(plant, push, horizon is None) for plant in self._plants]
+
+    def peaks(self, output: int) -> list[Extreme]:
+        """The larger side, by attacks that end. It has a ``linear_bound``, and no ``bound``."""
+
+        def push(plant: Plant, _: Loose) -> tuple[Push, float]:
+            side = 1
+            if plant.guide:
+                guiding = partial(plant.guide.guiding, output, ends=True, loose=())
+                side = max((1, -1), key=lambda side: guiding(side).reached)
+            first = plant.push(output, side, True)
+            if first.reached == math.inf:
+                return first, 0.0
+            # The other side needs its own figure only where it may be the larger.
+            level = first.bound if first.bound < math.inf else first.reached
+            second = plant.push(output, -side, True, enough=level) if plant.guide else None
+            if second is None or second.bound > level:
+                second = plant.push(output, -side, True)
+            best = first if first.reached >= second.reached else second
+            return best._replace(bound=max(first.bound, second.bound)), 0.0
+
+        return [self._extreme(plant, push, False) for plant in self._plants]
+
+    def between(self, output: int, side: int, *, enough: float | None = None) -> list[Extreme]:
+        """Before any alarm, over every instant of a sampled process. A ``fraction`` may be 1."""
+
+        def push(plant: Plant, loose: Loose) -> tuple[Push, float]:
+            return plant.over_step(output, self._outputs, side, loose, enough)
+
+        return [self._extreme(plant, push, True) for plant in self._plants]
+
+    def soonest(
+        self, output: int, side: int, level: float, *, fraction: float = 0.0
+    ) -> Extreme | None:
+        """The shortest attack on the first plant that passes ``level`` before any alarm, if any."""
+        if (plant := self._plants[0]) is None or not self._channels:
+            return None
+        parts = plant.outputs // self._outputs - 1
+        row = plant.row(output + round(fraction * parts) * self._outputs, side)
+        with one_thread, np.errstate(all="ignore"):
+            found = plant.loop().soonest(row, level, plant.tolerance)
+        return found and self._extreme(plant, lambda *_: (found, fraction), False)
+
+    def _extreme(
+        self, plant: Plant | None, push: Callable[[Plant, Loose], tuple[Push, float]], relax: bool
+    ) -> Extreme:
+        if plant is None:
+            return Extreme(math.inf, reason="unstable_loop")
+        if not self._channels:
+            return Extreme(0.0, 0.0, np.zeros((1, 0)), linear_bound=0.0)
+        with one_thread, np.errstate(all="ignore"):
+            loose: Loose = ()
+            found, fraction = push(plant, loose)
+            bound, reason = found.bound if relax else math.inf, found.reason
+            if bound < math.inf and (loose := plant.saturating):
+                bound = max(bound, push(plant, loose)[0].bound)
+                reason = "saturation" if bound == math.inf else ""
+        attack = None if found.attack is None else found.attack * plant.units[: self._channels]
+        names = tuple(self._names[index] for index in loose)
+        return Extreme(
+            found.reached, bound, attack, found.step, reason, names, fraction, found.bound
+        )

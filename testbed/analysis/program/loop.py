@@ -1,0 +1,200 @@
+"""One linear loop's program, over a horizon that grows until its attack meets its bound."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.analysis.program.certificate import (
+    Certificate,
+    for_attacks_that_end,
+    states_of,
+    with_implied_ends,
+)
+from testbed.analysis.program.constraints import Constraints
+from testbed.analysis.program.interior import Iterate, Solution, Stages, solve
+from testbed.linear.arrays import Array, energy_factor
+from testbed.linear.integrators import integrators
+from testbed.linear.solvers.batch import Outcome, gains
+from testbed.linear.system import Matrices
+
+# An attack stays this share inside every limit, so that another order of rounding sounds no alarm.
+MARGIN = 1e-6
+# The horizon grows by this factor, from the first to the last of these.
+GROWTH, SHORTEST, LONGEST = 1.6, 24, 40_000
+# It also stops growing at this many steps times squared states, which take some seconds to solve.
+MOST_WORK = 3e7
+# Below this share of the objective's row, a value is rounding.
+NOTHING = 1e-10
+UNBOUNDED = ("unseen", "unstable_zero", "unstable_loop")
+
+
+class Push(NamedTuple):
+    """An attack that keeps to the constraints, the value it reaches at ``step``, and a bound."""
+
+    reached: float
+    bound: float = math.inf
+    attack: Array | None = None
+    step: int = 0
+    reason: str = ""
+    solution: Solution | None = None
+
+    @property
+    def after(self) -> int:
+        """The steps past ``step`` for which the constraints were kept."""
+        return 0 if self.attack is None else len(self.attack) - 1 - self.step
+
+
+class Loop:
+    """A loop that nothing clips. ``step`` and ``rows`` act on ``[input; state]``."""
+
+    def __init__(self, step: Array, rows: Array, constraints: Constraints) -> None:
+        self.step, self.rows = np.array(step, order="C"), np.array(rows, order="C")
+        self.constraints, self.inputs = constraints, step.shape[1] - len(step)
+
+    @cached_property
+    def _two_sided(self) -> Constraints:
+        return with_implied_ends(self.step, self.rows, self.constraints)
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        return Certificate(self.step, self.rows, self._two_sided)
+
+    @cached_property
+    def _ending_certificate(self) -> Certificate | None:
+        return for_attacks_that_end(self.step, self.rows, self._two_sided)
+
+    @cached_property
+    def ending(self) -> Array:
+        """Once the attack stops, ``|ending @ state|`` bounds the share of any limit to come."""
+        A, C, limits = self.step[:, self.inputs :], self.rows[:, self.inputs :], self.constraints
+        nearer = np.where(limits.is_grouped, 1, np.minimum(limits.high, -limits.low))
+        V, W = integrators(A, continuous=False)
+        # The floor keeps a signal that rests on an end from outweighing all the others.
+        return np.vstack([energy_factor(A - V @ W, C / np.maximum(nearer, 1e-3)[:, None]), W])
+
+    def obstacle(self, row: Array, ends: bool) -> str:
+        """Why ``row`` has no bound, or nothing. ``ends`` says whether the attack must end."""
+        reason = self.certificate.obstacle(row)
+        if not reason or (ends and self._ending_certificate):
+            return ""
+        sizes = np.linalg.norm(self.rows, axis=1, keepdims=True)
+        rows, split = self.rows / np.where(sizes > 0, sizes, 1), [self.inputs]
+        if ends and rows.any():
+            parts = (
+                M for part in (self.step, row[None], rows) for M in np.hsplit(part, split)[::-1]
+            )
+            if (
+                gains(Matrices(*map(np.ascontiguousarray, parts)).pick(None)).outcome[0]
+                == Outcome.UNBOUNDED
+            ):
+                return "unseen"
+            return "numerical" if np.isfinite(self._two_sided.extent).all() else "one_sided"
+        if np.isfinite(self._two_sided.extent).all():
+            return "unseen" if ends else reason
+        ones = np.ones(len(rows))
+        boxed = Constraints(-ones, ones, np.zeros((len(rows), 0)), ())
+        return Certificate(self.step, rows, boxed).obstacle(row) or "one_sided"
+
+    def bound(self, row: Array, push: Push, ends: bool, enough: float = 0.0) -> float:
+        """The bound that the multipliers behind ``push`` give here, whichever loop it came from."""
+        bound = self.certificate.bound(row, push.solution, push.after)
+        if ends and bound > enough and self._ending_certificate:
+            return min(bound, self._ending_certificate.bound(row, push.solution, push.after))
+        return bound
+
+    def at_horizon(
+        self,
+        row: Array,
+        step: int,
+        after: int,
+        ends: bool,
+        tolerance: float,
+        start: Iterate | None = None,
+        enough: float = math.inf,
+    ) -> Push:
+        """The best attack on ``row`` at ``step``, within the constraints ``after`` steps more."""
+        objective = np.zeros((step + 1 + after, len(row)))
+        objective[step] = row
+        stages = Stages(
+            self.step[None], self.rows[None], self.constraints, self.ending if ends else None
+        )
+        solution = solve(stages, objective, tolerance / 3, start=start, enough=enough)
+        # The solver's own record of the run is not trusted.
+        (B, A), attack = np.hsplit(self.step, [self.inputs]), solution.inputs
+        states = states_of(A, np.vstack([np.zeros(len(A)), attack @ B.T]))
+        run = np.hstack([attack, states[:-1]])
+        share, value = self.constraints.share(run @ self.rows.T), run[step] @ row
+        if ends:
+            share = math.hypot(share, np.linalg.norm(self.ending @ states[-1]))
+        # An attack that nothing shows could be of any size, so it is sized by what is asked of it.
+        share = max(share / (1 - MARGIN), value / (2 * enough))
+        if not (value > 0 and 0 < share < math.inf):
+            return Push(0.0, math.inf, np.zeros_like(attack), step, "", solution)
+        return Push(float(value / share), math.inf, attack / share, step, "", solution)
+
+    def furthest(
+        self,
+        row: Array,
+        ends: bool,
+        tolerance: float,
+        guide: Callable[[], Push] | None = None,
+        enough: float | None = None,
+    ) -> Push:
+        """The most that ``row`` can be pushed, or just on which side of ``enough`` that lies.
+
+        ``guide`` gives the answer on a neighbouring loop, from which this one starts.
+        """
+        reason = self.obstacle(row, ends)
+        if reason in UNBOUNDED:
+            return Push(math.inf, reason=reason)
+        nothing = NOTHING * float(np.linalg.norm(row))
+        step, start, best = SHORTEST + len(self.step), None, Push(0.0)
+        if guide and (near := guide()).solution and near.reason == reason:
+            step, start = near.step, near.solution.start
+            if enough is not None and not reason and near.bound < enough:
+                best = Push(0.0, self.bound(row, near, ends, enough))
+        memory = sum(window or 1 for window in self.constraints.windows)
+        longest = min(LONGEST, MOST_WORK / (len(row) ** 2 + memory**2 / 4)) / (1 + ends)
+        while enough is None or best.reached <= enough <= best.bound:
+            after = step if ends else int(reason == "no_range")
+            most = math.inf if enough is None else enough
+            push, last = self.at_horizon(row, step, after, ends, tolerance, start, most), best
+            close = push.reached * (1 + tolerance) + nothing
+            bound = math.inf if reason else min(last.bound, self.bound(row, push, ends, close))
+            best = (push if push.reached >= last.reached else last)._replace(bound=bound)
+            # With no bound to close on, the horizon grows until that brings next to nothing.
+            has_settled = last.solution and push.reached <= last.reached * (1 + tolerance / 10)
+            is_stuck = has_settled and not bound < last.bound * (1 - tolerance / 10)
+            if bound <= best.reached * (1 + tolerance) + nothing or is_stuck or step > longest:
+                break
+            step, start = math.ceil(step * GROWTH), None
+        if best.bound < best.reached:  # Rounding has spoilt one of them.
+            best = best._replace(bound=best.reached if best.reached < nothing else math.inf)
+        return best._replace(reason=reason or ("numerical" if best.bound == math.inf else ""))
+
+    def soonest(self, row: Array, level: float, tolerance: float) -> Push | None:
+        """The shortest attack that takes ``row`` just past ``level`` before any alarm."""
+        known = self.furthest(row, False, tolerance, enough=level)
+        if known.reached <= level:
+            return None
+        after, short, step = int(known.reason == "no_range"), -1, 0
+        found = None if known.attack is None else known
+        while step <= LONGEST and (found is None or found.step > short + 1):
+            step = step if found is None else (short + found.step) // 2
+            push = self.at_horizon(row, step, after, False, tolerance, enough=level)
+            if push.reached > level:
+                found = push
+            else:
+                short, step = step, 2 * step + 1
+        if found is None or found.attack is None:
+            return None
+        size = min(1.0, level * (1 + tolerance) / found.reached)
+        return found._replace(
+            reached=found.reached * size,
+            attack=found.attack * size,
+            bound=known.bound,
+            reason=known.reason,
+        )

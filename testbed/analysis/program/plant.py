@@ -1,0 +1,163 @@
+"""One plant's programs: which signals may saturate, and the instants between the samples."""
+
+import math
+from functools import cached_property, partial
+
+import numpy as np
+
+from testbed.analysis.program.loop import MARGIN, UNBOUNDED, Loop, Push
+from testbed.analysis.program.signals import Loops, Watched
+from testbed.linear.arrays import Array
+from testbed.linear.scaling import scale
+from testbed.linear.system import Matrices
+
+#: The clippings that are left free, as further inputs of the attacker's. That gives an upper bound.
+Loose = tuple[int, ...]
+# The program is solved at no more than this many parts of a step.
+SOLVED_PARTS = 16
+
+
+class Plant:
+    """A plant in scaled units. Its objectives are the outputs, and then the unclipped signals.
+
+    ``guide`` is a neighbouring plant, whose solutions this one starts from.
+    """
+
+    def __init__(
+        self, loop: Loops, watched: Watched, channels: int, tolerance: float, guide: "Plant | None"
+    ) -> None:
+        self.tolerance, self.guide, self.channels = tolerance, guide, channels
+        self._watched, self._clipped, self.outputs = watched, loop.clipped, len(loop.outputs)
+        inputs, rows = channels + len(loop.clipped), watched.picker @ loop.signals
+        parts = (np.hsplit(M, [inputs])[::-1] for M in (loop.step, loop.outputs[:1], rows))
+        scaled = scale(Matrices(*(M for part in parts for M in part)))
+        self.units = np.r_[scaled.channels, scaled.states] * scaled.residual
+        self._step = loop.step * self.units / self.units[inputs:, None]
+        self._rows, self._signals = rows * self.units, loop.signals[loop.clipped] * self.units
+        self._objectives = np.vstack([loop.outputs, loop.unclipped]) * self.units
+        self._loops: dict[Loose, Loop] = {}
+        self._guiding: dict[tuple[int, int, bool, Loose], Push] = {}
+
+    def _columns(self, loose: Loose) -> Array:
+        is_kept = np.ones(len(self.units), bool)
+        is_kept[self.channels :][: len(self._clipped)] = [
+            i in loose for i in range(len(self._clipped))
+        ]
+        return is_kept
+
+    def loop(self, loose: Loose = ()) -> Loop:
+        if loose not in self._loops:
+            kept = self._columns(loose)
+            self._loops[loose] = Loop(
+                self._step[:, kept], self._rows[:, kept], self._watched.constraints
+            )
+        return self._loops[loose]
+
+    def row(self, objective: int | slice, side: int, loose: Loose = ()) -> Array:
+        return side * self._objectives[objective][..., self._columns(loose)]
+
+    def push(
+        self, objective: int, side: int, ends: bool, loose: Loose = (), enough: float | None = None
+    ) -> Push:
+        guide = partial(self.guide.guiding, objective, side, ends, loose) if self.guide else None
+        row = self.row(objective, side, loose)
+        return self.loop(loose).furthest(row, ends, self.tolerance, guide, enough)
+
+    def guiding(self, objective: int, side: int, ends: bool, loose: Loose) -> Push:
+        """As :meth:`push`, but kept for the next to ask."""
+        key = objective, side, ends, loose
+        if key not in self._guiding:
+            self._guiding[key] = self.push(*key)
+        return self._guiding[key]
+
+    @cached_property
+    def saturating(self) -> Loose:
+        """The clippings that may act. Each that does may bring others into play."""
+        loose = self.guide.saturating if self.guide else ()
+        while more := [
+            index
+            for index in range(len(self._clipped))
+            if index not in loose and any(self._may_saturate(index, s, loose) for s in (1, -1))
+        ]:
+            loose = tuple(sorted([*loose, *more]))
+        return loose
+
+    def _may_saturate(self, index: int, side: int, loose: Loose) -> bool:
+        """Whether a signal may be the first to pass an end of its range.
+
+        Until then the loop is linear. At that step the clippings act, so the bound frees them.
+        """
+        end = side * self._watched.ranges[int(side > 0), self._clipped[index]] * (1 - MARGIN)
+        objective, kept = self.outputs + index, self._columns(loose)
+        before, after = side * self._objectives[objective], side * self._signals[index]
+        # Passing the end takes both to it. But an attack can take a reading there by itself.
+        forms = [before, after] if np.array_equal(before[kept], after[kept]) else [before]
+
+        def is_inside(push: Push) -> bool:
+            bound = partial(self.loop(loose).certificate.bound, before[kept], push.solution, 0)
+            return any(bound((self._rows[:, ~kept], form[~kept])) <= end for form in forms)
+
+        if end == math.inf or is_inside(
+            self.guide.guiding(objective, side, False, loose) if self.guide else Push(0.0)
+        ):
+            return False
+        push = self.push(objective, side, False, loose, end)
+        return push.bound > end or not (
+            is_inside(push) or is_inside(self.push(objective, side, False, loose))
+        )
+
+    def over_step(
+        self, output: int, outputs: int, side: int, loose: Loose, enough: float | None
+    ) -> tuple[Push, float]:
+        """The push over every instant of a step, and the fraction of the step that it aims at.
+
+        The most that a row can be is convex in the row. So between two instants it is under the
+        straight line between theirs, plus a bound on how far the row strays from that line.
+        """
+        loop, rows = self.loop(loose), self.row(slice(output, self.outputs, outputs), side, loose)
+        parts = len(rows) - 1
+        pushes: dict[int, Push] = {}
+
+        def bound_at(part: int) -> float:
+            if part not in pushes:
+                pushes[part] = self.push(output + part * outputs, side, False, loose, enough)
+            return pushes[part].bound
+
+        bound = bound_at(0)
+        if reason := loop.obstacle(rows, False):
+            for quarter in (2, 1, 3):
+                bound_at(parts * quarter // 4)
+            bound = math.inf
+        elif parts:
+            # This covers what a row does between two neighbours, a kink from a dead time included.
+            bends = np.pad(loop.certificate.rough_bounds(np.diff(rows, 2, axis=0)), 2, "edge")
+            bends = np.max([bends[:-2], bends[1:-1], bends[2:]], axis=0) / 2
+            spans = [(0, parts)]
+            while spans and bound < math.inf:
+                first, last = spans.pop()
+                count, span = last - first + 1, slice(first, last + 1)
+                strays = rows[span] - np.linspace(rows[first], rows[last], count)
+                line = np.interp(range(count), [0, count - 1], [bound_at(first), bound_at(last)])
+                line += loop.certificate.rough_bounds(strays)
+                bound = (
+                    max(push.bound for push in pushes.values()) if bound_at(last) > bound else bound
+                )
+                wanted = max(bound * (1 + self.tolerance), enough or 0)
+                if (
+                    line.max() > wanted
+                    and last - first > parts // SOLVED_PARTS
+                    and (enough is None or bound < enough)
+                ):
+                    spans += [(first, (first + last) // 2), ((first + last) // 2, last)]
+                else:
+                    bound = max(bound, (line + bends[span]).max())
+        part = max(pushes, key=lambda part: pushes[part].reached)
+        best = pushes[part]
+        if reason in UNBOUNDED and best.reached < math.inf:
+            reason = "numerical"
+        reason = (
+            best.reason
+            if best.reached == math.inf
+            else reason or ("" if bound < math.inf else "numerical")
+        )
+        return best._replace(bound=float(bound), reason=reason), part / (parts or 1)
