@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from testbed.errors import InputError
 from testbed.model.checks import listed, shown
@@ -40,3 +40,13 @@ def heading_for(name: str, headings: Iterable[str]) -> str | None:
         if found:
             return found[0]
     return None
+
+
+def headings_for(names: Sequence[str], headings: Iterable[str]) -> dict[str, str]:
+    """The heading of each name that has one. A heading that spells one name serves no other."""
+    owned = [(h, h if h in names else split_unit(h)[0]) for h in headings]
+    found = {
+        name: heading_for(name, [h for h, owner in owned if owner == name or owner not in names])
+        for name in names
+    }
+    return {name: heading for name, heading in found.items() if heading is not None}

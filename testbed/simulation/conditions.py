@@ -1,6 +1,7 @@
 """What a run is given, checked: its attack, its plants, its noise and its initial state."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,10 +13,14 @@ from numpy.typing import ArrayLike
 from testbed.errors import InputError
 from testbed.linear.arrays import Array
 from testbed.model.checks import listed, real_array, vector
+from testbed.model.headings import headings_for
+from testbed.model.network import node_name
 from testbed.model.noise import Noise, is_quiet
 from testbed.model.scenario import Scenario
 from testbed.model.sizes import MAX_STEPS
 from testbed.model.stability import instability
+from testbed.model.time_units import time_factor
+from testbed.notes import Note
 from testbed.options import between
 from testbed.simulation.clock import round_step
 from testbed.simulation.simulator import Simulator
@@ -37,17 +42,21 @@ def attack_signal(scenario: Scenario, signal: Any) -> Array:
         if "a" not in signal:
             raise InputError("the dataset has no attack: it needs a variable a (time, channel).")
         signal = signal["a"]
-    if isinstance(signal, pd.DataFrame) and not isinstance(signal.columns, pd.RangeIndex):
-        columns = [str(name) for name in signal.columns]
+    if isinstance(signal, pd.Series) and str(node_name(signal.name)) in _attackable(scenario):
+        signal = signal.to_frame()
+    if isinstance(signal, pd.DataFrame) and _has_names(scenario, signal.columns):
+        columns = list(signal.columns.to_flat_index().map(node_name).map(str))
         signal = xr.DataArray(signal.to_numpy(), {"channel": columns}, ("time", "channel"))
     if isinstance(signal, xr.DataArray) and "channel" in signal.coords:
-        if sorted(map(str, signal["channel"].values)) != sorted(channels):
+        given = [str(node_name(name)) for name in signal["channel"].values.reshape(-1).tolist()]
+        found = headings_for(channels, given)
+        if len(found) < len(channels) or len(given) > len(channels):
             raise InputError(
-                f"the signal is for {listed(signal['channel'].values)}, but the open channels are "
-                f"{listed(channels)}."
+                f"the signal is for {listed(given)}, but the open channels are {listed(channels)}."
             )
         order = [axis for axis in ("time", "channel") if axis in signal.dims]
-        signal = signal.sel(channel=list(channels)).transpose(..., *order)
+        signal = signal.assign_coords(channel=given).transpose(..., *order)
+        signal = signal.sel(channel=[found[name] for name in channels])
     try:
         values = np.asanyarray(signal)
     except ValueError:
@@ -68,9 +77,33 @@ def attack_signal(scenario: Scenario, signal: Any) -> Array:
     return real_array(values, "the signal")
 
 
+def _attackable(scenario: Scenario) -> set[str]:
+    return {*scenario.actuator_names, *scenario.sensor_names}
+
+
+def _has_names(scenario: Scenario, columns: pd.Index) -> bool:
+    """pandas labels unnamed columns 0, 1, …, and those are names only if they are all nodes."""
+    labels = [str(label) for label in columns]
+    return labels != [str(i) for i in range(len(labels))] or _attackable(scenario) >= set(labels)
+
+
+def note_other_step(scenario: Scenario, spacing: float | None) -> None:
+    """Say so if an attack's times disagree with a sampled loop, which takes a row at each step."""
+    period, unit = scenario.sample_time, scenario.time_unit
+    if spacing and period and not math.isclose(spacing, period, rel_tol=EVEN / 5):
+        text = (
+            f"The attack's times are {spacing:g} {unit} apart, but {scenario.name} is sampled "
+            f"every {period:g} {unit}, and takes one row at each step. Resample it, or head "
+            "the column step if it only counts the rows."
+        )
+        warnings.warn(Note(text, "other_step", "caution"), stacklevel=3)
+
+
 def attack_step(scenario: Scenario, signal: Any, step: float | None = None) -> float | None:
     """How long each row of the attack is held: ``step`` if given, or else the signal's own."""
-    own = _own_step(signal, from_times=scenario.is_continuous) if step is None else None
+    if isinstance(signal, pd.DataFrame | pd.Series) and not scenario.is_continuous:
+        note_other_step(scenario, _own_step(scenario, signal, from_times=True))
+    own = _own_step(scenario, signal, from_times=scenario.is_continuous) if step is None else None
     step = own if step is None else between("step", step)
     if step is None or scenario.is_continuous or math.isclose(step, scenario.sample_time):
         return step
@@ -80,7 +113,7 @@ def attack_step(scenario: Scenario, signal: Any, step: float | None = None) -> f
     )
 
 
-def _own_step(signal: Any, *, from_times: bool) -> float | None:
+def _own_step(scenario: Scenario, signal: Any, *, from_times: bool) -> float | None:
     """The step that an attack states, or else the spacing of a table's ``time``."""
     if is_attack(signal):
         return signal.step if from_times or signal.is_continuous else None
@@ -93,8 +126,10 @@ def _own_step(signal: Any, *, from_times: bool) -> float | None:
     times = signal.index if is_table else signal.indexes.get("time")
     if times is None or times.name != "time" or len(times) < 2 or not from_times:
         return float(stated) if stated and signal.attrs.get("continuous") else None
+    if times.dtype.kind in "mM":
+        times = (times - times[0]).total_seconds() * time_factor("s", scenario.time_unit)
     gaps = np.diff(vector(times.to_numpy(), "time"))
-    if not (gaps.min() > 0 and np.ptp(gaps) <= EVEN * gaps.min()):
+    if scenario.is_continuous and not (gaps.min() > 0 and np.ptp(gaps) <= EVEN * gaps.min()):
         raise InputError("the signal's time must rise in equal steps. Resample it, or give step=.")
     return float(gaps.mean())
 

@@ -24,7 +24,7 @@ from verification.cli import (
     verify,
 )
 from verification.cli.streams import session
-from verification.cli.terminal import reporting
+from verification.cli.terminal import reporting, say
 
 #: The commands, under the question that they answer.
 QUESTIONS: dict[str, tuple[Callable[..., None], ...]] = {
@@ -66,7 +66,7 @@ def _version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version
 
-        print(version("oog-testbed"))
+        say(version("oog-testbed"))
         raise typer.Exit
 
 

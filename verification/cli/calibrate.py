@@ -1,5 +1,6 @@
 """`oog calibrate`."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import testbed
@@ -19,12 +20,15 @@ def calibrate(
     false_alarm_rate: Annotated[
         float, option("The chance of a false alarm in a window, or for χ² and CUSUM at a step.")
     ] = 0.01,
+    log: Annotated[
+        Path | None, option("Set it from a plant's logged commands and readings.", metavar="FILE")
+    ] = None,
     process_noise: o.ProcessNoise = None,
     measurement_noise: o.MeasurementNoise = None,
     seed: o.Seed = 0,
     json: o.Json = False,
 ) -> None:
-    """The threshold that the noise alone seldom passes."""
+    """The threshold that the noise alone seldom passes, in the model or in a log."""
     model = o.scenario(scenario, None, None, residuals)
     kind: Any = alarm
     with progress() as report:
@@ -34,6 +38,7 @@ def calibrate(
             false_alarm_rate=false_alarm_rate,
             window=window,
             noise=o.noise(model, process_noise, measurement_noise) or True,
+            log=log,
             at=o.point(at),
             seed=seed,
             progress=report,

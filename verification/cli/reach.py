@@ -8,7 +8,7 @@ from testbed.signatures import options_of
 from verification.cli import options as o
 from verification.cli.options import option
 from verification.cli.sampling import sampling_flags
-from verification.cli.terminal import emit, fields, progress, table, warn
+from verification.cli.terminal import emit, fields, progress, say, table, warn
 
 Alarm = Annotated[
     str | None, option("The alarm to evade. By default energy.", metavar="energy|chi2|cusum")
@@ -62,7 +62,7 @@ def reach(
     else:
         header, rows = result._table()
         table(result._heading())
-        print()
+        say()
         table(rows, header)
     warn(result.notes)
     if out:

@@ -48,10 +48,12 @@ def simulate(
 ) -> None:
     """Run your own attack trace through the loop."""
     from testbed.files.results import read_timed_trace
+    from testbed.simulation.conditions import note_other_step
 
     o.check_targets(out, plot, inputs=(trace,))
     model, point = o.scenario(scenario, actuators, sensors, residuals), o.point(at)
-    signal, own_step = read_timed_trace(trace, model.channels)
+    signal, own_step = read_timed_trace(trace, model.channels, model.time_unit)
+    note_other_step(model, own_step)
     if step is None and model.is_continuous:
         step = own_step
     levels, kinds = o.noise(model, process_noise, measurement_noise), o.listed(monitors)

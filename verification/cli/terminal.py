@@ -38,6 +38,11 @@ PLAIN_SECONDS = 2.0
 _said: set[str] = set()
 
 
+def say(text: str = "") -> None:
+    """A line of the result. Unlike ``print``, it lets the command go on if no one reads it."""
+    screen.write(text + "\n", sys.stdout)
+
+
 def tell(text: str) -> None:
     screen.write(printable(text) + "\n", sys.stderr)
 
@@ -168,7 +173,7 @@ def _strict(value: Any) -> Any:
 
 
 def emit(document: Mapping[str, Any]) -> None:
-    screen.write(json.dumps(_strict(document), allow_nan=False, indent=2) + "\n", sys.stdout)
+    say(json.dumps(_strict(document), allow_nan=False, indent=2))
 
 
 def fields(result: object, names: str) -> dict[str, Any]:
@@ -192,7 +197,7 @@ def table(rows: Iterable[Sequence[str]], header: Sequence[str] | None = None) ->
         grid
     )
     lines = text.getvalue().splitlines()
-    screen.write("\n".join(line.rstrip() for line in lines) + "\n", sys.stdout)
+    say("\n".join(line.rstrip() for line in lines))
 
 
 def show(result: Result, document: Mapping[str, Any], as_json: bool) -> None:

@@ -1,25 +1,32 @@
 """What every trace must have: a column for each open channel, and evenly spaced times."""
 
-import re
-from typing import TypeAlias
+import warnings
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.files.tables import is_timestamp
+from testbed.files.tables import is_timestamp, time_unit_of
 from testbed.linear.arrays import Array
 from testbed.model.checks import counted, listed, shown, suggestion, vector
+from testbed.model.headings import headings_for
 from testbed.model.sizes import MAX_STEPS
 
-#: A signal shaped (time, channel), and the length of its step if the file tells.
-Trace: TypeAlias = tuple[Array, float | None]
+
+class Step(NamedTuple):
+    """The spacing of a trace's times, and its unit, or ``""`` if the file gives none."""
+
+    length: float
+    unit: str
+
+
+#: A signal shaped (time, channel), and its step if the file tells.
+Trace: TypeAlias = tuple[Array, Step | None]
 
 #: How far a step in time may be from the usual one. Times rounded to two digits of the step stay
 #: inside it, and a missing or repeated row is far outside.
 SPACING_TOLERANCE = 0.05
 
-_TIME = re.compile(r"(?:time|step|t|k)(?:_s|\s*\(.*\)|\s*\[.*\])?", re.IGNORECASE)
-ELAPSED = "Give the time since the start as a number, or the number of the step, or leave it out."
 ONE_RUN = "Save one run, as with dataset.isel(run=0)."
 
 
@@ -29,18 +36,24 @@ def check_steps(steps: int) -> None:
 
 
 def is_time(name: str, channels: list[str]) -> bool:
-    return name not in channels and bool(_TIME.fullmatch(name))
+    return name not in channels and time_unit_of(name) is not None
 
 
-def time_step(values: Array, name: str, steps: int, sample_time: object = None) -> float | None:
+def time_step(
+    values: Array, name: str, steps: int, sample_time: object = None, unit: str = ""
+) -> Step | None:
     """The even spacing of a trace's times. A count of steps has none.
 
     A result's own ``time`` counts its steps, whose length is its attribute ``sample_time``.
     """
+    unit = unit or time_unit_of(name) or ""
     if values.dtype.kind in "mM":
-        values = (values - values.flat[0]) / np.timedelta64(1, "s")
+        values, unit = (values - values.flat[0]) / np.timedelta64(1, "s"), "s"
     if values.dtype.kind == "U" and values.size and is_timestamp(values.flat[0]):
-        raise InputError(f"{name} holds timestamps, such as {shown(values.flat[0])}. {ELAPSED}")
+        raise InputError(
+            f"{name} holds timestamps as text, such as {shown(values.flat[0])}. Give the time "
+            "since the start as a number, or save the trace as CSV."
+        )
     gaps = np.diff(vector(values, name))
     if len(gaps) + 1 != steps:
         raise InputError(
@@ -59,8 +72,14 @@ def time_step(values: Array, name: str, steps: int, sample_time: object = None) 
         and sample_time is not None
         and (step := vector(sample_time, "sample_time")[0]) > 0
     ):
-        return float(step)
-    return float(gaps.mean()) if len(gaps) and name[0] in "tT" else None
+        return Step(float(step), "")
+    return Step(float(gaps.mean()), unit) if len(gaps) and unit != "step" else None
+
+
+def as_channels(headings: list[str], channels: list[str]) -> list[str]:
+    """The headings, with a channel's own name in place of one with a unit or in another case."""
+    named = {heading: name for name, heading in headings_for(channels, headings).items()}
+    return [named.get(heading, heading) for heading in headings]
 
 
 def channel_order(names: list[str] | None, count: int, channels: list[str]) -> list[int]:
@@ -71,12 +90,16 @@ def channel_order(names: list[str] | None, count: int, channels: list[str]) -> l
                 f"it has {counted(count, 'unnamed column')}, but the open channels are "
                 f"{listed(channels)}. Give a row for each step and a column for each channel."
             )
+        if names and set(names) & set(channels):
+            warnings.warn(
+                f"the columns {listed(names)} are taken in order, as the attack on "
+                f"{listed(channels)}. If their headings name nodes, open those nodes.",
+                stacklevel=2,
+            )
         return list(range(count))
     if len(names) != count:
         raise InputError(f"channel has {len(names)} names, but a has {counted(count, 'column')}.")
-    folded = {channel.casefold(): channel for channel in channels}
-    if len(folded) == len(channels):
-        names = [folded.get(name.casefold(), name) for name in names]
+    names = as_channels(names, channels)
     for channel in channels:
         if channel not in names:
             raise InputError(

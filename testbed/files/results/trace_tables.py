@@ -4,7 +4,6 @@ import json
 import os
 import re
 from collections.abc import Mapping
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +12,10 @@ import numpy as np
 from testbed.errors import InputError
 from testbed.files.results.flat import OTHER_COLUMNS, sidecar
 from testbed.files.results.trace_columns import (
-    ELAPSED,
     ONE_RUN,
+    SPACING_TOLERANCE,
     Trace,
+    as_channels,
     channel_order,
     is_time,
     time_step,
@@ -24,9 +24,10 @@ from testbed.files.tables import (
     Table,
     counts_the_rows,
     data_rows,
-    is_timestamp,
+    has_timestamps,
     names_the_rows,
     read_table,
+    read_times,
 )
 from testbed.linear.arrays import Array
 from testbed.model.checks import counted, listed, shown
@@ -54,14 +55,15 @@ def trace_in_table(path: Path, part: str, channels: list[str]) -> Trace:
     header = table.header(channels)
     if header is None:
         return _unnamed_columns(table, channels), None
+    notes = _sidecar(path)
+    if not notes:  # A result's own x[1] is no x with a unit.
+        header = dict(zip(header, as_channels(list(header.values()), channels), strict=True))
     spare = {index: name for index, name in header.items() if name not in channels}
     times = [index for index, name in spare.items() if is_time(name, channels)]
     runs = [index for index, name in spare.items() if name == "run"]
-    texts = table.text_columns()
+    texts, stamped = table.text_columns(), {i for i in spare if has_timestamps(table, i)}
     asides = [i for i, name in spare.items() if i in texts or names_the_rows(table, i, name)]
-    _refuse_timestamps(table, times)
     rest = {index: name for index, name in header.items() if index not in times + runs + asides}
-    notes = _sidecar(path)
     attack = _attack_columns(rest, channels, notes.get(OTHER_COLUMNS))
     order = [list(attack)[i] for i in channel_order(list(attack.values()), len(attack), channels)]
     signal, run, clocks = np.hsplit(
@@ -69,10 +71,16 @@ def trace_in_table(path: Path, part: str, channels: list[str]) -> Trace:
     )
     if np.ptp(run, axis=0).any():
         raise InputError(f"it holds several runs. {ONE_RUN}")
-    for index in texts.intersection(spare):
+    for index in stamped.difference(times):
         _note_uneven_timestamps(table, index, header[index])
     steps = [
-        time_step(clock, listed([header[index]]), len(signal), notes.get("sample_time"))
+        time_step(
+            clock,
+            listed([header[index]]),
+            len(signal),
+            notes.get("sample_time"),
+            "s" if index in stamped else "",
+        )
         for index, clock in zip(times, clocks.T, strict=True)
     ]
     return signal, next(filter(None, steps), None)
@@ -81,7 +89,10 @@ def trace_in_table(path: Path, part: str, channels: list[str]) -> Trace:
 def _unnamed_columns(table: Table, channels: list[str]) -> Array:
     """The columns in order. What pandas adds to them looks like a signal, and gets a note."""
     columns, (first, *rows) = table.columns(), table.sample()
-    _refuse_timestamps(table, columns)
+    if any(has_timestamps(table, index) for index in columns):
+        raise InputError(
+            f"it has timestamps and no header. Add one, as in time,{listed(channels)}."
+        )
     if _mentions(table, channels):
         raise InputError(
             "the line that names the channels does not line up with the data. Give it a name "
@@ -108,27 +119,14 @@ def _unnamed_columns(table: Table, channels: list[str]) -> Array:
     return data_rows(table, [columns[i] for i in channel_order(None, len(columns), channels)])
 
 
-def _refuse_timestamps(table: Table, columns: list[int]) -> None:
-    line, cells = next(table.rows())
-    for index in columns:
-        if index < len(cells) and is_timestamp(cells[index]):
-            raise InputError(
-                f"{table.place(line, index)} holds {shown(cells[index])}, which is a timestamp (a "
-                f"date or a time of day). {ELAPSED}"
-            )
-
-
 def _note_uneven_timestamps(table: Table, column: int, name: str) -> None:
-    """A column of text is ignored, but one of ISO timestamps can show that steps are missing."""
+    """A column of text is ignored, but one of timestamps can show that steps are missing."""
     try:
-        moments = [datetime.fromisoformat(cells[column]) for _, cells in table.rows()]
-        seconds = np.array([(moment - moments[0]).total_seconds() for moment in moments])
-    except (ValueError, IndexError, TypeError):
-        return
-    try:
-        if len(set(moments)) == len(moments):  # A coarse clock, or a date, repeats itself.
-            time_step(seconds, name, len(seconds))
+        gaps = np.diff(read_times(table, column))
     except InputError:
+        return
+    # A coarse clock, or a date, repeats itself.
+    if len(gaps) and gaps.all() and np.ptp(gaps) > 2 * SPACING_TOLERANCE * gaps.min():
         table.note(
             f"the timestamps in {shown(name)} are not evenly spaced, but each row is read as one "
             "step. Add any rows that are missing."

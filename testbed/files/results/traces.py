@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
@@ -18,9 +19,16 @@ from testbed.files.results.trace_columns import (
     time_step,
 )
 from testbed.files.results.trace_tables import trace_in_table
-from testbed.files.tables import ARCHIVE_SUFFIXES, TABLE_SUFFIXES, Archive, check_entries
+from testbed.files.tables import (
+    ARCHIVE_SUFFIXES,
+    TABLE_SUFFIXES,
+    Archive,
+    check_entries,
+    split_part,
+)
 from testbed.linear.arrays import Array
 from testbed.model.checks import checked_names, listed, located, real_array, vector
+from testbed.model.time_units import time_factor
 
 Read = Callable[[str], Array]
 
@@ -39,14 +47,27 @@ def read_trace(path: str | os.PathLike[str], channels: Sequence[str]) -> Array:
         The open channels, as in ``scenario.channels``. The file must have each of them, and no
         other.
     """
-    return read_timed_trace(path, channels)[0]
+    return _read(path, channels)[0]
 
 
-def read_timed_trace(path: str | os.PathLike[str], channels: Sequence[str]) -> Trace:
-    """The signal of :func:`read_trace`, and the length of its step, if the file tells."""
-    path, part = Path(path), ""
-    if sheet := re.fullmatch(r"(.+\.xls[xm]):(.+)", path.name, re.IGNORECASE):
-        path, part = path.with_name(sheet[1]), sheet[2]
+def read_timed_trace(
+    path: str | os.PathLike[str], channels: Sequence[str], time_unit: str = ""
+) -> tuple[Array, float | None]:
+    """The signal of :func:`read_trace`, and its step in ``time_unit``, if the file tells."""
+    signal, step = _read(path, channels)
+    if step is None:
+        return signal, None
+    if (factor := time_factor(step.unit, time_unit)) != 1:
+        warnings.warn(
+            f"the trace's step of {step.length:g} {step.unit} is {step.length * factor:g} "
+            f"{time_unit}, in the scenario's time_unit.",
+            stacklevel=2,
+        )
+    return signal, step.length * factor
+
+
+def _read(path: str | os.PathLike[str], channels: Sequence[str]) -> Trace:
+    path, part = split_part(Path(path))
     suffix, names = path.suffix.lower(), list(checked_names(channels, "channels"))
     with located(listed([path.name])):
         if suffix in TABLE_SUFFIXES:

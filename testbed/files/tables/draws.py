@@ -13,6 +13,7 @@ from testbed.files.tables.table import Table
 from testbed.files.tables.workbook import is_workbook
 from testbed.linear.arrays import Array
 from testbed.model.checks import located, shown, suggestion, vector
+from testbed.model.headings import headings_for, split_unit
 from testbed.model.parameters import Empirical
 from testbed.model.sizes import MAX_SAMPLES
 
@@ -70,23 +71,27 @@ def _from_table(
 
     def fits(table: Table) -> bool:
         header = table.header(names) or {}
-        return set(names) <= set(header.values()) or (or_only and len(table.columns()) == 1)
+        is_named = len(headings_for(names, header.values())) == len(names)
+        return is_named or (or_only and len(table.columns()) == 1)
 
     table = read_table(path, fits, max_rows=MAX_SAMPLES, part=sheet, names=names)
     header = table.header(names) or {}
+    asked = headings_for(names, header.values()).values()
     if len(header) > 1:
-        header = {i: n for i, n in header.items() if n in names or not names_the_rows(table, i, n)}
+        header = {i: n for i, n in header.items() if n in asked or not names_the_rows(table, i, n)}
     if or_only and len(header or table.columns()) == 1:
         header = dict.fromkeys(header or table.columns(), names[0])
     if not header:
         raise InputError("its columns have no names. Add a header row that names each parameter.")
     labels = list(header.values())
-    for name in names or labels:
-        if name not in labels:
+    names = names or [split_unit(label)[0] for label in labels]
+    found = headings_for(names, labels)
+    for name in names:
+        if name not in found:
             raise InputError(f"there is no column {shown(name)}. {suggestion(name, labels)}")
-        if labels.count(name) > 1:
-            raise InputError(f"two columns are named {shown(name)}. Rename one.")
-    chosen = {name: list(header)[labels.index(name)] for name in names or labels}
+        if name not in (found[name], split_unit(found[name])[0]):  # M and m may be two masses.
+            table.note(f"the column {shown(found[name])} is read as the draws of {name}.")
+    chosen = {name: list(header)[labels.index(found[name])] for name in names}
     values = data_rows(table, list(chosen.values()))
     return dict(zip(chosen, values.T, strict=True)), table
 

@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 from testbed.errors import InputError
-from testbed.files.tables.cells import is_meant_as_number, is_timestamp
+from testbed.files.tables.cells import is_meant_as_number, is_number, is_timestamp
 from testbed.files.tables.delimited import PAIR, read_delimited
 from testbed.files.tables.table import (
     ONE_COLUMN,
@@ -16,13 +16,20 @@ from testbed.files.tables.table import (
     AmbiguousTableError,
     Table,
     content,
+    count_named,
 )
 from testbed.files.tables.workbook import WORKBOOK_SUFFIXES, is_workbook, read_sheet
-from testbed.model.checks import shown
+from testbed.model.checks import listed, shown
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", *WORKBOOK_SUFFIXES)
 
 _LIKE_A_VALUE = re.compile(r'""|"?(?:[-–?]|(?:\S+ |[~≈<>])?[-+]?[0-9]+[.,][0-9]+(?: \S+)?)"?')
+
+
+def split_part(path: Path) -> tuple[Path, str]:
+    """The file and the sheet in ``book.xlsx:Sheet``."""
+    sheet = re.fullmatch(r"(.+\.xls[xm]):(.+)", path.name, re.IGNORECASE)
+    return (path.with_name(sheet[1]), sheet[2]) if sheet else (path, "")
 
 
 def read_cells(path: Path, part: str = "", is_wanted: Callable[[Table], bool] = bool) -> Table:
@@ -38,7 +45,7 @@ def read_cells(path: Path, part: str = "", is_wanted: Callable[[Table], bool] = 
 
 
 def read_table(
-    path: Path,
+    source: Path | Table,
     fits: Callable[[Table], bool],
     *,
     max_rows: int,
@@ -59,14 +66,14 @@ def read_table(
     """
 
     def is_wanted(sheet: Table) -> bool:
-        start = _first_data(sheet)
+        start = _first_data(sheet, names)
         if start is None or not names:
             return start is not None
         header = replace(sheet, start=start).header(names) or {}
-        return {name.casefold() for name in names} <= {name.casefold() for name in header.values()}
+        return count_named(header.values(), names) == len(names)
 
-    table = read_cells(path, part, is_wanted)
-    start = _first_data(table)
+    table = source if isinstance(source, Table) else read_cells(source, part, is_wanted)
+    start = _first_data(table, names)
     if start is None:
         raise InputError("it holds no row of numbers.")
     table = replace(table, start=start)
@@ -78,18 +85,43 @@ def read_table(
     return _settle_numbered_header(table, fits)
 
 
-def _first_data(table: Table) -> int | None:
+def _first_data(table: Table, names: Sequence[str]) -> int | None:
     """The index of the first line of data. A date in a title, above the header, is not data."""
     dated = None
     for number, cells in islice(table.rows(), SAMPLE):
         values = [cell for cell in cells if is_meant_as_number(cell)]
-        if not values or (len(cells) > 1 and cells[0] in ("time", "step", "run")):
+        is_header = len(cells) > 1 and cells[0] in ("time", "step", "run")
+        if not values or is_header or _is_header(replace(table, start=number - 1), names):
             dated = None
         elif all(map(is_timestamp, values)):
             dated = dated or number
         else:
             return (dated or number) - 1
     return None if dated is None else dated - 1
+
+
+def _is_header(table: Table, names: Sequence[str]) -> bool:
+    """Whether a first row with numbers heads these columns, as numbered nodes do."""
+    line, first = next(table.rows())
+    if not names or count_named(first, names) < len(names):
+        return False
+    rows, values = table.sample()[1:], list(filter(None, first))
+    if not rows or any(count_named(cells, names) == len(names) for cells in table.headings()):
+        return False
+    if not all(map(is_number, values)) or (rows[0][0] and not first[0]):
+        return True
+    if len(values) > len(names):
+        return False
+    place = f"{table.place(line)} ({listed(values)})"
+    if all("." in cell for cells in rows for cell in cells if cell):
+        table.note(f"{place} is read as a header that names the columns.")
+        return True
+    if len(names) > 1:
+        raise AmbiguousTableError(
+            f"{place} could be data, or a header that names the columns. Add a first column headed "
+            "step, under a header that names them all."
+        )
+    return False
 
 
 def _check_line_above(table: Table) -> None:

@@ -9,8 +9,9 @@ from itertools import islice
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.files.tables.cells import as_number, is_number, last_digit
+from testbed.files.tables.cells import as_number, is_number, is_timestamp, last_digit
 from testbed.files.tables.table import Table, content
+from testbed.files.tables.times import read_times
 from testbed.linear.arrays import Array
 from testbed.model.checks import listed, shown
 
@@ -126,14 +127,15 @@ def data_rows(table: Table, columns: Sequence[int], clocks: Sequence[int] = ()) 
     unless it is plainly a summary.
     """
     rows = labelled_rows(table, columns)
-    timed = {r.line for r in rows if any(map(is_number, _pick(_cells(table, r.line), clocks)))}
+    times = {row.line: _pick(_cells(table, row.line), clocks) for row in rows}
+    timed = {line for line in times if any(is_number(c) or is_timestamp(c) for c in times[line])}
     rows = [row for row in rows if row.label.is_plain or row.line not in timed]
     if rows:
         table = leave_out(table, _summaries(table, columns, rows, timed))
-    values = table.numbers([*columns, *clocks])
+    values = table.numbers(columns)
     if not clocks:
         _check_last_rows(table, columns, values)
-    return values
+    return np.column_stack([values, *(read_times(table, clock) for clock in clocks)])
 
 
 def leave_out(table: Table, rows: Sequence[LabelledRow]) -> Table:

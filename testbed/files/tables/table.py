@@ -5,7 +5,7 @@ import re
 import string
 import warnings
 from array import array
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice, zip_longest
@@ -17,6 +17,7 @@ from testbed.files.tables.cells import NumberReader, is_number, restore
 from testbed.files.text import parsing
 from testbed.linear.arrays import Array
 from testbed.model.checks import counted
+from testbed.model.headings import folded, split_unit
 
 #: Lines that show a file's layout. Every later line is held to it.
 SAMPLE = 200
@@ -28,6 +29,7 @@ ONE_COLUMN = "\n"
 UNNAMED = ("", "Unnamed: 0")
 
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//)[#%\s]*")
+_DIGIT = re.compile(r"\d")
 _STARTS = frozenset("-+." + string.digits + string.ascii_letters)
 _BLANK = re.compile(r'[\s,;|]*|(?:\s*""\s*[,;\t])+\s*""\s*')
 
@@ -52,6 +54,8 @@ class Table:
         Whether the delimiter is known, and not guessed.
     is_sheet
         Whether the lines are the rows of a workbook's sheet.
+    has_gaps
+        Whether a cell with no digit is a missing value, and not an error.
     """
 
     lines: list[str]
@@ -60,6 +64,7 @@ class Table:
     name: str
     is_declared: bool = False
     is_sheet: bool = False
+    has_gaps: bool = False
 
     def place(self, line: int, column: int | None = None) -> str:
         """A line or a cell, as the user's own program shows it. Lines count from 1."""
@@ -155,10 +160,7 @@ class Table:
                 del header[columns[0]]
             if all(header.values()):
                 headers.append(header)
-        names = {name.casefold() for name in wanted}
-        return max(
-            headers, key=lambda h: sum(n.casefold() in names for n in h.values()), default=None
-        )
+        return max(headers, key=lambda header: count_named(header.values(), wanted), default=None)
 
     def text_columns(self) -> set[int]:
         """The columns that hold text and no number: labels and remarks."""
@@ -178,7 +180,9 @@ class Table:
                     f"{used[-1] + 1}. Give every row the same length. Decimal commas need "
                     "semicolons between the cells."
                 )
-            flat.extend([read(cells[index], line, index) for index in columns])
+            for index in columns:
+                is_gap = self.has_gaps and (not _DIGIT.search(cells[index]) or "#" in cells[index])
+                flat.append(np.nan if is_gap else read(cells[index], line, index))
             count += 1
         read.finish()
         return np.frombuffer(flat).reshape(count, len(columns))
@@ -198,6 +202,12 @@ class Table:
         return (
             values if values.shape[1] == len(self.columns()) and np.isfinite(values).all() else None
         )
+
+
+def count_named(headings: Iterable[str], names: Iterable[str]) -> int:
+    """How many of the names stand among the headings, with or without a unit, in any case."""
+    found = {folded(text) for heading in headings for text in (heading, split_unit(heading)[0])}
+    return sum(folded(name) in found for name in names)
 
 
 def content(lines: list[str], start: int = 0) -> Iterator[tuple[int, str]]:

@@ -125,7 +125,9 @@ def test_honest_traces_stay_whole(table_file, no_notes, text):
     [
         ("0,1\n1,0\n3,0", "header that numbers the columns"),
         ("1,0.5,2\n2,0.5,2\n3,0.5,2", "the first counts the rows"),
-        ("time,A1,A2\n2024-05-01 08:00:00,1,2\n2024-05-01 08:00:01,1,2", "timestamp"),
+        ("time,A1,A2\n2024-05-01 08:00:00,1,2\nsoon,1,2", "cannot be read as a timestamp"),
+        ("time,A1,A2\n08:00:00,1,2\n08:00:01,1,2\n08:00:03,1,2", "evenly spaced"),
+        ("A1 (V),A1 (mV),A2\n1,2,3", "two columns for 'A1'"),
         ("01.05.2024 08:00,1,2\n01.05.2024 08:01,1,2", "timestamp"),
     ],
 )
@@ -242,3 +244,45 @@ def test_a_windows_path_in_double_quotes(tmp_path, path, form):
     (tmp_path / "s.toml").write_text(form.format(path))
     with pytest.raises(InputError, match=r"backslash .* forward slashes"):
         load(tmp_path / "s.toml")
+
+
+@pytest.mark.parametrize(
+    ("times", "seconds"),
+    [
+        ("2024-05-01T08:00:00Z 2024-05-01T08:00:00.5Z 2024-05-01T08:00:01Z", 0.5),
+        ("2024-03-31T01:30+01:00 2024-03-31T03:00+02:00 2024-03-31T03:30+02:00", 1800),
+        ("23:59:50 00:00:00 00:00:10", 10),
+        ("11:59:00_AM 12:00:00_PM 12:01:00_PM", 60),
+        ("01.05.2024_23:59 02.05.2024_00:00 02.05.2024_00:01", 60),
+        ("05/01/2024_23:59 05/02/2024_00:00 05/02/2024_00:01", 60),
+    ],
+)
+def test_timestamps_under_time(table_file, no_notes, times, seconds):
+    rows = "".join(f"{time.replace('_', ' ')},0.5\n" for time in times.split())
+    signal, step = read_timed_trace(table_file("Time,A1\n" + rows), ["A1"], "s")
+    assert (signal.tolist(), step) == ([[0.5]] * 3, seconds)
+
+
+def test_a_step_is_given_in_the_scenarios_unit(table_file):
+    with pytest.warns(UserWarning, match="500 ms is 0.5 s"):
+        assert read_timed_trace(table_file("t [ms],A1\n0,1\n500,2"), ["A1"], "s")[1] == 0.5
+
+
+@pytest.mark.parametrize("header", ["a2 (V),A1[m3/h]", "A2 / V,Ａ1", "A2 [V],A1 [V]\n[V],[V]"])
+def test_headings_may_have_units_and_another_case(table_file, no_notes, header):
+    assert read_trace(table_file(header + "\n1,2\n3,4"), ["A1", "A2"]).tolist() == [[2, 1], [4, 3]]
+
+
+def test_draws_under_units_and_in_another_case(table_file):
+    path = table_file("m (kg),M (kg),K [N/m]\n1,10,5\n3,30,7")
+    assert {k: law.nominal for k, law in read_draws(path).items()} == {"m": 2, "M": 20, "K": 6}
+    with pytest.warns(UserWarning, match=r"'K \[N/m\]' is read as the draws of k"):
+        assert read_draws(path, "k", "M")["k"].nominal == 6
+
+
+@pytest.mark.filterwarnings("ignore:t\\.")
+@pytest.mark.parametrize("text", ["3,1\n0.5,2.5", ",3,1\n0,0.5,2.5", "Time (s),3,1\n0,0.5,2.5"])
+def test_a_header_of_numbered_nodes_is_no_step(table_file, text):
+    assert read_trace(table_file(text), ["1", "3"]).tolist() == [[2.5, 0.5]]
+    with pytest.raises(InputError, match="could be data, or a header that names"):
+        read_trace(table_file("3,1\n0,2"), ["1", "3"])

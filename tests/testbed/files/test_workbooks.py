@@ -129,8 +129,7 @@ def test_a_trace_from_pandas():
     for name in ("p.xlsx", "p.xlsx:attack"):
         assert read_trace(name, ["A2", "A1"]).tolist() == B
     frame.assign(time=pd.date_range("2024-05-01", periods=2, freq="s")).to_excel("p.xlsx")
-    with pytest.raises(InputError, match=r"cell D2 .* timestamp"):
-        read_trace("p.xlsx", ["A2", "A1"])
+    assert read_trace("p.xlsx", ["A2", "A1"]).tolist() == B
 
 
 def test_the_contents_and_not_the_suffix_tell_the_kind(tmp_path):

@@ -139,3 +139,22 @@ def test_a_swing_grid_answers_as_its_equation_does(tmp_path, m):
 
 def test_the_notes_of_reading_stay_with_the_scenario():
     assert [note.code for note in swing_grid().with_residuals([1]).notes] == ["parallel_lines"]
+
+
+def test_an_attack_in_a_frame_lands_on_the_nodes_that_it_names():
+    chain = Scenario.from_network([(0, 1), (1, 2), (2, 3)], targets=[3], leak=1, sample_time=0.5)
+
+    def attack(opened, frame):
+        run = testbed.simulate(chain.with_channels(opened), frame, tail=False)
+        return run.a.values[0].tolist()
+
+    assert attack([1, 2], pd.DataFrame([[5.0, 7.0]], columns=pd.RangeIndex(2, 0, -1))) == [7, 5]
+    assert attack([1, 0], pd.DataFrame({0: [5.0], 1: [7.0]})) == [7, 5]
+    for opened, frame in (
+        ([1, 2], pd.DataFrame({0: [5.0], 1: [7.0]})),
+        ([1], pd.Series([1], name=2)),
+    ):
+        with pytest.raises(InputError, match="but the open channels are"):
+            attack(opened, frame)
+    with pytest.warns(UserWarning, match="times are 2 s apart, but network is sampled every 0.5"):
+        attack([1], pd.DataFrame({"time": [0, 2], 1: [5.0, 7.0]}).set_index("time"))
