@@ -14,8 +14,8 @@ import scipy.linalg
 
 from testbed.analysis.program.constraints import Constraints
 from testbed.analysis.program.interior import Solution
-from testbed.analysis.program.sweeps import accumulate
-from testbed.linear.arrays import Array, energy_factor, spectral_radius
+from testbed.analysis.program.remainder import Remainder, states_of
+from testbed.linear.arrays import Array
 from testbed.linear.regulator import stabilising_gain
 
 # In the scaled loop, a coupling below the first is rounding, and one above the second is real.
@@ -42,20 +42,6 @@ def _decaying(A: Array, B: Array) -> Array:
         rest.T @ A @ rest, sort=lambda real, imaginary: math.hypot(real, imaginary) < 1 - ON_CIRCLE
     )
     return np.hstack([reached, rest @ vectors[:, :count]])
-
-
-def _remainder(A: Array, C: Array, extent: Array) -> Array:
-    """``L`` with ``Σ_k extent · |C Aᵏ x| <= |L x|``, by Cauchy and Schwarz with a discount."""
-    discount = max((1 + spectral_radius(A)) / 2, 1 - 1 / (len(A) + 2))
-    factor = energy_factor(A / discount, extent[:, None] * C)
-    return factor * math.sqrt(len(C) / (1 - discount**2))
-
-
-def states_of(A: Array, forcing: Array) -> Array:
-    """``x[k] = A x[k-1] + forcing[k]``, from rest."""
-    states = np.array(forcing, order="C")
-    accumulate(np.array(A, order="C"), states)
-    return states
 
 
 class Certificate:
@@ -127,9 +113,9 @@ class Certificate:
         return self._miss(rest, self._hidden) < ROUNDING
 
     @cached_property
-    def _feedback(self) -> tuple[Array, Array, Array, Array] | None:
+    def _feedback(self) -> tuple[Array, Array, Array, Remainder] | None:
         """The cheapest feedback, the freedom left, the costate's step, and its remainder."""
-        basis, extent = self._bounded, self._constraints.extent
+        basis, extent = self._bounded, self._constraints.costs
         feedback, freedom = (M / self._sizes[:, None] for M in self._solutions(self._hidden))
         # Make the freedom orthonormal in what a multiplier costs, and the feedback normal to it.
         spans, triangle = np.linalg.qr(extent[:, None] * freedom)
@@ -144,7 +130,12 @@ class Certificate:
             return None
         feedback = feedback - freedom @ gain
         back = A @ basis - C @ feedback
-        return feedback, freedom @ (spans.T * extent), back, _remainder(back, feedback, extent)
+        return (
+            feedback,
+            freedom @ (spans.T * extent),
+            back,
+            Remainder(back, feedback, self._constraints),
+        )
 
     def bound(
         self,
@@ -185,8 +176,9 @@ class Certificate:
         forcing[after] += row[inputs:] @ basis
         costates = states_of(back, forcing)
         chosen[1:] += costates[:-1] @ feedback.T
-        total = self._constraints.support(chosen[::-1], (rough[::-1], weights[::-1]))
-        total += float(np.linalg.norm(remainder @ costates[-1]))
+        hint, earlier = (rough[::-1], weights[::-1]), remainder.energies(costates[-1])
+        total = self._constraints.support(chosen[::-1], earlier, hint)
+        total += float(remainder.others(costates[-1]))
         return total if total >= 0 else math.inf
 
     def rough_bounds(self, rows: Array) -> Array:
@@ -197,7 +189,7 @@ class Certificate:
         own = rows @ (_inverse(given @ self._unit_rows.T)[0] @ given).T / self._sizes
         own -= own @ self._feedback[1].T
         costates = (rows - own @ self._rows)[:, self._inputs :] @ self._bounded
-        later = np.linalg.norm(costates @ self._feedback[3].T, axis=1)
+        later = self._feedback[3].whole(costates)
         return np.asarray(np.abs(own) @ self._constraints.extent + later)
 
     def _own_step(
@@ -214,7 +206,7 @@ class Certificate:
         if np.linalg.norm(matrix @ (inverse @ wanted) - wanted) > ROUNDING * size:
             return None
         exact, freedom = inverse @ wanted / self._sizes, freedom / self._sizes[:, None]
-        extent = self._constraints.extent
+        extent = self._constraints.costs
         nearest = np.linalg.lstsq(extent[:, None] * freedom, extent * (rough - exact))[0]
         return exact + freedom @ nearest
 
@@ -236,31 +228,3 @@ def with_implied_ends(step: Array, rows: Array, constraints: Constraints) -> Con
         implied[index] = 1 + others.bound(rows[index] * (1 if np.isinf(high[index]) else -1))
     low, high = np.where(np.isinf(low), -implied, low), np.where(np.isinf(high), implied, high)
     return Constraints(low, high, constraints.members, constraints.windows)
-
-
-def for_attacks_that_end(step: Array, rows: Array, constraints: Constraints) -> Certificate | None:
-    """A certificate that also draws on the signals' future, unless a zero on the circle bars it.
-
-    Let ``a = K x + R^-½ w`` be the attack that spends least on the signals. From ``w`` to them the
-    loop keeps energy, so for an attack that ends, ``w`` is the signals passed backward in time
-    through that same loop. It is bounded like them, and it shows the whole attack at once.
-    """
-    inputs, used = step.shape[1] - len(step), np.isfinite(constraints.extent)
-    weighed = rows[used] / constraints.extent[used, None]
-    (B, A), (D, C) = np.hsplit(step, [inputs]), np.hsplit(weighed, [inputs])
-    try:
-        P = scipy.linalg.solve_discrete_are(A, B, C.T @ C, D.T @ D, s=C.T @ D)
-        root = np.linalg.cholesky(D.T @ D + B.T @ P @ B).T
-        K = -scipy.linalg.cho_solve((root, False), B.T @ P @ A + D.T @ C)
-    except ValueError:
-        return None
-    A, C, B, D = A + B @ K, C + D @ K, B @ np.linalg.inv(root), D @ np.linalg.inv(root)
-    terms = [A.T @ P @ A, C.T @ C, -P]
-    if spectral_radius(A) > 1 - ON_CIRCLE or (
-        np.linalg.norm(sum(terms)) > REAL * (np.linalg.norm(P) + ROUNDING)
-    ):
-        return None
-    later = np.linalg.norm(_remainder(A, C, np.ones(len(C))) @ B, axis=0)
-    sizes = np.abs(D).sum(axis=0) + later
-    shown = root @ np.hstack([np.eye(inputs), -K])
-    return Certificate(step, np.vstack([rows, shown]), constraints.with_ends(-sizes, sizes))

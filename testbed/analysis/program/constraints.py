@@ -8,6 +8,9 @@ import numpy as np
 
 from testbed.linear.arrays import Array
 
+# The steps that stand for the whole run, where its energy is weighed against a signal's ends.
+LONG_RUN = 1e4
+
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
@@ -32,10 +35,10 @@ class Constraints:
         """The constraints on some of the signals."""
         return Constraints(self.low[kept], self.high[kept], self.members[kept], self.windows)
 
-    def with_ends(self, low: Array, high: Array) -> "Constraints":
-        """The same, with further signals that have these ends."""
-        members = np.pad(self.members, ((0, len(low)), (0, 0)))
-        return Constraints(np.r_[self.low, low], np.r_[self.high, high], members, self.windows)
+    @classmethod
+    def within(cls, sizes: Array) -> "Constraints":
+        """Each signal is at most this far from 0."""
+        return cls(-sizes, sizes, np.zeros((len(sizes), 0)), ())
 
     @cached_property
     def is_grouped(self) -> Array:
@@ -45,6 +48,12 @@ class Constraints:
     def extent(self) -> Array:
         """The largest size that each signal can have."""
         return np.where(self.is_grouped, 1.0, np.maximum(self.high, -self.low))
+
+    @cached_property
+    def costs(self) -> Array:
+        """Roughly what a lasting multiplier on each signal adds to a bound at each step."""
+        spans = [min(window or LONG_RUN, LONG_RUN) for window in self.windows]
+        return np.asarray(self.extent / np.maximum(self.members @ np.sqrt(spans), 1))
 
     def sums(self, energies: Array) -> Array:
         """The sum over the window that ends at each step. The whole run ends at the last only."""
@@ -72,19 +81,21 @@ class Constraints:
         energy = self.sums(signals**2 @ self.members).max(initial=0)
         return float(np.maximum(ends, np.sqrt(energy)))
 
-    def support(self, multipliers: Array, hint: tuple[Array, Array] | None = None) -> float:
+    def support(self, multipliers: Array, outside: Array, hint: tuple[Array, Array]) -> float:
         """A bound on ``Σ multipliers × signals`` over all runs, where no end is missing.
 
+        ``outside`` is the energy of further multipliers in each group that has no window.
         Overlapping windows need a ``hint`` to be tight: multipliers near these, and the weights of
         the windows that go with them.
         """
         low, high = (np.where(self.is_grouped, 0.0, end) for end in (self.low, self.high))
         total = np.maximum(multipliers * high, multipliers * low).sum()
         energies = multipliers**2 @ self.members
+        energies[0] += outside
         for group, window in enumerate(self.windows):
             starts = np.arange(0, len(energies), window or len(energies))
             best = np.sqrt(np.add.reduceat(energies[:, group], starts)).sum()
-            if hint is not None and window not in (None, 1):
+            if window not in (None, 1):
                 # By Cauchy and Schwarz, any weights give a bound. Those of windows side by side
                 # are added, to carry what the hint leaves over.
                 left_over = (multipliers - hint[0]) ** 2 @ self.members[:, group]

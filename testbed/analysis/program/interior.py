@@ -19,8 +19,9 @@ STEP_SHARE = 0.99
 # A neighbouring program starts from the first iterate whose relative gap is under this. A later one
 # lies too near the boundary to move away from it.
 WARM_GAP = 0.03
-# The penalty on the last state, in units of the objective. It leaves a hundredth of a limit.
-END_PENALTY = 300.0
+# The penalty on the last state, in units of the objective. It is a little over the price that the
+# limits would put on what comes after.
+END_PENALTY = 4.0
 
 
 class Stages(NamedTuple):
@@ -56,6 +57,9 @@ class Solution(NamedTuple):
     weights: Array
     start: Iterate | None
     iterations: int
+
+    def from_step(self, step: int) -> "Solution":
+        return self._replace(multipliers=self.multipliers[step:], weights=self.weights[step:])
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

@@ -7,14 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.analysis.program.certificate import (
-    Certificate,
-    for_attacks_that_end,
-    states_of,
-    with_implied_ends,
-)
+from testbed.analysis.program.certificate import Certificate, with_implied_ends
 from testbed.analysis.program.constraints import Constraints
+from testbed.analysis.program.ending import EndingCertificate
 from testbed.analysis.program.interior import Iterate, Solution, Stages, solve
+from testbed.analysis.program.remainder import states_of
 from testbed.linear.arrays import Array, energy_factor
 from testbed.linear.integrators import integrators
 from testbed.linear.solvers.batch import Outcome, gains
@@ -28,6 +25,8 @@ GROWTH, SHORTEST, LONGEST = 1.6, 24, 40_000
 MOST_WORK = 3e7
 # Below this share of the objective's row, a value is rounding.
 NOTHING = 1e-10
+# Rounding cannot have moved a zero from the circle to within this radius.
+PLAINLY_INSIDE = 1 - 1e-4
 UNBOUNDED = ("unseen", "unstable_zero", "unstable_loop")
 
 
@@ -47,6 +46,13 @@ class Push(NamedTuple):
         return 0 if self.attack is None else len(self.attack) - 1 - self.step
 
 
+def matrices(step: Array, outputs: Array, rows: Array) -> Matrices:
+    """Matrices on ``[input; state]`` as a loop, with ``rows`` for its residual."""
+    inputs = step.shape[1] - len(step)
+    parts = (part for M in (step, outputs, rows) for part in (M[:, inputs:], M[:, :inputs]))
+    return Matrices(*(np.array(part, order="C") for part in parts))
+
+
 class Loop:
     """A loop that nothing clips. ``step`` and ``rows`` act on ``[input; state]``."""
 
@@ -63,8 +69,11 @@ class Loop:
         return Certificate(self.step, self.rows, self._two_sided)
 
     @cached_property
-    def _ending_certificate(self) -> Certificate | None:
-        return for_attacks_that_end(self.step, self.rows, self._two_sided)
+    def _ending_certificate(self) -> EndingCertificate | None:
+        try:
+            return EndingCertificate(self.step, self.rows, self._two_sided)
+        except ValueError:
+            return None
 
     @cached_property
     def ending(self) -> Array:
@@ -77,32 +86,42 @@ class Loop:
 
     def obstacle(self, row: Array, ends: bool) -> str:
         """Why ``row`` has no bound, or nothing. ``ends`` says whether the attack must end."""
-        reason = self.certificate.obstacle(row)
-        if not reason or (ends and self._ending_certificate):
+        ending = self._ending_certificate if ends else None
+        if (ending and ending.radius < PLAINLY_INSIDE) or not (
+            reason := self.certificate.obstacle(row)
+        ):
             return ""
+        is_two_sided = np.isfinite(self._two_sided.extent).all()
         sizes = np.linalg.norm(self.rows, axis=1, keepdims=True)
-        rows, split = self.rows / np.where(sizes > 0, sizes, 1), [self.inputs]
-        if ends and rows.any():
-            parts = (
-                M for part in (self.step, row[None], rows) for M in np.hsplit(part, split)[::-1]
+        rows = self.rows / np.where(sizes > 0, sizes, 1)
+        if not ends:
+            # It is unbounded if it would be so with both ends on every signal.
+            boxed = Constraints.within(np.ones(len(rows)))
+            return (
+                reason
+                if is_two_sided
+                else Certificate(self.step, rows, boxed).obstacle(row) or "one_sided"
             )
-            if (
-                gains(Matrices(*map(np.ascontiguousarray, parts)).pick(None)).outcome[0]
-                == Outcome.UNBOUNDED
-            ):
-                return "unseen"
-            return "numerical" if np.isfinite(self._two_sided.extent).all() else "one_sided"
-        if np.isfinite(self._two_sided.extent).all():
-            return "unseen" if ends else reason
-        ones = np.ones(len(rows))
-        boxed = Constraints(-ones, ones, np.zeros((len(rows), 0)), ())
-        return Certificate(self.step, rows, boxed).obstacle(row) or "one_sided"
+        # The peak is finite exactly when the gain from all these signals to this row is.
+        loop = matrices(self.step, row[None], rows).pick(None)
+        if not rows.any() or (outcome := gains(loop).outcome[0]) == Outcome.UNBOUNDED:
+            return "unseen"
+        if ending and outcome == Outcome.BOUNDED:
+            return ""
+        return "numerical" if is_two_sided else "one_sided"
 
     def bound(self, row: Array, push: Push, ends: bool, enough: float = 0.0) -> float:
         """The bound that the multipliers behind ``push`` give here, whichever loop it came from."""
-        bound = self.certificate.bound(row, push.solution, push.after)
-        if ends and bound > enough and self._ending_certificate:
-            return min(bound, self._ending_certificate.bound(row, push.solution, push.after))
+        bound, ending = math.inf, self._ending_certificate if ends else None
+        if ending and push.solution:
+            bound = ending.bound(row, push.solution, push.after)
+            if ending.radius < PLAINLY_INSIDE:
+                return bound
+        # Near the start of its horizon a solver leans on the loop's being at rest.
+        for skipped in (push.step // 3, 0):
+            if bound > enough:
+                solution = push.solution and push.solution.from_step(skipped)
+                bound = min(bound, self.certificate.bound(row, solution, push.after))
         return bound
 
     def at_horizon(

@@ -5,11 +5,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from testbed.analysis.program.loop import MARGIN, UNBOUNDED, Loop, Push
+from testbed.analysis.program.loop import MARGIN, UNBOUNDED, Loop, Push, matrices
 from testbed.analysis.program.signals import Loops, Watched
 from testbed.linear.arrays import Array
 from testbed.linear.scaling import scale
-from testbed.linear.system import Matrices
 
 #: The clippings that are left free, as further inputs of the attacker's. That gives an upper bound.
 Loose = tuple[int, ...]
@@ -29,8 +28,7 @@ class Plant:
         self.tolerance, self.guide, self.channels = tolerance, guide, channels
         self._watched, self._clipped, self.outputs = watched, loop.clipped, len(loop.outputs)
         inputs, rows = channels + len(loop.clipped), watched.picker @ loop.signals
-        parts = (np.hsplit(M, [inputs])[::-1] for M in (loop.step, loop.outputs[:1], rows))
-        scaled = scale(Matrices(*(M for part in parts for M in part)))
+        scaled = scale(matrices(loop.step, loop.outputs[:: 1 + len(loop.outputs) // 32], rows))
         self.units = np.r_[scaled.channels, scaled.states] * scaled.residual
         self._step = loop.step * self.units / self.units[inputs:, None]
         self._rows, self._signals = rows * self.units, loop.signals[loop.clipped] * self.units
