@@ -84,8 +84,8 @@ def test_the_reactor_rests_at_the_steady_state_nearest_its_guess():
         ("several-steady-states", "info")
     ]
     assert "T = 350.006" in reactor.notes[0]
-    with pytest.raises(InputError, match=r"alarms.thermometer leaves out .* at UA = 45000"):
-        reactor.bands(np.array([[5e4], [4.5e4]]))
+    with pytest.raises(InputError, match=r"alarms.thermometer leaves out .* at UA = 45600"):
+        reactor.bands(np.array([[5e4], [4.56e4]]))
     with pytest.raises(InputError, match=r"steady state is lost at UA = 35000.* T = 33\d"):
         reactor.realise([[5e4], [3.5e4]])
 
