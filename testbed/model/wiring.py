@@ -31,7 +31,7 @@ from testbed.model.signals import default_names, signal_names
 from testbed.model.timing import agreed_sample_time
 from testbed.model.transfer.block import TransferBlock
 from testbed.model.transfer.state_space import Sampling
-from testbed.model.transfer.systems import is_system, system_fields
+from testbed.model.transfer.systems import improper_entries, is_system, signal_fields, system_fields
 
 #: The matrix of a closed loop that stands for each matrix of the process.
 LOOP_AS_PROCESS = {"A": "A", "B": "B", "C": "Cr", "D": "Dr", "CJ": "Cp", "DJ": "Dp"}
@@ -42,9 +42,14 @@ def as_controller(given: Any, process: Process) -> Any:
     """None or a system as a ``Controller``. Anything else stays as it is."""
     if not is_system(given):
         return Controller() if given is None else given
+    named = signal_fields(given)
+    inputs = _selection(named["actuators"], process.sensors, "sensor")
+    outputs = _selection(named["sensors"], process.actuators, "actuator")
+    if (entries := improper_entries(given)) is not None:
+        # Its derivative waits for the loop's sample time.
+        entries = _spread(_spread(entries, outputs).T, inputs).T
+        return Controller(transfer=entries, time="continuous")
     fields = system_fields(given, "controller")
-    inputs = _selection(fields.get("actuators"), process.sensors, "sensor")
-    outputs = _selection(fields.get("sensors"), process.actuators, "actuator")
     A, B, C, D = (fields[key] for key in "ABCD")
     if inputs is not None:
         B, D = B @ inputs, D @ inputs
@@ -53,6 +58,15 @@ def as_controller(given: Any, process: Process) -> Any:
     if not A.size:
         return Controller(D=D)
     return Controller(A, B, C, D, time=fields["time"])
+
+
+def _spread(entries: Array, selection: Array | None) -> Array:
+    """``selection.T @ entries``, for entries that are text."""
+    if selection is None:
+        return entries
+    spread = np.zeros((selection.shape[1], entries.shape[1]), object)
+    spread[selection.argmax(axis=1)] = entries
+    return spread
 
 
 def _selection(labels: list[str] | None, names: tuple[str, ...], kind: str) -> Array | None:

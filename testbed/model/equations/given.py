@@ -4,15 +4,14 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from testbed.errors import InputError
+from testbed.linear.arrays import Array
 from testbed.model.checks import check_keys, checked_names, located, number, shown, vector
 from testbed.model.entries.expressions import Expression, check_name
 from testbed.model.immutable import FrozenMapping
 from testbed.model.signals import checked_outputs, signal_names
 from testbed.model.sizes import MAX_EQUATIONS
-from testbed.model.transfer.systems import chosen_labels, time_fields
+from testbed.model.transfer.systems import signal_fields, time_fields
 
 
 def equation_fields(process: Any) -> dict[str, Any]:
@@ -128,16 +127,16 @@ def nonlinear_system_fields(system: Any, guess: Any) -> dict[str, Any]:
             "have some of each."
         )
     states = tuple(system.state_labels)
-    actuators = signal_names(chosen_labels(system.input_labels, "u"), "actuator", system.ninputs)
-    sensors = signal_names(chosen_labels(system.output_labels, "y"), "sensor", system.noutputs)
+    named = signal_fields(system)
+    actuators = signal_names(named["actuators"], "actuator", system.ninputs)
     return time_fields(system.dt, "process", is_dynamic=True) | {
         "equations": partial(_at_time_zero, system.dynamics),
         "readings": partial(_at_time_zero, system.output),
         "guess": dict.fromkeys(states, 0.0) | dict(_guess(guess, states, actuators)),
         "actuators": actuators,
-        "sensors": sensors,
+        "sensors": signal_names(named["sensors"], "sensor", system.noutputs),
     }
 
 
-def _at_time_zero(method: Any, x: np.ndarray, u: np.ndarray, /, **parameters: float) -> Any:
+def _at_time_zero(method: Any, x: Array, u: Array, /, **parameters: float) -> Any:
     return method(0.0, x, u, parameters)

@@ -14,7 +14,13 @@ from testbed.model.entries.matrix import Matrix, UncertainMatrix
 from testbed.model.parameters import Distribution, draw, leaders
 from testbed.model.sizes import MAX_DELAY_STEPS
 from testbed.model.transfer.cascade import cascade
-from testbed.model.transfer.rational import Term, check_order, degree, terms_of
+from testbed.model.transfer.rational import (
+    Term,
+    check_order,
+    degree,
+    terms_of,
+    with_backward_difference,
+)
 from testbed.model.transfer.response import check_response, probing_points, response
 from testbed.model.transfer.state_space import (
     Entries,
@@ -35,7 +41,8 @@ _PROBES = 1024
 #: What can be wrong with an entry. Each message reads on from the entry's text.
 _PROBLEMS = {
     "improper in s": "is improper: its numerator has a higher degree than its denominator. "
-    "Give a derivative its filter, as in Td*s/(0.1*Td*s + 1).",
+    "Give a derivative its filter, as in Td*s/(0.1*Td*s + 1). Only a controller in a loop with a "
+    "sample_time can do without, and only for a first derivative.",
     "improper in z": "is not causal: its numerator has a higher degree than its denominator, so "
     "it would answer before its input.",
     "not finite": "is not finite{at}. Change it, or narrow the parameters' ranges.",
@@ -173,7 +180,7 @@ class TransferBlock:
     def _entries(self, values: Array, *, checked: int) -> Entries:
         """The terms at the two anchors and then at ``values``, with their dead times in steps."""
         columns = dict(zip(self._parameters, np.vstack([self._anchors, values]).T, strict=True))
-        constant = self._matrix.constant
+        constant, step = self._matrix.constant, self._sampling.sample_time
         entries = {
             (row, column): [Term(constant[row, column, None])]
             for row, column in np.argwhere(constant).tolist()
@@ -183,6 +190,8 @@ class TransferBlock:
                 terms = terms_of(expression.tree, self._variable, columns)
                 if self._variable == "z":
                     terms = list(map(with_whole_delay, terms))
+                elif step and not self._sampling.is_held:
+                    terms = [new for t in terms for new in with_backward_difference(t, step)]
                 check_order(sum(degree(t.denominators) + max(0, -t.power) for t in terms))
                 if any(term.relative_degree < 0 for term in terms):
                     raise InputError(_PROBLEMS[f"improper in {self._variable}"])
@@ -224,6 +233,9 @@ class TransferBlock:
         for place, expression in self._expressions.items():
             terms = terms_of(expression.tree, self._variable, anchors)
             terms = terms if is_continuous else list(map(with_whole_delay, terms))
+            # A cascade must be proper, so an unfiltered derivative is checked as its integral.
+            integrals = int(any(term.relative_degree < 0 for term in terms))
+            terms = [term._replace(power=term.power - integrals) for term in terms]
             with np.errstate(all="ignore"), self._reading(place):
                 systems = [[M[0] for M in cascade([term], is_continuous)] for term in terms]
                 points = probing_points(np.hstack([[], *(s[4] for s in systems)]), is_continuous)
@@ -233,4 +245,5 @@ class TransferBlock:
                     found += response(system[:4], points)[:, 0, 0] * np.exp(
                         -term.delay[0] * exponents
                     )
-                check_response(found, expression(nominal | {self._variable: points}))
+                wanted = expression(nominal | {self._variable: points}) / points**integrals
+                check_response(found, wanted)

@@ -47,9 +47,12 @@ def is_same(first: Array, second: Array) -> bool:
 
 def without(factors: Sequence[Polynomial], others: Sequence[Polynomial]) -> tuple[Polynomial, ...]:
     """The factors that are left when each of the ``others`` has cancelled one of them."""
-    left = list(factors)
+    left, absent = list(factors), None
     for other in others:
+        if other is absent:  # A power repeats its factor.
+            continue
         place = next((i for i, factor in enumerate(left) if is_same(factor, other)), len(left))
+        absent = other if place == len(left) else None
         del left[place : place + 1]
     return tuple(left)
 
@@ -76,6 +79,23 @@ def terms_of(tree: Node, variable: str, parameters: Mapping[str, Array]) -> list
         )
         result += _merged(group) if shares or any(t.relative_degree < 0 for t in group) else group
     return result
+
+
+def with_backward_difference(term: Term, sample_time: float) -> list[Term]:
+    """A term with a lag of half a step on its unfiltered derivative ``Kd s``, if it has one.
+
+    Tustin's rule turns that into ``Kd (1 − 1/z) / sample_time``, as in a digital PID controller.
+    With no lag it would have a pole at ``z = −1``, and ring for ever.
+    """
+    if term.relative_degree != -1:
+        return [term]
+    gain, lag = term.gain, np.array([[1, sample_time / 2]])
+    with np.errstate(all="ignore"):
+        for factor in term.numerators:
+            gain = gain * factor[:, -1]
+        for factor in term.denominators:
+            gain = gain / factor[:, -1]
+        return _merged([term, Term(-gain * sample_time / 2, (), (lag,), 2, term.delay)])
 
 
 class _Reader(NamedTuple):
@@ -150,7 +170,11 @@ def _by_delay(terms: list[Term]) -> list[list[Term]]:
 
 
 def _common(denominators: list[tuple[Polynomial, ...]]) -> tuple[Polynomial, ...]:
-    return reduce(lambda common, factors: common + without(factors, common), denominators)
+    common: tuple[Polynomial, ...] = ()
+    for factors in denominators:
+        common += without(factors, common)
+        check_order(degree(common))
+    return common
 
 
 def _merged(terms: list[Term]) -> list[Term]:
@@ -190,6 +214,7 @@ def _times(first: Term, second: Term) -> Term:
     denominators = without(first.denominators, second.numerators) + without(
         second.denominators, first.numerators
     )
+    check_order(max(degree(numerators), degree(denominators)))
     gain, delay = first.gain * second.gain, first.delay + second.delay
     return Term(gain, numerators, denominators, first.power + second.power, delay)
 

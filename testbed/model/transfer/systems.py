@@ -9,7 +9,7 @@ from testbed.errors import InputError
 from testbed.linear.arrays import Array
 from testbed.model.checks import located, real_array
 from testbed.model.transfer.cascade import cascade, factors_with_roots
-from testbed.model.transfer.rational import Polynomial, ratio
+from testbed.model.transfer.rational import Polynomial, degree, ratio
 from testbed.model.transfer.response import check_response, probing_points, response
 from testbed.model.transfer.state_space import (
     Sampling,
@@ -41,12 +41,10 @@ def system_fields(
 
     With ``keep_states``, a transfer function is realised by its own library.
     """
-    fields: dict[str, Any] = {}
+    fields = signal_fields(system)
     kind = f"{block}: a {type(system).__name__}"
     if _is_a(system, "control", "StateSpace") or _is_a(system, "control", "TransferFunction"):
         dt = system.dt
-        fields["actuators"] = chosen_labels(system.input_labels, "u")
-        fields["sensors"] = chosen_labels(system.output_labels, "y")
     elif _is_scipy(system):
         dt = 0 if system.dt is None else system.dt
     else:
@@ -80,6 +78,30 @@ def time_fields(dt: float | bool | None, block: str, *, is_dynamic: bool) -> dic
         "time": "continuous" if dt == 0 else "discrete",
         "sample_time": None if dt is True or not dt else dt,
     }
+
+
+def improper_entries(system: Any) -> Array | None:
+    """The entries of a continuous transfer function as expressions in ``s``, if one is improper."""
+    kinds = [("control", "TransferFunction"), ("scipy.signal", "lti")]
+    if hasattr(system, "A") or not any(_is_a(system, *kind) for kind in kinds) or system.dt:
+        return None
+    rows = _factors(system)
+    if all(degree(top) <= degree(bottom) for row in rows for top, bottom in row):
+        return None
+
+    def product(factors: list[Polynomial]) -> str:
+        sums = (" + ".join(f"{c!r}*s^{k}" for k, c in enumerate(f[0].tolist())) for f in factors)
+        return "*".join(f"({text})" for text in sums) or "1"
+
+    return np.array([[f"{product(a)}/({product(b)})" for a, b in row] for row in rows], object)
+
+
+def signal_fields(system: Any) -> dict[str, Any]:
+    """The names that a system gives its inputs and outputs, as arguments for a ``Process``."""
+    if _is_scipy(system):
+        return {"actuators": None, "sensors": None}
+    inputs, outputs = _chosen(system.input_labels, "u"), _chosen(system.output_labels, "y")
+    return {"actuators": inputs, "sensors": outputs}
 
 
 def _realised(system: Any, is_continuous: bool, keep_states: bool) -> list[Array]:
@@ -189,6 +211,6 @@ def _is_scipy(value: object) -> bool:
     return _is_a(value, "scipy.signal", "lti") or _is_a(value, "scipy.signal", "dlti")
 
 
-def chosen_labels(labels: list[str], letter: str) -> list[str] | None:
+def _chosen(labels: list[str], letter: str) -> list[str] | None:
     """The labels, unless they are python-control's own ``u[0]``, ``u[1]``, …"""
     return None if labels == [f"{letter}[{i}]" for i in range(len(labels))] else labels

@@ -32,6 +32,33 @@ def test_a_continuous_controller_is_sampled_by_tustins_rule():
     np.testing.assert_allclose(poles(law), poles(control.c2d(law, 0.1, "tustin")))
 
 
+@pytest.mark.parametrize("Kd", [0.0, 0.03, 0.007])
+def test_an_unfiltered_derivative_is_a_backward_difference(Kd):
+    s, z = control.tf("s"), control.tf([1, 0], 1, 0.1)
+    wanted = -(0.2 + 0.4 * 0.05 * (z + 1) / (z - 1) + Kd * (z - 1) / (0.1 * z))
+    laws = {"Kd": testbed.Uniform(0, 0.03)}
+    for law in (
+        testbed.Controller(transfer="-0.2 (1 + 1/(0.5s) + 5 Kd s)", time="continuous"),
+        testbed.Controller(transfer="-(Kd s² + 0.2s + 0.4)/s", time="continuous"),
+        -(0.2 + 0.4 / s + Kd * s),
+    ):
+        scenario = testbed.Scenario(PROCESS, law, testbed.Kalman(), parameters=laws)
+        blocks = scenario.realise([[Kd]])
+        found = control.ss(blocks.Ac[0], blocks.Bc[0], blocks.Cc[0], blocks.Dc[0], 0.1)
+        assert found([2j, -3]) == pytest.approx(wanted([2j, -3]), rel=1e-12)
+
+
+def test_a_derivative_is_wired_by_name_and_needs_a_sample_time():
+    process = testbed.Process(-1, 1, [1, 2], sensors=["a", "b"], time="continuous")
+    law = control.tf([-0.1, -1], 1, inputs="b")
+    sampled = testbed.Scenario(process, law, testbed.Kalman(), sample_time=0.1)
+    assert sampled.realise(np.empty((1, 0))).Dc[0, 0] == pytest.approx([0, -2])
+    with pytest.raises(testbed.InputError, match="Only a controller in a loop with a sample_time"):
+        testbed.Scenario(process, law, testbed.Kalman())
+    with pytest.raises(testbed.InputError, match="only for a first derivative"):
+        poles(control.tf([1, 0, 0], 1))
+
+
 def test_a_process_with_no_sample_time_takes_the_controllers():
     process, law = control.ss(0.9, 1, 1, 0, True), control.ss(0.2, 1, -0.1, 0, 0.1)
     assert testbed.Scenario(process, law, testbed.Kalman()).sample_time == 0.1
