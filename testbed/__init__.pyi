@@ -1,4 +1,4 @@
-from .analysis.defence.allocation import allocate as allocate
+from .advice.allocation import allocate as allocate
 from .analysis.defence.placement import place as place
 from .analysis.defence.result import Allocation as Allocation
 from .analysis.defence.result import Placement as Placement

@@ -23,6 +23,9 @@ def allocate(
     residuals: o.Residuals = None,
     budget: Annotated[float, option("What may be spent. A channel costs 1 by default.")] = 1,
     metric: Annotated[str, option("What to minimise.", metavar="var|cvar|nominal")] = "var",
+    harm: Annotated[
+        str, option("The impact, or the share of a limit that is reached.", metavar="impact|peak")
+    ] = "impact",
     method: Method = "auto",
     time_limit: TimeLimit = None,
     out: o.Out = None,
@@ -31,27 +34,13 @@ def allocate(
     **options: Any,
 ) -> None:
     """Which of the open channels to protect, within a budget."""
-    options |= {"metric": metric, "method": method, "time_limit": time_limit}
+    options |= {"metric": metric, "harm": harm, "method": method, "time_limit": time_limit}
     o.check_targets(out, plot)
     with progress() as report:
         model = o.scenario(scenario, actuators, sensors, residuals)
         result = testbed.allocate(model, budget=budget, progress=report, **options)
-    document = fields(result, "protected") | search_document(result)
-    document["candidates"] = _records(result.data.drop_dims("budget"))
-    show(result, {**document, "seed": options["seed"]}, json)
+    show(result, result.to_json(), json)
     if out:
         testbed.write_result(result, out)
     if plot:
         verification.plots.save(verification.plots.allocation(result), plot)
-
-
-def search_document(result: Any) -> dict[str, Any]:
-    """The JSON keys that `allocate` and `place` share."""
-    document = fields(result, "risk optimal lower_bound cost metric least_budget evaluated")
-    document["fresh"] = result.fresh and fields(result.fresh, RISK_FIELDS)
-    document["curve"] = _records(result.data.drop_dims("candidate", errors="ignore"))
-    return document
-
-
-def _records(table: Any) -> list[dict[str, Any]]:
-    return table.to_dataframe().reset_index().to_dict("records")

@@ -6,7 +6,7 @@ import testbed
 import verification
 from testbed.signatures import options_of
 from verification.cli import options as o
-from verification.cli.allocate import Method, TimeLimit, search_document
+from verification.cli.allocate import Method, TimeLimit
 from verification.cli.options import option
 from verification.cli.sampling import sampling_flags
 from verification.cli.terminal import fields, progress, show
@@ -40,8 +40,7 @@ def place(
         result = testbed.place(
             model, budget=budget, attackers=attackers, progress=report, **options
         )
-    document = fields(result, "watched attacked") | search_document(result)
-    show(result, {**document, "seed": options["seed"]}, json)
+    show(result, result.to_json(), json)
     if out:
         testbed.write_result(result, out)
     if plot:

@@ -15,6 +15,7 @@ from verification.plots._placement import budgets
 from verification.plots._style import (
     BLUE,
     ORANGE,
+    RED,
     Size,
     dataset,
     literal,
@@ -67,6 +68,9 @@ def allocation(result: Any, *, size: Size = None, title: bool = True) -> Figure:
     series = {f"{metric} at β = {data.attrs['beta']:g}": data["risk"].values}
     series["nominal"] = data["nominal_impact"].values
     _bars(right, list(data["candidate"].values), series)
+    if data.attrs.get("harm") == "peak":
+        right.axvline(1, color=RED, linestyle=":")
+        right.set_xlabel("share of the limit that can be reached")
     return figure
 
 

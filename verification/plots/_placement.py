@@ -13,7 +13,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from scipy.sparse.csgraph import shortest_path
 
-from testbed.analysis.defence.selection import METRIC_NAMES
+from testbed.analysis.defence.selection import RISK_NAMES
 from testbed.linear.arrays import Array
 from testbed.result import figure as number
 from verification.plots._style import (
@@ -40,6 +40,11 @@ ROOMY_INCHES = 3.0
 SHORT_NAME, SHORT_LIST = 3, 24
 
 
+def risk_name(data: xr.Dataset) -> str:
+    """What a search minimised. Files of the first release name no harm."""
+    return RISK_NAMES[data.attrs.get("harm", "impact")][data.attrs["metric"]]
+
+
 @styled
 def placement(
     result: Any, *, ax: Axes | None = None, size: Size = None, title: bool = True
@@ -55,7 +60,7 @@ def placement(
     _draw_network(axes, *(json.loads(data.attrs[k]) for k in ("network", "watched", "attacked")))
     if title:
         budget, risk = data["budget"].values[-1], data["best_risk"].values[-1]
-        outcome = f"{METRIC_NAMES[data.attrs['metric']]} {number(risk, 5)}"
+        outcome = f"{risk_name(data)} {number(risk, 5)}"
         outcome = outcome if risk < math.inf else "no set bounds the risk"
         axes.set_title(f"Where to watch with a budget of {budget:g}: {outcome}", pad=14)
     return figure
@@ -84,7 +89,7 @@ def budgets(
     else:
         axes.set_ylim(0, 1.25 * risk[risk < math.inf].max() or 1)
     margin = 0.12 * (budget[-1] or 1)
-    axes.set(xlabel="budget", ylabel=METRIC_NAMES[data.attrs["metric"]])
+    axes.set(xlabel="budget", ylabel=risk_name(data))
     axes.set_xlim(budget[0] - margin, budget[-1] + margin)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if "best_reply" in data:

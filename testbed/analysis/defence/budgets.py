@@ -10,12 +10,14 @@ import xarray as xr
 from testbed.analysis.defence.search import NOTHING, Choice, Search
 from testbed.analysis.defence.selection import Items, Selection
 from testbed.analysis.gain import gain
+from testbed.analysis.problem import Problem
 from testbed.analysis.risk import Risk, listed, summarise, worst_plant
 from testbed.analysis.running.sampling import Settings
 from testbed.errors import InputError
 from testbed.files.results import provenance
 from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
+from testbed.notes import Note
 from testbed.options import between, choice
 
 # The most points on the curve of risk against budget.
@@ -31,7 +33,7 @@ class Findings:
     risk: float
     curve: dict[float, Items]
     least_budget: float | None
-    notes: list[str]
+    notes: list[Note]
 
 
 def checked_seconds(budget: float, metric: str, method: str, time_limit: float | None) -> float:
@@ -64,11 +66,13 @@ def explore(
         elif time.monotonic() < search.deadline and (point := search.best(smaller)).optimal:
             curve[smaller] = _worth_naming(problem, point)
     if not found.optimal:
-        notes.append("The time limit ended the search, so a better set may exist.")
+        text = "The time limit ended the search, so a better set may exist."
+        notes.append(Note(text, "time-limit", "caution"))
     elif risk == math.inf:
         search.deadline = min(search.deadline, time.monotonic() + patience)
-        least_budget, note = _least_budget(search, budget)
-        notes.append(f"No set within the budget bounds the risk. {note}")
+        least_budget, remedy = _least_budget(search, budget)
+        text = f"No set within the budget bounds the risk. {remedy}"
+        notes.append(Note(text, "budget-too-small", "warning"))
     return Findings(found, curve[budget], risk, dict(sorted(curve.items())), least_budget, notes)
 
 
@@ -132,29 +136,44 @@ def curve_table(problem: Selection, findings: Findings, settings: Settings) -> x
 
 def second_look(
     problem: Selection, left: Scenario, settings: Settings
-) -> tuple[Risk | None, tuple[str, ...]]:
+) -> tuple[Risk | None, tuple[Note, ...]]:
     """The winner's risk on fresh draws, if plants were sampled, and the notes on what is left."""
+    said = (*settings.notes, *model_notes(problem.scenario))
     if not problem.is_sampled:
-        return None, gain(left, terminal=settings.terminal, energy=settings.energy).notes
+        notes = gain(left, terminal=settings.terminal, energy=settings.energy).notes
+        return None, tuple(note for note in notes if note not in said)
     values = left.draw(settings.samples, np.random.default_rng([settings.seed, 1]))
     records = problem.runner.run(left, values, "fresh draws")
     worst = worst_plant(left, values, records, problem.runner)
     fresh = summarise(left, settings, values, records, worst)
-    return fresh, tuple(note for note in fresh.notes if note not in settings.notes)
+    return fresh, tuple(note for note in fresh.notes if note not in said)
 
 
-def caveats(problem: Selection, settings: Settings) -> list[str]:
+def caveats(problem: Selection, settings: Settings) -> list[Note]:
     """What a reader should know about the impacts behind any search."""
     notes = list(settings.notes) if problem.is_sampled else []
     for plant in problem.unbounded_plants[:1]:
         where = listed(dict(zip(problem.scenario.parameters, plant.point, strict=True)))
-        notes.append(
+        text = (
             f"With some sets, a plant that no sample hit has no finite impact, such as the one at "
             f"{where}. The CVaR of those sets counts as infinite."
         )
+        notes.append(Note(text, "unbounded-between-samples", "caution"))
     if problem.doubtful:
-        notes.append(
+        text = (
             f"In the search, {problem.doubtful} impact(s) were undecided or failed, and count as "
             "infinite."
         )
+        notes.append(Note(text, "doubtful-impacts", "caution"))
     return notes
+
+
+def uncertainty_left_out(items: str) -> Note:
+    """The note on a nominal choice of ``items`` for an uncertain scenario."""
+    text = f"The uncertainty was left out. The metric var may choose other {items}."
+    return Note(text, "uncertainty-left-out", "caution")
+
+
+def model_notes(scenario: Scenario) -> tuple[Note, ...]:
+    """What the scenario has that an impact leaves out."""
+    return Problem.at(scenario).notes

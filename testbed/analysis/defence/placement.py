@@ -13,19 +13,23 @@ from testbed.analysis.defence.budgets import (
     checked_seconds,
     curve_table,
     explore,
+    model_notes,
     plants,
     second_look,
+    uncertainty_left_out,
 )
 from testbed.analysis.defence.hearing import WatchingBounds
 from testbed.analysis.defence.result import Placement
 from testbed.analysis.defence.search import BranchAndBound, Exhaustive, Search
 from testbed.analysis.defence.selection import Items, Metric
 from testbed.analysis.defence.watching import Watching
-from testbed.analysis.gain import alarm_count, gain
+from testbed.analysis.gain import gain
+from testbed.analysis.problem import Limits
 from testbed.analysis.risk import check_some_stable
 from testbed.analysis.running.sampling import Sampling, Settings
 from testbed.errors import InputError, NumericalError, UnstableLoopError
 from testbed.model.scenario import Scenario
+from testbed.notes import Note
 from testbed.options import Model, whole, with_open_channels
 from testbed.result import channel_list
 from testbed.signatures import options_of
@@ -76,9 +80,7 @@ def place(
     settings = sampling.settings()
     seconds = checked_seconds(budget, metric, method, time_limit)
     attackers = _checked_attackers(scenario, attackers)
-    if not scenario.residual_names:
-        raise InputError(f"{scenario.name}: there is no residual to choose from.")
-    alarm_count(scenario, settings.terminal)
+    Limits.of(scenario, settings.terminal, settings.energy).need_alarm("a choice of residuals")
     with sampling.running(scenario) as runner, one_thread:
         deadline, values = time.monotonic() + seconds, plants(scenario, metric, settings)
         problem = Watching(scenario, values, metric, settings.beta, runner, attackers)
@@ -115,16 +117,16 @@ def _placement(problem: Watching, findings: Findings, settings: Settings) -> Pla
     attack = replies[watched]
     if findings.risk < math.inf:
         fresh, remarks = second_look(problem, problem.facing(watched, attack), settings)
-        notes += [f"Against the best reply: {remark}" for remark in remarks]
+        notes += [remark.after("Against the best reply: ") for remark in remarks]
     elif problem.is_unstable:
         attack, replies = frozenset(), dict.fromkeys(replies, frozenset())
     else:
         is_always = problem.risks.get(problem.everything) == math.inf
         tried = problem.everything if is_always else findings.found.chosen
         attack = replies[watched] = problem.best_reply(tried)
-        notes.append(_escape(problem, tried, attack, settings))
+        notes.append(Note(_escape(problem, tried, attack, settings), "escaping-attack", "warning"))
     if problem.scenario.parameters and not problem.is_sampled:
-        notes.append("The uncertainty was left out. The metric var may choose other residuals.")
+        notes.append(uncertainty_left_out("residuals"))
     return Placement(
         watched=problem.names(watched),
         attacked=problem.attack_names(attack),
@@ -136,7 +138,8 @@ def _placement(problem: Watching, findings: Findings, settings: Settings) -> Pla
         fresh=fresh,
         least_budget=findings.least_budget,
         evaluated=len(problem.risks),
-        notes=(*notes, *caveats(problem, settings)),
+        notes=(*notes, *caveats(problem, settings), *model_notes(problem.scenario)),
+        seed=settings.seed,
         data=_table(problem, findings, replies, settings),
     )
 
@@ -152,7 +155,7 @@ def _escape(problem: Watching, watched: Items, attack: Items, settings: Settings
     except (UnstableLoopError, NumericalError):
         return note + "has no finite risk."
     note += "escapes on some of the plants." if found.bounded else f"escapes. {found.reason}"
-    return note + " A limit on the attack's energy would rank the sets." * (not settings.energy)
+    return note if settings.energy else f"{note} A limit on the attack's energy would rank the sets."
 
 
 def _table(

@@ -5,21 +5,32 @@ The items are channels to protect, or residuals to watch. Every set is judged on
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from testbed.analysis.risk import Worst, worst_plant
+from testbed.analysis.risk import Worst, worst_by
 from testbed.analysis.running import statistics
-from testbed.analysis.running.runner import Runner, evaluate
+from testbed.analysis.running.runner import Runner
 from testbed.linear.arrays import Array
 from testbed.linear.solvers.batch import Outcome
 from testbed.model.scenario import Scenario
 from testbed.result import channel_list
 
 Metric = Literal["var", "cvar", "nominal"]
-METRIC_NAMES = {"var": "VaR", "cvar": "CVaR", "nominal": "nominal impact"}
+Harm = Literal["impact", "peak"]
+#: What is minimised, by the harm and the metric.
+RISK_NAMES = {
+    "impact": {"var": "VaR", "cvar": "CVaR", "nominal": "nominal impact"},
+    "peak": {
+        "var": "VaR of the limit's share",
+        "cvar": "CVaR of the limit's share",
+        "nominal": "nominal share of the limit",
+    },
+}
 #: Positions in a list of names.
 Items = frozenset[int]
 
@@ -27,6 +38,13 @@ Items = frozenset[int]
 TIE = 1e-7
 # Sums of decimal costs may pass the budget by rounding.
 COST_SLACK = 1e-12
+
+
+def protecting(scenario: Scenario, names: Collection[str]) -> Scenario:
+    """The scenario with these of its open channels closed."""
+    left = [name for name in scenario.channels if name not in names]
+    actuators = [name for name in left if name in scenario.actuator_names]
+    return scenario.with_channels(actuators, left[len(actuators) :])
 
 
 class Selection(ABC):
@@ -120,9 +138,8 @@ class Selection(ABC):
 
     def opening(self, channels: Items) -> Scenario:
         """The scenario with only these of its open channels left open."""
-        names = [self.scenario.channels[index] for index in sorted(channels)]
-        actuators = [name for name in names if name in self.scenario.actuator_names]
-        return self.scenario.with_channels(actuators, names[len(actuators) :])
+        closed = [name for i, name in enumerate(self.scenario.channels) if i not in channels]
+        return protecting(self.scenario, set(closed))
 
     def measure(self, impacts: Array) -> Array:
         """The metric of the samples, along the last axis."""
@@ -152,7 +169,10 @@ class Selection(ABC):
             return risk
         if self.meets_unbounded_plant(scenario):
             return math.inf
-        worst = worst_plant(scenario, self.values, records, self.runner)
+        sampled = records["impact"], records["outcome"]
+        worst = worst_by(
+            partial(self._harms, scenario), scenario, self.values, sampled, self.runner.progress
+        )
         if worst.impact < math.inf:
             return risk
         self.unbounded_plants.append(worst)
@@ -163,5 +183,10 @@ class Selection(ABC):
         points = [plant.point for plant in self.unbounded_plants if plant.is_reached]
         if not points:
             return False
-        found = evaluate(scenario, np.array(points), self.runner.terminal, self.runner.energy)
-        return bool(((found["impact"] == math.inf) & (found["outcome"] != Outcome.FAILED)).any())
+        harms, outcomes = self._harms(scenario, np.array(points))
+        return bool(((harms == math.inf) & (outcomes != Outcome.FAILED)).any())
+
+    def _harms(self, scenario: Scenario, points: Array) -> tuple[Array, Array]:
+        """The harm and the outcome on a few plants, with no workers and no checkpoint."""
+        records = replace(self.runner, submit=None, checkpoint=None).run(scenario, points)
+        return records["impact"], records["outcome"]

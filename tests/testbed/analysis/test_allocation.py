@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.analysis.defence import allocation, budgets, search
+from testbed.advice import allocation
+from testbed.analysis.defence import budgets, search
 from testbed.analysis.defence.protection import Protecting, ProtectionBounds
 from testbed.analysis.running import statistics
 from testbed.analysis.running.runner import Runner
