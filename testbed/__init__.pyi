@@ -1,4 +1,6 @@
 from .advice.allocation import allocate as allocate
+from .advice.hardening.harden import harden as harden
+from .advice.hardening.result import Hardening as Hardening
 from .analysis.defence.placement import place as place
 from .analysis.defence.result import Allocation as Allocation
 from .analysis.defence.result import Placement as Placement
@@ -9,8 +11,6 @@ from .analysis.gain.invariant_zeros import ZeroStructure as ZeroStructure
 from .analysis.gain.invariant_zeros import zeros as zeros
 from .analysis.gain.storage import Certificate as Certificate
 from .analysis.gain.storage import certificate as certificate
-from .analysis.hardening.choice import harden as harden
-from .analysis.hardening.result import Hardening as Hardening
 from .analysis.risk.estimate import risk as risk
 from .analysis.risk.result import Risk as Risk
 from .analysis.running.statistics import samples_needed as samples_needed

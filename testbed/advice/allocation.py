@@ -12,14 +12,14 @@ import xarray as xr
 
 from testbed.advice.peaks import LargestShare, ShareBounds
 from testbed.analysis.defence.budgets import (
-    model_notes,
-    uncertainty_left_out,
     caveats,
     checked_seconds,
     curve_table,
     explore,
+    model_notes,
     plants,
     second_look,
+    uncertainty_left_out,
 )
 from testbed.analysis.defence.protection import Protecting, ProtectionBounds
 from testbed.analysis.defence.result import Allocation
@@ -27,11 +27,11 @@ from testbed.analysis.defence.search import Bounds, BranchAndBound, Exhaustive, 
 from testbed.analysis.defence.selection import RISK_NAMES, TIE, Harm, Items, Metric, protecting
 from testbed.analysis.risk import check_some_stable
 from testbed.analysis.running.sampling import Sampling, Settings
+from testbed.errors import InputError
 from testbed.model.scenario import Scenario, as_scenario
+from testbed.notes import Note, merged
 from testbed.options import Model, choice
 from testbed.result import channel_list, figure
-from testbed.errors import InputError
-from testbed.notes import Note, merged
 from testbed.safety import judge
 from testbed.signatures import options_of
 from testbed.threads import one_thread
@@ -39,7 +39,10 @@ from testbed.threads import one_thread
 # Up to this many affordable sets, all are tabulated, and a nominal choice is compared with VaR's.
 FEW_SETS = 16
 RESAMPLES = 400
-BOUNDS: dict[Harm, Callable[[Protecting], Bounds]] = {"impact": ProtectionBounds, "peak": ShareBounds}
+BOUNDS: dict[Harm, Callable[[Protecting], Bounds]] = {
+    "impact": ProtectionBounds,
+    "peak": ShareBounds,
+}
 
 
 @options_of(Sampling)
@@ -159,7 +162,9 @@ def _allocation(
 def _with_verdict(result: Allocation, scenario: Scenario, options: dict[str, Any]) -> Allocation:
     """The result, with the verdict that ``reach`` gives once the best set is protected."""
     # The checkpoint belongs to the search, and a verdict is always on attacks that need not end.
-    options = {key: value for key, value in options.items() if key not in ("checkpoint", "terminal")}
+    options = {
+        key: value for key, value in options.items() if key not in ("checkpoint", "terminal")
+    }
     verdict = judge(protecting(scenario, result.protected), **options)
     notes = list(result.notes)
     if verdict.safety != "safe":

@@ -25,7 +25,9 @@ class LargestShare:
         if (stable := records["outcome"] != Outcome.UNSTABLE).any():
             shares = limit_shares(scenario, values[stable]).max(axis=1)
             records["impact"][stable] = shares
-            records["outcome"][stable] = np.where(shares < math.inf, Outcome.BOUNDED, Outcome.UNBOUNDED)
+            records["outcome"][stable] = np.where(
+                shares < math.inf, Outcome.BOUNDED, Outcome.UNBOUNDED
+            )
         return records
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from verification.checks.hardening import NO_FILTER
+from testbed.advice.hardening.witness import NO_FILTER
 from verification.checks.lower import ANY_IMPACT, WORST_ATTACK, growth_check
 from verification.checks.peaks import REACHED
 from verification.checks.result import CLAIM, Verification

@@ -7,9 +7,8 @@ import verification
 from testbed.signatures import options_of
 from verification.cli import options as o
 from verification.cli.options import option
-from verification.cli.risk import RISK_FIELDS
 from verification.cli.sampling import sampling_flags
-from verification.cli.terminal import fields, progress, show
+from verification.cli.terminal import progress, show
 
 Method = Annotated[str, option("Prune, or try every set.", metavar="auto|exhaustive")]
 TimeLimit = Annotated[float | None, option("Seconds, then give the best set so far.")]

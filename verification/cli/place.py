@@ -9,7 +9,7 @@ from verification.cli import options as o
 from verification.cli.allocate import Method, TimeLimit
 from verification.cli.options import option
 from verification.cli.sampling import sampling_flags
-from verification.cli.terminal import fields, progress, show
+from verification.cli.terminal import progress, show
 
 
 @options_of(sampling_flags)

@@ -155,7 +155,9 @@ def _escape(problem: Watching, watched: Items, attack: Items, settings: Settings
     except (UnstableLoopError, NumericalError):
         return note + "has no finite risk."
     note += "escapes on some of the plants." if found.bounded else f"escapes. {found.reason}"
-    return note if settings.energy else f"{note} A limit on the attack's energy would rank the sets."
+    return (
+        note if settings.energy else f"{note} A limit on the attack's energy would rank the sets."
+    )
 
 
 def _table(

@@ -67,7 +67,7 @@ class Filter(NamedTuple):
 
 
 def filtered_detector(scenario: Scenario, added: Filter) -> Detector:
-    """The scenario's detector followed by the filter, with the same threshold."""
+    """The scenario's detector followed by the filter, with the same threshold and window."""
     b = scenario.realise_compactly(scenario.point()[None])
     if any(M.ndim > 2 for M in (b.Ae, b.Be, b.Ke, b.Ce, b.De, b.Ee)):
         raise InputError(
@@ -77,4 +77,5 @@ def filtered_detector(scenario: Scenario, added: Filter) -> Detector:
     A, B, C, D = added.after(b.Ae, np.hstack([b.Be, b.Ke]), b.Ce, np.hstack([b.De, b.Ee]))
     (Be, Ke), (De, Ee) = (np.split(M, [b.Be.shape[1]], axis=1) for M in (B, D))
     given: dict[str, Any] = {"A": A, "B": Be, "K": Ke, "C": C, "D": De, "E": Ee}
-    return Detector(**{k: M for k, M in given.items() if M.size}, threshold=scenario.threshold)
+    given = {key: M for key, M in given.items() if M.size}
+    return Detector(**given, threshold=scenario.threshold, window=scenario.window)

@@ -13,7 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.linalg
 
-from testbed.analysis.gain import realised
+from testbed.analysis.problem import Limits, Problem
 from testbed.analysis.reach import (
     ResidualNoise,
     factored,
@@ -25,6 +25,7 @@ from testbed.analysis.reach import (
 )
 from testbed.errors import InputError, NumericalError
 from testbed.linear.arrays import Array
+from testbed.linear.integrators import poles_of
 from testbed.linear.solvers.peak import Peak, find_peak
 from testbed.linear.system import Matrices
 from testbed.model.alarms import check_sampled
@@ -147,11 +148,12 @@ class Limit:
 
 def require_noise(scenario: Scenario) -> None:
     """Refuse a scenario for which filters cannot be compared at equal noise."""
+    Limits.of(scenario).need_alarm("a better filter")
     check_sampled(scenario)
     if scenario.alarm == "each" and len(scenario.residual_names) > 1:
         raise InputError(
             f"{scenario.name}: a filter mixes the residuals, so they cannot keep a threshold "
-            'each. Set detector.alarm = "total", or pick one residual.'
+            'each. Set alarm = "total", or pick one residual.'
         )
     if is_quiet(scenario.noise):
         raise InputError(
@@ -163,7 +165,14 @@ def require_noise(scenario: Scenario) -> None:
 def detector_limit(scenario: Scenario, point: Array) -> Limit:
     """The limit at a point where the gain is finite and positive, under the scenario's noise."""
     require_noise(scenario)
-    with realised(scenario, point) as loop:
+    problem = Problem.of(scenario, point[None])
+    with problem.working():
+        loop = problem.given.pick(0)
+        if poles_of(loop.A, continuous=False).is_integrator.any():
+            raise InputError(
+                f"{scenario.name}: the loop has a mode at z = 1, in which noise builds up without "
+                "end. Write the model without it, such as in relative angles or with a leak."
+            )
         noise = residual_noise(scenario, point[None], scenario.noise)[0]
         if not noise.factor.any():
             raise InputError(

@@ -7,12 +7,12 @@ import pytest
 from scipy import signal
 
 import testbed
+from testbed.advice.hardening.witness import witness_limit
 from testbed.analysis.hardening import limit
 from testbed.analysis.hardening.bank import Bank
 from testbed.analysis.hardening.program import least_trace
 from tests.support import physical
 from tests.support.models import moving_zero
-from verification.checks.hardening import witness_limit
 
 NOISE = testbed.Noise(process=0.01, measurement=0.05)
 

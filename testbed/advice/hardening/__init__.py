@@ -1,0 +1,1 @@
+"""A better detector, with what it gains and what it makes worse."""
