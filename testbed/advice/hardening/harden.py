@@ -210,9 +210,9 @@ def _design_notes(result: Hardening, new: Redesign, keep: float, order: int | No
     notes = []
     if result.order > 0:
         text = (
-            "Warning: the noise's mean energy is the same, but it usually varies more, which raises "
-            "the false alarms at the same threshold. If yours was set from the noise, set it again "
-            "with `oog calibrate`. The impact changes in proportion."
+            "Warning: the noise's mean energy is the same, but it usually varies more, which "
+            "raises the false alarms at the same threshold. If yours was set from the noise, set "
+            "it again with `oog calibrate`. The impact changes in proportion."
         )
         notes.append(Note(text, "more-false-alarms", "warning"))
     if infinite := int(np.isinf(new.before).sum()):

@@ -99,7 +99,8 @@ class Hardening(Result):
     def to_json(self) -> dict[str, Any]:
         names = (
             "before after limit improvement improvement_at_equal_rate order samples var_before "
-            "var_after heard protect free_before free_after threshold_factor false_alarm_rate window"
+            "var_after heard protect free_before free_after threshold_factor false_alarm_rate "
+            "window"
         )
         return self._json(*names.split()) | {
             "fresh_var_before": self.fresh_before and self.fresh_before.value_at_risk,

@@ -29,7 +29,7 @@ LIMIT_ERROR = 2e-3
 class Redesign:
     """A scenario with a filter after its residual, at the same threshold.
 
-    ``points`` are the plants of the design, the nominal one first, and ``before`` their old impacts.
+    ``points`` are the plants of the design, the nominal one first, and ``before`` their impacts.
     """
 
     scenario: Scenario
