@@ -146,12 +146,12 @@ def second_look(
     records = problem.runner.run(left, values, "fresh draws")
     worst = worst_plant(left, values, records, problem.runner)
     fresh = summarise(left, settings, values, records, worst)
-    return fresh, tuple(note for note in fresh.notes if note not in said)
+    return fresh, tuple(Note(note, "fresh") for note in fresh.notes if note not in said)
 
 
 def caveats(problem: Selection, settings: Settings) -> list[Note]:
     """What a reader should know about the impacts behind any search."""
-    notes = list(settings.notes) if problem.is_sampled else []
+    notes = [Note(note, "sampling") for note in settings.notes] if problem.is_sampled else []
     for plant in problem.unbounded_plants[:1]:
         where = listed(dict(zip(problem.scenario.parameters, plant.point, strict=True)))
         text = (
