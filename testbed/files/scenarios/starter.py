@@ -42,10 +42,19 @@ distribution = "uniform"
 range = [0.8, 1.2]
 nominal = 1.0
 
+# Named numbers and expressions, for use in any other expression. `oog compare --vary` sweeps one.
+[definitions]
+effort = 1.0
+
 # {equation},  y = C x + D u.  The harm is the energy of y_p = CJ x + DJ u.
 # Here it is what the sensors would read with a gain of 1. An omitted matrix is zero.
 # To name the signals, add actuators = ["pump", ...], sensors = [...] and outputs = [...].
-# For a transfer function, write transfer = [["2*exp(-3*s)/(5*s + 1)"]] in place of the matrices.
+# For a transfer function, write transfer = [["2e^(-3s)/(5s + 1)"]] in place of the matrices.
+# For a nonlinear process, give these in their place, and fix the pump in [operating_point]:
+#   actuators = ["pump"]
+#   equations = {{ h = "pump - 0.3*sqrt(h)" }}
+#   readings = {{ level = "gain * h" }}
+#   guess = {{ h = 10 }}
 [process]
 time = "{time}"
 {matrices}
@@ -54,7 +63,7 @@ time = "{time}"
 [controller]
 design = "lqg"
 Q = 1.0  # Weight of the state.
-R = 1.0  # Weight of the input: raise it for gentler control.
+R = "effort"  # Weight of the input: raise it for gentler control.
 W = 1.0  # Covariance of the process noise.
 V = 1.0  # Covariance of the measurement noise.
 
@@ -64,15 +73,23 @@ design = "kalman"
 W = 1.0
 V = 1.0
 threshold = 1.0  # The alarm is raised when the energy of y_r passes this.
+# window = 50  # Sum that energy over the latest 50 steps, and not over all time.
 
 # The channels that are open to attack. The sensors are {sensors}.
 [attack]
 {actuators}sensors = []
 
-# `oog reach` sets each output beside its limit, and `oog harden` needs the noise. For example:
+# `oog reach` says whether an output can pass its limit before any alarm, and `oog harden` needs the
+# noise. A pair [low, high] is in the signal's own values, and a single number is a deviation.
 # [units]
 # P1 = "m"
-# [limits]
+# [operating_point]  # The values at rest, where they are not 0.
+# A1 = 40
+# [ranges]  # Where an actuator or a sensor saturates.
+# A1 = [0, 100]
+# [alarms]  # High and low alarms, on a reading, a command or a residual.
+# S1 = [-2, inf]
+# [limits]  # What counts as unsafe.
 # P1 = 0.5
 # [noise]
 # measurement = 0.01  # The standard deviation on each sensor.

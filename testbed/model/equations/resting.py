@@ -26,6 +26,9 @@ _CLEARLY_FURTHER = 3
 #: of a smooth function grows 64 times between them, and that of a kink 8 times at most.
 _KINK_STEP, _LEAST_GROWTH = 1e-7, 12
 
+#: A value under this share of its guess may be a zero that the search did not quite reach.
+_NEARLY_ZERO = 1e-9
+
 #: A bend under this share of an expression's size may be rounding.
 _ROUNDING = 1e-11
 
@@ -161,15 +164,16 @@ class Equations(NonlinearSystem):
             raise self._no_steady_state(search.points[0])
         roots = search.points[search.found]
         distances = np.abs((roots - guess) / balance.sizes).max(axis=1)
-        # Among a continuum of roots, the one that the guess itself leads to is the natural choice.
-        is_first_loose = balance.loose_unknown(roots[0], self._nominal) is not None
-        nearest = 0 if is_first_loose else int((distances <= distances.min() + SAME_ROOT).argmax())
+        nearest = int((distances <= distances.min() + SAME_ROOT).argmax())
         root = self._with_zeros(roots[nearest])
         if (loose := balance.loose_unknown(root, self._nominal)) is not None:
+            if balance.loose_unknown(roots[0], self._nominal) is not None:
+                root = self._with_zeros(roots[0])  # Of a continuum, the one the guess leads to.
             name = self.variables[self._free[loose]]
             text = (
                 f"The equations do not settle where {name} rests: to first order, any value "
-                f"nearby is steady too. It is taken as {root[loose]:.6g}, from process.guess."
+                f"nearby is steady too. It is taken as {root[loose]:.6g}. To choose another, "
+                "give it in process.guess."
             )
             return root, True, (Note(text, "steady-state-not-isolated", "caution"),)
         gaps = np.abs(roots - root) / np.maximum(np.abs(root), balance.sizes)
@@ -192,7 +196,7 @@ class Equations(NonlinearSystem):
 
     def _with_zeros(self, root: Array) -> Array:
         """A root with 0 for each value that only the search's tolerance keeps from it."""
-        rounded = np.where(np.abs(root) < SAME_ROOT**1.5 * self._balance.sizes, 0.0, root)
+        rounded = np.where(np.abs(root) < _NEARLY_ZERO * self._balance.sizes, 0.0, root)
         left = np.abs(
             self._balance.residual(np.array([rounded, root]), np.tile(self._nominal, (2, 1)))
         )
@@ -223,7 +227,10 @@ class Equations(NonlinearSystem):
         sizes = np.maximum(np.abs(point), self.sizes)
         slopes = self._model.jacobian(point[None], values[None])[0]
         multiples = np.array([[1], [8]]) * np.arange(-2, 3)
-        moves = _KINK_STEP * multiples[..., None, None] * np.diag(sizes)
+        # A value far below its guess, such as a trace of a species, must not be stepped past 0.
+        is_zero = np.abs(point) < _NEARLY_ZERO * sizes
+        steps = np.minimum(_KINK_STEP * sizes, np.where(is_zero, np.inf, np.abs(point) / 1000))
+        moves = multiples[..., None, None] * np.diag(steps)
         around = (point + moves).reshape(-1, len(point))
         results = self._model.values(around, np.tile(values, (len(around), 1)))
         results = results.reshape(*moves.shape[:3], -1).swapaxes(2, 3)

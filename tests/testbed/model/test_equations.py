@@ -183,6 +183,12 @@ def test_a_state_that_can_rest_anywhere_or_in_two_near_places_gets_a_caution():
     assert "Another is at x = 9" in well.notes[0]
 
 
+def test_a_state_far_below_its_guess_gets_its_slope():
+    for given in {"c": "u/1000 - sqrt(c)"}, lambda c, u: u / 1000 - np.sqrt(c):
+        trace = simple(given, at={"u": 1}, guess={"c": 1})
+        assert testbed.closed_loop(trace).A.item() == pytest.approx(-500, rel=1e-7)
+
+
 def test_a_steady_state_is_followed_where_its_stability_changes():
     laws = {"spring": Uniform(0.5, 2.5)}
     rod = simple({"a": "w", "w": "sin(a) - spring*a - w + u"}, parameters=laws)
