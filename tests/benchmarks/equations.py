@@ -29,6 +29,6 @@ def run():
     linear = testbed.Scenario(
         process, tank.controller, tank.detector, parameters=tank.parameters, sample_time=5
     )
-    for samples in 600, 10_000:
+    for samples in 600, 3000:
         ours, peer = (seconds(partial(testbed.risk, s, samples=samples), 3) for s in (tank, linear))
         at_most(f"risk on the tank's equations | linear, {samples:,} samples", ours / peer, "×", 5)

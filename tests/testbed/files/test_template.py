@@ -1,10 +1,12 @@
+import re
+
 import numpy as np
 import pytest
 import scipy.io
 
 import testbed
 from testbed.errors import InputError
-from testbed.files.scenarios.loading import load
+from testbed.files.scenarios.loading import load, loads
 from testbed.files.scenarios.starter import template
 
 A, B, C = np.array([[0.5, 1], [0, -0.25]]), np.array([[0.0], [2.0]]), np.array([[1.0, 0.0]])
@@ -41,6 +43,16 @@ def test_the_gain_scales_the_users_sensors(tmp_path, variables, D):
     blocks = start(tmp_path, variables, continuous=False).realise(np.array([[1.2]]))
     for found, expected in zip(blocks, (A, B, 1.2 * C, 1.2 * D, C, D), strict=False):
         np.testing.assert_allclose(found[0], expected)
+
+
+def test_the_commented_keys_work_as_they_stand():
+    text = re.sub(r"^# (?=\[|\w+ = )", "", template(), flags=re.M)
+    scenario = loads(text)
+    assert (scenario.window, dict(scenario.ranges)) == (50, {"A1": (0, 100)})
+    equations = "".join(re.findall(r"^#   (.*\n)", text, flags=re.M))
+    text = re.sub(r"(?s)\nA = .*?\n\n#", f"\n{equations}\n#", template(), count=1)
+    tank = loads(text.replace('["A1"]', '["pump"]') + "[operating_point]\npump = 0.9")
+    assert tank.operating_point["level"] == pytest.approx(9)
 
 
 def test_the_time_base_comes_from_the_file(tmp_path):
