@@ -77,11 +77,13 @@ def across_plants(
     seed: int = 0,
     tail: bool | None = None,
     step: float | None = None,
+    linear: bool | None = None,
     progress: Progress = silent,
 ) -> Exposure:
     """Run one signal, without noise, on plants drawn from the scenario's uncertainty.
 
-    ``tail`` and ``step`` are as in :func:`testbed.simulate`. An ``Attack`` brings its own.
+    ``tail``, ``step`` and ``linear`` are as in :func:`testbed.simulate`. An ``Attack`` brings its
+    own.
 
     Examples
     --------
@@ -93,13 +95,24 @@ def across_plants(
     scenario = as_scenario(model)
     if tail is None:
         tail = attack.tail if isinstance(attack, Attack) else True
+    if linear is None:
+        linear = isinstance(attack, Attack) and attack._conditions.get("linear", False)
     signal = attack_signal(scenario, attack)
     if signal.ndim != 2:
         raise InputError("Give one signal, shaped (time, channel).")
     rng = np.random.default_rng(whole("seed", seed, 0))
     values = scenario.draw(whole("samples", samples, 1, MAX_SAMPLES), rng)
     step = attack_step(scenario, attack, step)
-    return exposure(scenario, values, signal, tail=tail, step=step, seed=seed, progress=progress)
+    return exposure(
+        scenario,
+        values,
+        signal,
+        tail=tail,
+        step=step,
+        linear=bool(linear),
+        seed=seed,
+        progress=progress,
+    )
 
 
 def exposure(
@@ -109,6 +122,7 @@ def exposure(
     *,
     tail: bool,
     step: float | None,
+    linear: bool,
     seed: int,
     progress: Progress,
 ) -> Exposure:
@@ -116,7 +130,7 @@ def exposure(
     samples = len(values)
     size, parts = max(1, min(256, 10**6 // (scenario.states + 1) ** 2)), []
     for start in range(0, samples, size):
-        simulator = Simulator(scenario, values[start : start + size], step)
+        simulator = Simulator(scenario, values[start : start + size], step, linear=linear)
         runs = simulator.run(signal, tail=tail)
         parts.append({**outcomes(runs, scenario.threshold), "stable": simulator.radius < 1})
         progress("plants", start + simulator.count, samples)

@@ -16,7 +16,8 @@ from testbed.simulation.clock import duration, times
 if TYPE_CHECKING:
     import xarray as xr
 
-Shortfall = Literal["horizon", "precision", "step"]
+Shortfall = Literal["horizon", "precision", "step", "range", "process"]
+LINEAR = "the linear model"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,8 +38,12 @@ class Attack(Result):
     horizon_needed
         If it does not, the horizon that would, where that is known.
     shortfall
-        If it does not, what stopped it: ``"horizon"``, ``"precision"``, or a ``"step"`` that was
-        given and is too long. None if nothing explains it, which casts doubt on the prediction.
+        If it does not, what stopped it: ``"horizon"``, ``"precision"``, a ``"step"`` that was
+        given and is too long, a ``"range"`` or alarm, or a nonlinear ``"process"``. None if nothing
+        explains it, which casts doubt on the prediction.
+    clipped, process
+        Whether a range clipped any signal, and what it was measured on: ``"the linear model"``,
+        ``"the equations"`` or ``"the simulator"``.
     """
 
     kind: str
@@ -57,7 +62,10 @@ class Attack(Result):
     _conditions: dict[str, Any]
     _: KW_ONLY
     shortfall: Shortfall | None = None
+    clipped: bool = False
+    process: str = LINEAR
     _step: float | None = None
+    _is_stealthy: bool = True
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -83,7 +91,8 @@ class Attack(Result):
 
     @property
     def stealthy(self) -> bool:
-        return self.residual_energy <= self._scenario.threshold
+        """Whether it was measured to raise no alarm of any kind."""
+        return self._is_stealthy
 
     def with_notes(self, *notes: Note) -> Self:
         """The same attack, with these notes after its own."""
@@ -103,12 +112,13 @@ class Attack(Result):
         import xarray as xr
 
         scenario = self._scenario
-        shown = ("kind", "source", "horizon", "performance_energy", "residual_energy")
+        shown = ("kind", "source", "process", "horizon", "performance_energy", "residual_energy")
+        flags = ("stealthy", "tail", "reached", "clipped")
         noise = self._conditions.get("noise")
         attrs = {
             **provenance(scenario, seed=self._conditions.get("seed")),
             **{name: getattr(self, name) for name in shown},
-            **{name: int(getattr(self, name)) for name in ("stealthy", "tail", "reached")},
+            **{name: int(getattr(self, name)) for name in flags},
             **{f"at_{k}": float(v) for k, v in zip(scenario.parameters, self._point, strict=True)},
             "threshold": scenario.threshold,
             "sample_time": self.step,
@@ -124,7 +134,7 @@ class Attack(Result):
     def to_json(self) -> dict[str, Any]:
         names = (
             "kind horizon performance_energy residual_energy stealthy energy predicted reached "
-            "horizon_needed shortfall step tail source channels notes"
+            "horizon_needed shortfall step tail source channels clipped process notes"
         )
         return {name: getattr(self, name) for name in names.split()}
 
@@ -134,16 +144,24 @@ class Attack(Result):
             harm += f" ({self.performance_energy / self.predicted:.4%} of {self.predicted:.7g})"
         scenario = self._scenario
         length = duration(scenario, self.horizon, self.step)
-        largest = ", the largest of any residual" if scenario.alarm == "each" else ""
-        return [
+        residual = figure(self.residual_energy, 7)
+        if scenario.alarm != "none":
+            residual += f" of {scenario.threshold:g}"
+        if scenario.window:
+            residual += f", the most in any {scenario.window} steps"
+        if scenario.alarm == "each":
+            residual += ", the largest of any residual"
+        rows = [
             ("kind", f"{self.kind}, {self.source}"),
             ("open channels", channel_list(self.channels)),
             ("horizon", length + ("" if self.tail else ", with no tail")),
             ("harm ‖y_p‖²", harm),
-            (
-                "residual ‖y_r‖²",
-                f"{figure(self.residual_energy, 7)} of {scenario.threshold:g}{largest}",
-            ),
-            ("energy ‖a‖²", figure(self.energy, 7)),
-            ("stealthy", "yes" if self.stealthy else "no"),
         ]
+        if scenario.residual_names:
+            rows.append(("residual ‖y_r‖²", residual))
+        rows.append(("energy ‖a‖²", figure(self.energy, 7)))
+        if self.process != LINEAR or getattr(scenario, "equations", None) is not None:
+            rows.append(("measured on", self.process))
+        if scenario.ranges:
+            rows.append(("fits the ranges", "no" if self.clipped else "yes"))
+        return [*rows, ("stealthy", "yes" if self.stealthy else "no")]

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from attacks.exposure import Exposure, exposure
+from attacks.real import LONGEST, made_real
 from attacks.result import Attack
 from attacks.robust_design import FRACTION, robust_fitter, stable_rows
+from attacks.witness import Bench
 from attacks.worst.attack import CONTRADICTION, IMPACT, fitted, worst_case
 from attacks.worst.fitting import Fitter
 from testbed.analysis.robust.bound import Robust
@@ -79,6 +81,7 @@ def robust_attack(
     horizon: int | None = None,
     energy: float | None = None,
     step: float | None = None,
+    linear: bool = False,
     seed: int = 0,
     progress: Progress = silent,
 ) -> RobustAttack:
@@ -88,7 +91,7 @@ def robust_attack(
     ----------
     samples, plants
         How many plants it is designed on, and on how many fresh ones its detection is measured.
-    fraction, impact, horizon, energy, step
+    fraction, impact, horizon, energy, step, linear
         As in :func:`worst_case`, for the mean harm. The default fraction is 0.99.
 
     Examples
@@ -114,11 +117,17 @@ def robust_attack(
     if scenario.parameters:
         values = stable_rows(scenario, values)
         found, bounds = robust_fitter(scenario, values, share, harm, energy, step, progress)
-        attack = _fitted(found, bounds, horizon, impact, progress)
+        attack = _fitted(found, bounds, horizon, impact, linear, progress)
         source = f"hidden on {len(values)} sampled plant(s)"
     else:
         attack = worst_case(
-            scenario, fraction=share, impact=impact, horizon=horizon, energy=energy, step=step
+            scenario,
+            fraction=share,
+            impact=impact,
+            horizon=horizon,
+            energy=energy,
+            step=step,
+            linear=linear,
         )
         source = "the worst case"
         text = "Nothing in this scenario is uncertain, so it has only one plant."
@@ -132,6 +141,7 @@ def robust_attack(
         attack.signal,
         tail=True,
         step=attack.step,
+        linear=linear,
         seed=seed,
         progress=progress,
     )
@@ -142,7 +152,12 @@ def robust_attack(
 
 
 def _fitted(
-    found: Fitter, bounds: Robust, horizon: int | None, impact: float | None, progress: Progress
+    found: Fitter,
+    bounds: Robust,
+    horizon: int | None,
+    impact: float | None,
+    linear: bool,
+    progress: Progress,
 ) -> Attack:
     scenario, bound = found.simulator.scenario, found.bound
     progress("simulating the attack on each plant", 0, None)
@@ -154,6 +169,8 @@ def _fitted(
             f"{attack.performance_energy:.7g}, more than the predicted {bound:.7g}, so the "
             "prediction cannot be trusted."
         )
+    bench = Bench.on(scenario, found.simulator.values, attack.step, linear=linear)
+    attack = made_real(found, attack, bench, longest=LONGEST if horizon is None else None)
     if bound == math.inf:
         why = "The plants all miss the same attack, so the mean harm is unbounded."
         if found.design.error == math.inf:
@@ -169,7 +186,9 @@ def _fitted(
             "narrow for double precision."
         )
         note = Note(text, "wide-bounds", "caution")
-        attack = replace(attack, notes=(note,), shortfall="precision", horizon_needed=None)
+        attack = replace(attack, shortfall="precision", horizon_needed=None)
+        others = (other for other in attack.notes if other.code != "falls-short")
+        attack = replace(attack, notes=(note, *others))
     if impact is not None:
         attack = replace(attack, reached=attack.reached and attack.performance_energy >= impact)
         text = f"No attack hidden on all has a mean harm above {bound:.7g}."

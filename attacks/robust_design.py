@@ -9,13 +9,13 @@ from attacks.worst.attack import CONTRADICTION, IMPACT
 from attacks.worst.continuous import FIRST_TURN, HEADROOM, HOLDING
 from attacks.worst.designs import Design, mixture, witness
 from attacks.worst.fitting import Fitter
-from testbed.analysis.gain import alarm_count, hidden_splits
+from testbed.analysis.problem import Limits, Problem
 from testbed.analysis.robust.bound import Robust, robust_impact
 from testbed.errors import InputError, NumericalError
 from testbed.linear.arrays import Array
+from testbed.linear.integrators import integrators, may_integrate
 from testbed.linear.response import respond
 from testbed.linear.system import Matrices
-from testbed.model.assembly import assemble
 from testbed.model.scenario import Scenario
 from testbed.model.sizes import MAX_STEPS
 from testbed.model.stability import instability
@@ -63,19 +63,27 @@ def robust_fitter(
     progress: Progress = silent,
 ) -> tuple[Fitter, Robust]:
     """The design for the stable plants at ``values``, and the bounds on its mean harm."""
+    limits = Limits.of(scenario, energy=energy)
+    if energy is None:
+        limits.need_alarm("the robust attack, unless its own energy is limited,")
     distinct, first, counts = np.unique(values, axis=0, return_index=True, return_counts=True)
-    solve = _Solver(scenario, counts, energy, progress)
+    solve = _Solver(scenario, counts, limits, progress)
     with threads_for(scenario.states), np.errstate(all="ignore"):
         try:
-            bounds = solve(assemble(scenario, distinct), continuous=scenario.is_continuous)
+            loops = Problem.of(scenario, distinct, energy=energy).given
+            if scenario.is_continuous:
+                bounds = solve(loops, continuous=True)
+            else:
+                loops, attack, taps = _ending_at_rest(loops, _modes(loops.A), 1.0)
+                bounds = solve(loops, attack if len(taps) > 1 else None)
             goal = impact if bounds.value == math.inf else fraction * bounds.value
             if scenario.is_continuous:
                 design, simulator = _held(solve, values, first, bounds, goal, step)
             else:
-                simulator = Simulator(scenario, values)
-                design = _design(bounds, simulator, 1 - fraction)
-                is_finite = 0 < bounds.value < math.inf and energy is None
-                if is_finite and not np.isnan(hidden_splits(scenario, values[:EXAMINED])).any():
+                simulator = Simulator(scenario, values, small_signal=True)
+                design = _design(bounds, simulator, 1 - fraction, taps)
+                examined = Problem.of(scenario, values[:EXAMINED], energy=energy)
+                if 0 < bounds.value < math.inf and examined.is_split.all():
                     # As for the gain, a bound that rests on the rounding of sampling is undecided.
                     bounds, goal = replace(bounds, value=math.inf), impact
                     design = replace(design, error=math.inf)
@@ -90,7 +98,7 @@ def robust_fitter(
 class _Solver:
     scenario: Scenario
     counts: Array
-    energy: float | None
+    limits: Limits
     progress: Progress
 
     def __call__(
@@ -99,18 +107,18 @@ class _Solver:
         return robust_impact(
             loops,
             self.counts,
-            self.scenario.threshold,
-            self.energy,
-            alarms=alarm_count(self.scenario, "rest"),
+            self.limits.threshold,
+            self.limits.energy,
+            alarms=self.limits.alarms,
             attack=attack,
             continuous=continuous,
             progress=self.progress,
         )
 
 
-def _design(found: Robust, simulator: Simulator, loss: float, taps: Array | None = None) -> Design:
+def _design(found: Robust, simulator: Simulator, loss: float, taps: Array) -> Design:
     if found.peak is not None:
-        return witness(found.joint, found.peak, dual=False)
+        return witness(found.joint, found.peak, dual=False).through(taps, len(taps) - 1)
     main, level = found.sinusoids[0], None
     if main.zeros:
         at = main.frequency + BESIDE
@@ -118,7 +126,8 @@ def _design(found: Robust, simulator: Simulator, loss: float, taps: Array | None
         harm, alarm = (np.linalg.norm(G @ direction) for G in respond(found.joint, at))
         level = float(harm / alarm) ** 2
     design = mixture(found.sinusoids, simulator, loss, found.joint, level=level, taps=taps)
-    return replace(design, ratio=found.lower / simulator.scenario.threshold)
+    design = replace(design, ratio=found.lower / simulator.scenario.threshold)
+    return design.through(taps, len(taps) - 1)
 
 
 def _held(
@@ -131,8 +140,12 @@ def _held(
     enough = bound - HOLDING * (bound - goal) if bound < math.inf else HEADROOM * goal
     length, best = step or round_step(FIRST_TURN / rate), None
     for _ in range(1 if step else STEPS_TRIED):
-        simulator = Simulator(scenario, values, length)
-        loops, attack, taps = _ending_at_rest(simulator, first)
+        simulator = Simulator(scenario, values, length, small_signal=True)
+        held = Matrices(*map(np.stack, zip(*(simulator.held[i].loop for i in first), strict=True)))
+        if not solve.limits.has_alarm:
+            held = held._replace(Cr=held.Cr[:, :0], Dr=held.Dr[:, :0])
+        modes = np.stack([np.matmul(*simulator.flows[i].integrators) for i in first])
+        loops, attack, taps = _ending_at_rest(held, modes, length)
         try:
             found = solve(loops, attack)
         except NumericalError:
@@ -148,20 +161,29 @@ def _held(
     assert best is not None
     found, simulator, taps = best
     loss = (1 - HOLDING) * (1 - goal / bound) if 0 < bound < math.inf else 0.5
-    return _design(found, simulator, loss, taps).through(taps, len(taps) - 1), simulator
+    return _design(found, simulator, loss, taps), simulator
+
+
+def _modes(stack: Array) -> Array:
+    """The projection on the integrators of each discrete loop."""
+    modes = np.zeros_like(stack)
+    for row in np.flatnonzero(may_integrate(stack)):
+        modes[row] = np.matmul(*integrators(stack[row], continuous=False))
+    return modes
 
 
 def _ending_at_rest(
-    simulator: Simulator, rows: Array
+    loops: Matrices, modes: Array, step: float
 ) -> tuple[Matrices, tuple[Array, Array], Array]:
-    """Stable held loops, the attack's energy as their output, and the taps from input to attack.
+    """Stable loops, the attack's energy as their output, and the taps from input to attack.
+
+    ``modes`` project on each discrete loop's integrators, and ``step`` weighs the energy.
 
     With integrators the attack is the change in the input, so that it sums to zero on every plant.
     Feedback would do the same for one plant, but would make the attack depend on the plant.
     """
-    loops = Matrices(*map(np.stack, zip(*(simulator.held[i].loop for i in rows), strict=True)))
-    (count, n, m), root = loops.B.shape, math.sqrt(simulator.step)
-    modes = np.stack([np.matmul(*simulator.flows[i].integrators) for i in rows])
+    count, n, m = loops.B.shape
+    root = math.sqrt(step)
     if not modes.any():
         return loops, (np.zeros((m, n)), root * np.eye(m)), np.eye(m)[None]
     A, B, Cp, Dp, Cr, Dr = loops

@@ -1,9 +1,10 @@
 """The classic attacks, which know nothing of the loop."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,7 @@ from testbed.linear.arrays import Array
 from testbed.model.noise import Noise, is_quiet
 from testbed.model.scenario import Scenario
 from testbed.model.sizes import MAX_STEPS
+from testbed.model.stability import instability
 from testbed.notes import Note
 from testbed.options import At, Model, between, choice, whole, with_open_channels
 from testbed.simulation import conditions, stepping
@@ -71,6 +73,8 @@ def classic(
     seed: int = 0,
     at: At = None,
     step: float | None = None,
+    linear: bool = False,
+    simulator: Any = None,
 ) -> Attack:
     """A scripted attack on every open channel, over the steps ``start <= k < end``.
 
@@ -86,9 +90,11 @@ def classic(
     frequency
         Of the sinusoid, in rad/sample, or in rad per unit of time for a continuous loop.
     stealthy
-        Scale the amplitude, or the factor's distance from 1, to stay just under the threshold.
+        Scale the amplitude, or the factor's distance from 1, to just fit every alarm and range.
     step
         For a continuous loop, the length of a step. By default it suits the loop and the sinusoid.
+    linear, simulator
+        As in :func:`testbed.simulate`.
 
     Examples
     --------
@@ -110,37 +116,32 @@ def classic(
     step = conditions.attack_step(scenario, None, step)
     if scenario.is_continuous:
         step, frequency = _held(scenario, point, kind, step, frequency)
-    simulator = conditions.stable_simulator(scenario, point, step)
-    initial = conditions.starting_state(simulator, initial_state)
+    bench = Bench.on(scenario, point[None], step, linear=linear, simulator=simulator)
+    if not bench.simulator.radius[0] < 1:
+        raise instability(scenario, point)
+    initial = conditions.starting_state(bench.simulator, initial_state)
     if kind in TAMPERING:
         _check_tampering(kind, start, stealthy, is_quiet(levels) and initial is None)
     rng = np.random.default_rng(whole("seed", seed, 0))
-    drawn = conditions.draw_noise(simulator, levels, rng, 1, horizon)
+    drawn = conditions.draw_noise(bench.simulator, levels, rng, 1, horizon)
     unit = script(kind, horizon, start, end, len(scenario.channels), frequency)
-    replay = {"noise": levels, "initial_state": initial, "seed": seed}
-    bench = Bench(simulator, point, noise=drawn, initial=initial, replay=replay)
-    run = partial(run_script, bench, kind, unit, range(start, end))
+    replay = {**bench.replay, "noise": levels, "initial_state": initial, "seed": seed}
+    bench = replace(bench, noise=drawn, initial=initial, replay=replay)
+    run = partial(run_script, kind=kind, unit=unit, window=range(start, end))
     size, notes = amplitude if kind in ADDITIVE else factor - 1, []
-    if stealthy and not run(size).runs.at_rest[0] and run(size).residual == math.inf:
-        raise InputError(f"No size of this attack is stealthy. {OFFSET}")
     if stealthy:
-        largest = largest_size(lambda share: run(share * size).spent, MARGIN)
-        if largest == 0:
-            raise InputError(
-                "The noise or the initial state alone raises the alarm, so no attack can be "
-                "stealthy. Lower them, shorten the horizon, or raise detector.threshold."
-            )
+        largest = _stealthy_share(bench, run, size)
         if largest is None:
-            text = "No size of this attack comes near the threshold, so it was not scaled."
+            text = "No size of this attack comes near an alarm, so it was not scaled."
             notes.append(Note(text, "not-scaled"))
         size *= largest or 1.0
-    trial = run(size, keep=kind in TAMPERING)
+    trial = run(bench, size=size, keep=kind in TAMPERING)
     runs = trial.runs
-    if not runs.at_rest[0]:
+    if _leaves_offset(trial):
         notes.append(Note(OFFSET, "offset", "caution"))
-    elif not np.isfinite(runs.performance[0] + runs.residual[0]):
+    elif not np.isfinite(trial.harm + trial.residual):
         raise NumericalError(f"{scenario.name}: the loop overflows under this attack. Shorten it.")
-    if not math.isnan(alarm := noise_alarms(simulator, runs, drawn)[0]):
+    if not math.isnan(alarm := noise_alarms(bench.simulator, runs, drawn)[0]):
         notes.append(Note(noise_note(scenario, alarm), "noise-alarm", "caution"))
     source = f"from step {start} to {end}"
     if kind in ADDITIVE or kind == "scaling":
@@ -148,6 +149,30 @@ def classic(
     if kind in TAMPERING:
         trial = replace(trial, signal=runs.signals["a"][0, :horizon])
     return bench.attack(trial, Attack, kind=kind, source=source, notes=tuple(notes))
+
+
+def _leaves_offset(trial: Trial) -> bool:
+    return bool(trial.runs.settled[0] and not trial.runs.at_rest[0])
+
+
+def _stealthy_share(bench: Bench, run: Callable[..., Trial], size: float) -> float | None:
+    """The multiple of ``size`` that just fits the alarms, and the ranges too if any does."""
+    trial = run(bench, size=size)
+    if _leaves_offset(trial) and trial.spent == math.inf:
+        raise InputError(f"No size of this attack is stealthy. {OFFSET}")
+
+    def largest(within: Bench) -> float | None:
+        return largest_size(lambda share: run(within, size=share * size).spent, MARGIN)
+
+    share = largest(bench)
+    if share == 0 and bench.simulator.scenario.ranges:
+        share = largest(replace(bench, in_range=False))
+    if share == 0:
+        raise InputError(
+            "The noise or the initial state alone raises the alarm, so no attack can be stealthy. "
+            "Lower them, shorten the horizon, or raise detector.threshold."
+        )
+    return share
 
 
 def _held(

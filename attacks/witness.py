@@ -1,15 +1,20 @@
 """How every kind of attack is measured, sized and held. Only a run may call an attack stealthy."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from scipy.optimize import brentq
 
-from attacks.result import Attack
+from attacks.result import LINEAR, Attack
 from attacks.rounding import rounding_share
 from testbed.linear.arrays import Array, frozen
+from testbed.model.scenario import Scenario
+from testbed.notes import Note
+from testbed.simulation.clock import moment
 from testbed.simulation.simulator import Runs, Simulator, Tamper
 
 # An attack leaves this many times the rounding in its residual unused, for another simulator's.
@@ -18,6 +23,8 @@ ROOM = 5
 RETRIES = 5
 # The search for a size ends here, as an attack this many times larger uses no limit at all.
 LARGEST_SIZE = 1e12
+# A signal that is scaled by this clips nothing. It is a power of two, and so adds no rounding.
+TINY = 2.0**-60
 
 _ADDED = Tamper()
 _Kind = TypeVar("_Kind", bound=Attack)
@@ -35,7 +42,7 @@ class Trial:
     """A signal and its runs. On many plants, the harm is the mean and the rest is the largest.
 
     ``spent`` is the share that it uses of the tightest limit. It is counted as an energy, so that
-    on a linear loop it grows with the square of the signal's size.
+    on a linear loop it grows with the square of the signal's size. A blow-up makes it infinite.
     """
 
     signal: Array
@@ -64,10 +71,12 @@ class Bench:
         Whether the limits also hold after the attack has ended.
     energy, shift
         A limit on the attack's own energy, and one that takes the place of the energy alarm.
+    in_range
+        Whether the ranges count as limits. If not, an attack may be clipped.
     noise, initial
         The noise that was drawn for each run, and the state at its start.
     replay
-        The options of ``simulate`` that give that noise and that state again.
+        The options of ``simulate`` that give the same process, noise and state again.
     """
 
     simulator: Simulator
@@ -75,9 +84,57 @@ class Bench:
     tail: bool = True
     energy: float | None = None
     shift: Shift | None = None
+    in_range: bool = True
     noise: tuple[Array | None, Array | None] = (None, None)
     initial: Array | None = None
     replay: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def on(
+        cls,
+        scenario: Scenario,
+        values: Array,
+        step: float | None = None,
+        *,
+        linear: bool = False,
+        simulator: Any = None,
+    ) -> "Bench":
+        """The real process at each row of ``values``, or what the user has put in its place."""
+        process = {"linear": linear, "simulator": simulator}
+        chosen = {name: value for name, value in process.items() if value not in (False, None)}
+        point = values[0] if len(values) == 1 else scenario.point()
+        return cls(Simulator(scenario, values, step, **chosen), point, replay=chosen)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the process is. Ranges may still clip its signals."""
+        return getattr(self.simulator, "process", None) is None
+
+    @property
+    def is_small_signal(self) -> bool:
+        """Whether this is just the loop that the gain describes."""
+        scenario = self.simulator.scenario
+        return self.is_linear and not (scenario.ranges or scenario.alarms or scenario.window)
+
+    @property
+    def process(self) -> str:
+        """What the attack is measured on, in words."""
+        if self.is_linear:
+            return LINEAR
+        return "the equations" if self.replay.get("simulator") is None else "the simulator"
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """What holds for every attack on this process."""
+        return tuple(self.simulator.scenario.notes)
+
+    def linearised(self) -> "Bench":
+        """The same ranges and alarms around the linear model of the process."""
+        if self.is_linear:
+            return self
+        real = self.simulator
+        simulator = Simulator(real.scenario, real.values, real.step, linear=True)
+        return replace(self, simulator=simulator, replay={"linear": True})
 
     def trial(self, signal: Array, *, keep: bool = False, tamper: Tamper = _ADDED) -> Trial:
         """Run a signal as it is. ``keep`` records every signal of the run."""
@@ -92,13 +149,31 @@ class Bench:
         harm, residual = float(runs.performance.mean()), float(runs.residual.max())
         return Trial(signal, runs, harm, residual, self._spent(signal, runs))
 
+    def unclipped(self, signal: Array) -> Trial:
+        """What a signal would do on a linear process with no noise, if nothing clipped it.
+
+        It is worked out from a tiny copy, and the trial's ``runs`` are of that copy.
+        """
+        tiny = self.trial(signal * TINY)
+        harm, residual, spent = (x / TINY**2 for x in (tiny.harm, tiny.residual, tiny.spent))
+        return Trial(signal, tiny.runs, harm, residual, spent)
+
     def _spent(self, signal: Array, runs: Runs) -> float:
+        if not np.isnan(runs.blow_up).all():
+            return math.inf
         scenario = self.simulator.scenario
+        # The energy alarms come first. The others, like the ranges, are on a signal's height.
+        energies, heights = np.split(
+            runs.alarm_use.shares, [_energy_alarms(self.simulator)], axis=1
+        )
+        shares = [heights.max(initial=0.0) ** 2]
+        if self.in_range:
+            shares.append(runs.range_use.largest.max() ** 2)
         if self.shift is None:
-            shares = [runs.residual.max() / scenario.threshold]
+            shares.append(energies.max(initial=0.0))
         else:
             whitened = runs.signals["y_r"] @ self.shift.whitening.T
-            shares = [(whitened**2).sum(axis=-1).max(initial=0.0) / self.shift.most**2]
+            shares.append((whitened**2).sum(axis=-1).max(initial=0.0) / self.shift.most**2)
         if self.energy is not None:
             weight = self.simulator.step if scenario.is_continuous else 1.0
             shares.append(weight * np.vdot(signal, signal) / self.energy)
@@ -109,16 +184,21 @@ class Bench:
     ) -> Trial:
         """The signal scaled to leave the share ``margin`` of its tightest limit, and run again.
 
-        It is scaled by no more than ``most``. This is for a run that is in proportion to its
-        signal. :func:`largest_size` serves for any other.
+        It is scaled by no more than ``most``. A linear process must have no noise.
         """
+        if not self.is_linear:
+            return self._searched(trial, margin, most, keep)
+        if trial.runs.clipped.any() and self.in_range:
+            trial = self.unclipped(trial.signal)
+        elif self.simulator.scenario.ranges and not self.in_range:
+            return self._searched(trial, margin, most, keep)
         factor = min(most, math.sqrt((1 - margin) / trial.spent) if trial.spent > 0 else math.inf)
         factor = factor if factor < math.inf else 1.0
         scaled = self.trial(trial.signal * factor, keep=keep)
         if not abs(scaled.spent - factor**2 * trial.spent) > margin / 100:
             return scaled
         # A residual near rounding level does not scale exactly, and needs more room.
-        room = min(0.5, ROOM * rounding_share(self.simulator, trial.signal, tail=self.tail))
+        room = min(0.5, ROOM * rounding_share(self.simulator, scaled.signal, tail=self.tail))
         for _ in range(RETRIES):
             over = scaled.spent / (1 - room)
             if over <= 1:
@@ -126,6 +206,18 @@ class Bench:
             shrunk = scaled.signal / math.sqrt(over * (1 + room / 2 + margin))
             scaled = self.trial(shrunk, keep=keep)
         return scaled
+
+    def _searched(self, trial: Trial, margin: float, most: float, keep: bool) -> Trial:
+        """As :meth:`sized`, for a run that is not in proportion to its signal."""
+        trials = {} if keep else {1.0: trial}
+
+        def at_size(size: float) -> Trial:
+            if size not in trials:
+                trials[size] = self.trial(trial.signal * size, keep=keep)
+            return trials[size]
+
+        size = largest_size(lambda size: at_size(size).spent, margin, min(most, LARGEST_SIZE))
+        return at_size((most if most < math.inf else 1.0) if size is None else size)
 
     def attack(self, trial: Trial, result: type[_Kind], **fields: Any) -> _Kind:
         """A trial as a result of this type. ``fields`` are at least its ``kind`` and ``source``."""
@@ -138,6 +230,9 @@ class Bench:
             "_point": self.point,
             "_conditions": dict(self.replay),
             "_step": self.simulator.step,
+            "clipped": bool(trial.runs.clipped.any()),
+            "process": self.process,
+            "_is_stealthy": bool(trial.runs.stealthy.all()),
         }
         usual: dict[str, Any] = {
             "predicted": None,
@@ -145,24 +240,65 @@ class Bench:
             "horizon_needed": None,
             "notes": (),
         }
-        return result(**{**measured, **usual, **fields})
+        return result(**{**measured, **usual, **fields}).with_notes(*self._remarks(trial.runs))
+
+    def _remarks(self, runs: Runs) -> Iterator[Note]:
+        """What happened in the first run to meet it, and does not show in the two energies."""
+        scenario = self.simulator.scenario
+        for run in np.flatnonzero(runs.clipped)[:1]:
+            name, time = runs.range_use.which[run], moment(scenario, runs.range_use.first[run])
+            text = (
+                f"The attack does not fit the ranges. The first to be clipped is {name}, at "
+                f"{time}. The figures are those with clipping."
+            )
+            yield Note(text, "clipped", "caution")
+        first = _energy_alarms(self.simulator)
+        names, times = runs.alarm_use.names[first:], runs.alarm_use.times[:, first:]
+        if not np.isnan(times).all():
+            name = names[np.nanargmin(times) % len(names)]
+            yield Note(
+                f"The alarm on {name} sounds at {moment(scenario, np.nanmin(times))}.", "alarm"
+            )
+        for run in np.flatnonzero(~np.isnan(runs.blow_up))[:1]:
+            text = (
+                f"The run blows up at {moment(scenario, runs.blow_up[run])}, in "
+                f"{runs.culprit[run]}. The figures are those up to then."
+            )
+            yield Note(text, "blow-up", "warning")
+        if (~runs.settled & np.isnan(runs.blow_up)).any():
+            text = "The loop does not return to rest. The figures are those of the steps simulated."
+            yield Note(text, "unsettled", "warning")
 
 
-def largest_size(spent: Callable[[float], float], margin: float) -> float | None:
-    """The size at which an attack just leaves the share ``margin`` of its limits, by bisection.
+def _energy_alarms(simulator: Simulator) -> int:
+    return 0 if simulator.scenario.alarm == "none" else simulator.alarms
 
-    ``spent`` gives the share that each size uses. The answer is 0 if no attack at all uses more,
-    as noise can, and None if no size comes near.
+
+def largest_size(
+    spent: Callable[[float], float], margin: float, most: float = LARGEST_SIZE
+) -> float | None:
+    """The size at which an attack just leaves the share ``margin`` of its limits.
+
+    ``spent`` gives the share that each size uses. The answer is a size that was tried. It is 0 if
+    no size leaves that much, as under noise, and None if even the size ``most`` does.
     """
-    room = 1 - margin
-    if not spent(0.0) <= room:
+    room, fitting = 1 - margin, [0.0]
+    aim = math.sqrt(room - margin / 4)  # So that a size on either side of the root still fits.
+
+    @cache
+    def excess(size: float) -> float:
+        """Nearly linear in the size. It is capped, as a run may blow up."""
+        share = spent(size)
+        if share <= room:
+            fitting.append(size)
+        return math.sqrt(share if share < 100 else 100) - aim
+
+    if excess(0.0) > 0:
         return 0.0
-    low, high = 0.0, 1.0
-    while spent(high) <= room:
-        low, high = high, 8 * high
-        if high > LARGEST_SIZE:
+    high = min(1.0, most)
+    while excess(high) <= 0:
+        if high >= most:
             return None
-    while high - low > margin / 10 * high and high > 1 / LARGEST_SIZE:
-        middle = (low + high) / 2
-        low, high = (middle, high) if spent(middle) <= room else (low, middle)
-    return low
+        high = min(8 * high, most)
+    brentq(excess, max(fitting), high, xtol=high / LARGEST_SIZE, rtol=margin / 10, disp=False)
+    return max(fitting)

@@ -14,6 +14,7 @@ import xarray as xr
 
 from attacks.datasets.recipe import EVADES, SIGNALS, Recipe
 from attacks.scripted import CLASSIC, TAMPERING
+from attacks.witness import Bench
 from testbed.analysis.reach import checked_rates
 from testbed.errors import InputError
 from testbed.files.results import check_target, provenance, write_chunks
@@ -24,6 +25,8 @@ from testbed.model.checks import located, shown
 from testbed.model.noise import Noise, is_quiet
 from testbed.model.scenario import Scenario
 from testbed.model.sizes import MAX_SAMPLES, MAX_STEPS
+from testbed.model.stability import instability
+from testbed.notes import Note
 from testbed.options import Model, between, choice, whole, with_open_channels
 from testbed.progress import Progress, silent
 from testbed.signatures import options_of
@@ -40,6 +43,11 @@ SHORTEST = 8
 # The false-alarm rates are measured on this many clean runs of at most so many steps. A large loop
 # gets fewer, so that runs × states³ stays within the work.
 CLEAN_RUNS, CLEAN_STEPS, CLEAN_WORK = 1000, 500, 2e8
+# A simulator may be slow, and gets this many.
+SIMULATOR_RUNS = 10
+# Whether noise alone sounds the scenario's own alarms is measured on at most this many whole runs,
+# and is noted if it does so in more than this share of them.
+WHOLE_RUNS, OFTEN = 50, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +63,8 @@ class _Options:
     noise: Noise | None = None
     false_alarm_rate: float = 0.001
     alarm_rate: float | None = None
+    linear: bool = False
+    simulator: Any = None
     seed: int = 0
     progress: Progress = silent
 
@@ -87,6 +97,8 @@ def _kinds(
     # A closed loop has no signals on its channels to replay, hold or scale.
     only_additive = nominal.scenario.is_closed_loop or nominal.has_algebraic_loop
     possible = [kind for kind in EVADES if not (only_additive and kind in TAMPERING)]
+    if nominal.scenario.alarm == "none":  # The robust attack is built around an energy alarm.
+        possible.remove("robust")
     if asked is None:
         asked = [kind for kind in possible if kind in DEFAULT_KINDS]
     kinds: list[str] = []
@@ -102,6 +114,19 @@ def _kinds(
     return (*kinds, *(() if set(kinds) & set(own) else own))
 
 
+def _usual_noise(nominal: Simulator, horizon: int) -> Noise:
+    """Sensor noise that uses a small share of the energy alarm, and of each sensor's own alarm."""
+    scenario = nominal.scenario
+    low, high = nominal.bands.sensor_alarm
+    levels = NOISE_SHARE * np.minimum(-low[0], high[0])
+    if scenario.alarm == "none":
+        return Noise(measurement=np.where(levels < math.inf, levels, 0.0))
+    power = float((noise_factor(nominal, Noise(measurement=1.0)) ** 2).sum()) or 1.0
+    steps = min(horizon, scenario.window or horizon)
+    level = math.sqrt(NOISE_SHARE * scenario.threshold / steps / power)
+    return Noise(measurement=np.minimum(levels, level) if (levels < level).any() else level)
+
+
 def _recipe(scenario: Scenario, options: _Options) -> tuple[Recipe, Simulator]:
     """Check the options, and calibrate the monitors. Also returns the nominal plant's simulator."""
     whole("runs", options.runs, 1, MAX_SAMPLES)
@@ -110,10 +135,13 @@ def _recipe(scenario: Scenario, options: _Options) -> tuple[Recipe, Simulator]:
     if not 0 <= (free := between("attack_free", options.attack_free, -math.inf)) <= 1:
         raise InputError(f"attack_free is {free:g}. It is a share of the runs, from 0 to 1.")
     check_sampled(scenario)
-    nominal, noise = conditions.stable_simulator(scenario, scenario.point()), options.noise
+    process = {"linear": options.linear, "simulator": options.simulator}
+    real = Bench.on(scenario, scenario.point()[None], **process)
+    nominal, noise = real.linearised().simulator, options.noise
+    if not nominal.radius[0] < 1:
+        raise instability(scenario, real.point)
     if noise is None and is_quiet(scenario.noise):
-        power = float((noise_factor(nominal, Noise(measurement=1.0)) ** 2).sum()) or 1.0
-        noise = Noise(measurement=math.sqrt(NOISE_SHARE * scenario.threshold / horizon / power))
+        noise = _usual_noise(nominal, horizon)
     levels = conditions.chosen_noise(scenario, noise or True)
     is_noisy = bool(noise_factor(nominal, levels).any())
     own = _own_signals(scenario, options.signals, horizon)
@@ -129,12 +157,18 @@ def _recipe(scenario: Scenario, options: _Options) -> tuple[Recipe, Simulator]:
         for kind in (("chi2", "cusum") if is_noisy else ())
     )
     subsets = bool(options.subsets)
-    recipe = Recipe(scenario, horizon, kinds, own, subsets, free, levels, monitors, accepted, seed)
+    recipe = Recipe(
+        scenario, horizon, kinds, own, subsets, free, levels, monitors, accepted, seed, process
+    )
     return recipe, nominal
 
 
 def _attributes(recipe: Recipe, options: _Options) -> dict[str, Any]:
-    scenario, rate, notes = recipe.scenario, options.false_alarm_rate, []
+    scenario, rate = recipe.scenario, options.false_alarm_rate
+    real = Bench.on(scenario, scenario.point()[None], **recipe.process)
+    notes = list(real.notes)
+    runs = int(np.clip(CLEAN_WORK / max(1, scenario.states) ** 3, 30, CLEAN_RUNS))
+    runs = runs if options.simulator is None else SIMULATOR_RUNS
     attrs = {
         **provenance(scenario, seed=recipe.seed),
         **describe_noise(recipe.noise),
@@ -142,42 +176,55 @@ def _attributes(recipe: Recipe, options: _Options) -> dict[str, Any]:
         "false_alarm_rate": rate,
         "threshold": scenario.threshold,
         "sample_time": scenario.sample_time,
+        "process": real.process,
     }
     if recipe.monitors:
-        runs = int(np.clip(CLEAN_WORK / max(1, scenario.states) ** 3, 30, CLEAN_RUNS))
         steps = min(recipe.horizon, CLEAN_STEPS)
         chi2, cusum = recipe.false_alarm_rates(runs, steps)
         attrs |= {"measured_false_alarm_rate": chi2, "measured_cusum_false_alarm_rate": cusum}
         # The second term keeps a handful of chance alarms from raising the note.
         if max(chi2, cusum) > 1.5 * rate + 10 / (runs * steps):
-            notes.append(
+            text = (
                 f"Clean runs alarm at {chi2:.2g} of their steps under χ² and {cusum:.2g} under "
-                f"CUSUM, not {rate:g}. The monitors are calibrated on the nominal plant, and the "
-                "runs use sampled plants."
+                f"CUSUM, not {rate:g}. The monitors are calibrated on the nominal linear model, "
+                f"and the runs use {'the simulator' if options.simulator else 'sampled plants'}."
             )
+            notes.append(Note(text, "false-alarms", "caution"))
             if recipe.alarm_rate:
-                notes.append(
+                text = (
                     "hidden and peak runs use only plants whose noise alone stays under the alarm "
                     f"rate of {recipe.alarm_rate:g}. A higher alarm rate admits more plants."
                 )
-        window: dict[str, Any] = {"window": recipe.horizon, "noise": recipe.noise}
-        if (
-            calibrate(scenario, "energy", false_alarm_rate=0.1, **window).threshold
-            > scenario.threshold
-        ):
-            notes.append(
-                f"Noise alone passes the energy threshold in over a tenth of runs of "
-                f"{recipe.horizon} steps, so `stealthy` and `alarm_time` say little of attacks. "
-                f"`oog calibrate --window {recipe.horizon}` gives a threshold for such runs."
-            )
+                notes.append(Note(text, "chosen-plants", "caution"))
+    notes += _noise_notes(recipe, min(runs, WHOLE_RUNS))
     if recipe.alarm_rate:
         attrs["alarm_rate"] = recipe.alarm_rate
-    if options.kinds is None:
-        notes.append(
+    if options.kinds is None and recipe.monitors:
+        text = (
             "None of the default kinds is built to evade χ² or CUSUM, so a detector that catches "
             "them has not beaten the worst case. --kinds all adds hidden, robust and peak attacks."
         )
+        notes.append(Note(text, "easy-kinds", "caution"))
     return attrs | {"notes": json.dumps(notes, ensure_ascii=False)}
+
+
+def _noise_notes(recipe: Recipe, count: int) -> list[Note]:
+    """A caution if the noise alone often sounds the scenario's own alarms."""
+    if is_quiet(recipe.noise):
+        return []
+    clean = recipe.clean_runs(count, recipe.horizon, keep=False)
+    stealthy = np.concatenate([runs.stealthy[stable] for runs, stable in clean])
+    alarms = int((~stealthy).sum())
+    if alarms <= OFTEN * len(stealthy):
+        return []
+    text = (
+        f"Noise alone raises the alarm in {alarms} of {len(stealthy)} runs of {recipe.horizon} "
+        "steps, so `stealthy` and `alarm_time` say little of attacks. In such a run no attack can "
+        'hide, and `evades` is "none" for the kinds worst and robust too.'
+    )
+    if recipe.scenario.alarm != "none" and not recipe.scenario.window:
+        text += f" `oog calibrate --window {recipe.horizon}` gives a threshold for such runs."
+    return [Note(text, "noise-alarm", "caution")]
 
 
 class _Stream:
@@ -248,6 +295,8 @@ def dataset(model: Model, **options: Any) -> xr.Dataset:
     false_alarm_rate, alarm_rate
         Per step. The χ² and CUSUM monitors are calibrated to the first. Hidden and peak attacks
         keep χ² within the second, which is by default twice the first.
+    linear, simulator
+        As in :func:`testbed.simulate`. A simulator is one plant, so no parameters are drawn.
 
     Examples
     --------

@@ -2,18 +2,20 @@
 
 import math
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
+from attacks.real import LONGEST, made_real
 from attacks.result import Attack
-from attacks.witness import Trial
+from attacks.witness import Bench, Trial
 from attacks.worst.continuous import held_design
-from attacks.worst.designs import design_for
+from attacks.worst.designs import Design, design_for
 from attacks.worst.fitting import BEST_EFFORT, Fitter, horizon_limit
 from attacks.worst.optimal import optimal_trial
 from attacks.worst.shortfall import explain, size_notes
-from testbed.analysis.gain import alarm_count, gain, hidden_splits, realised
+from testbed.analysis.gain import gain_of
+from testbed.analysis.problem import Limits, Problem, solve
 from testbed.errors import InputError, NumericalError
 from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
@@ -24,7 +26,6 @@ from testbed.options import (
     Model,
     Terminal,
     between,
-    check_limits,
     choice,
     whole,
     with_open_channels,
@@ -37,6 +38,8 @@ from testbed.threads import threads_for
 Kind = Literal["auto", "dual", "zero", "null", "optimal"]
 KINDS = ("auto", "dual", "zero", "null", "optimal")
 FRACTION, IMPACT = 0.999, 1e6
+# With no energy alarm, an attack does this share of the most harm that its energy allows.
+SUSTAINED_FRACTION = 0.9
 
 # The optimal attack promises no fraction, so it leaves only this share of the threshold unused.
 OPTIMAL_MARGIN = 1e-7
@@ -59,9 +62,14 @@ def worst_case(
     energy: float | None = None,
     at: At = None,
     step: float | None = None,
+    linear: bool = False,
+    simulator: Any = None,
     progress: Progress = silent,
 ) -> Attack:
     """A stealthy attack that all but reaches a finite gain, or reaches ``impact`` if there is none.
+
+    It is designed on the small-signal loop, made longer and lower until it fits the ranges and the
+    high and low alarms, and then measured on the real process.
 
     Parameters
     ----------
@@ -79,6 +87,8 @@ def worst_case(
     step
         For a continuous loop, the time for which each row of the attack is held. By default it is
         chosen to reach the fraction or the impact.
+    linear, simulator
+        As in :func:`testbed.simulate`.
 
     Examples
     --------
@@ -88,14 +98,17 @@ def worst_case(
     (True, True)
     """
     choice("kind", kind, KINDS)
-    check_limits(terminal, energy)
     share = FRACTION if fraction is None else between("fraction", fraction, 0, 1)
     harm = IMPACT if impact is None else between("impact", impact)
     if horizon is not None:
         whole("horizon", horizon, 1, MAX_STEPS)
-    if kind == "optimal" and (horizon is None or energy is not None):
-        raise InputError("The kind optimal needs a horizon, and takes no limit on the energy.")
+    if kind == "optimal" and horizon is None:
+        raise InputError("The kind optimal needs a horizon.")
     scenario = with_open_channels(model)
+    limits = Limits.of(scenario, terminal, energy)
+    if kind == "optimal":
+        limits.need_alarm("the kind optimal")
+        limits.need_one_limit("the kind optimal")
     point, step = scenario.point(at), attack_step(scenario, None, step)
     found = fitter(
         scenario,
@@ -123,6 +136,8 @@ def worst_case(
             f"{scenario.name}: a simulated attack does harm {attack.performance_energy:.7g}, more "
             f"than the predicted {bound:.7g}, so the prediction cannot be trusted."
         )
+    bench = Bench.on(scenario, point[None], attack.step, linear=linear, simulator=simulator)
+    attack = made_real(found, attack, bench, longest=LONGEST if horizon is None else None)
     if impact is not None and bound < math.inf:
         text = f"The gain is finite, so no stealthy attack does more harm than {bound:.7g}."
         reached = attack.reached and attack.performance_energy >= impact
@@ -141,11 +156,6 @@ def _check_request(found: Fitter, kind: str, horizon: int | None) -> None:
         raise InputError(
             f"{name}: the gain is {state}, so there is no attack of the kind {kind}. "
             "The kind auto picks the one that fits."
-        )
-    if kind == "optimal" and simulator.alarms > 1:
-        raise InputError(
-            f"{name}: the kind optimal is for one threshold, and here each residual has its own. "
-            'Use the kind auto, set alarm = "total", or keep one residual.'
         )
     if horizon == 1 and design.tail and simulator.has_integrators:
         raise InputError(
@@ -215,31 +225,43 @@ def fitter(
     ``dual`` asks for the SDP's dual where it is in reach. ``limit`` is the longest horizon, and
     ``effort`` the one that is used if the goal needs more.
     """
-    limit, is_step_given = limit or horizon_limit(scenario.states), step is not None
+    problem = Problem.of(scenario, point[None], terminal, energy)
+    has_no_limit = not problem.limits.has_alarm and energy is None
+    if has_no_limit:
+        # The harm is then unbounded. The attack to show it is the one with the most for its size.
+        problem, fraction = Problem.of(scenario, point[None], energy=1.0), SUSTAINED_FRACTION
     if scenario.is_continuous:
-        at = dict(zip(scenario.parameters, point.tolist(), strict=True))
-        predicted = gain(scenario, terminal=terminal, energy=energy, at=at)
+        predicted = gain_of(problem)
         bound = predicted.impact
         goal = impact if bound == math.inf else fraction * bound
         with threads_for(scenario.states), np.errstate(all="ignore"):
             design, simulator = held_design(scenario, point, predicted, goal, step, progress)
-        return Fitter(
-            design, simulator, point, bound, goal, energy, limit, effort, is_step_given, progress
-        )
-    simulator, free = Simulator(scenario, point[None]), terminal == "free"
-    alarms = alarm_count(scenario, terminal)
-    with realised(scenario, point) as loop:
-        design = design_for(
-            loop, simulator, alarms=alarms, free=free, energy=energy, loss=1 - fraction, dual=dual
-        )
-        assert design.ratio is not None
-        bound = design.ratio * scenario.threshold
-        is_finite = 0 < bound < math.inf and energy is None
-        if is_finite and not math.isnan(hidden_splits(scenario, point[None])[0]):
-            # The gain is undecided, and so counts as infinite.
-            bound, design = math.inf, replace(design, kind="zero", error=math.inf)
-    goal = impact if bound == math.inf else fraction * bound
-    return Fitter(design, simulator, point, bound, goal, energy, limit, effort, progress=progress)
+    else:
+        solution = solve(problem).one()
+        bound = solution.impact
+        goal = impact if bound == math.inf else fraction * bound
+        simulator = Simulator(scenario, point[None], small_signal=True)
+        with problem.working():
+            taps = solution.view.taps
+            design = design_for(solution, simulator, taps, loss=1 - fraction, dual=dual)
+        if solution.split is not None:  # The gain is undecided, and so counts as infinite.
+            design = replace(design, kind="zero", error=math.inf)
+    if has_no_limit and bound > 0:
+        design, bound, goal = _sustained(design), math.inf, impact
+    limit = limit or horizon_limit(scenario.states)
+    is_step_given = scenario.is_continuous and step is not None
+    return Fitter(
+        design, simulator, point, bound, goal, energy, limit, effort, is_step_given, progress
+    )
+
+
+def _sustained(design: Design) -> Design:
+    """The witness of the most harm for a given energy, as one of an unbounded harm."""
+    steps = design.estimate(1 - SUSTAINED_FRACTION)
+    source = "at the frequency that the outputs feel most, as there is no energy alarm"
+    return replace(
+        design, kind="sustained", source=source, estimate=lambda _: steps, ratio=math.inf
+    )
 
 
 def fitted(fitter: Fitter, horizon: int | None = None) -> Attack:

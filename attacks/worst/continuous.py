@@ -16,12 +16,14 @@ from attacks.worst.designs import Design, design_for, optimal, tapered
 from attacks.worst.tapers import Band
 from attacks.worst.waveforms import Tone
 from testbed.analysis.gain import Gain
+from testbed.analysis.problem import Limits, solve_view
 from testbed.errors import NumericalError, UnstableLoopError
 from testbed.linear.arrays import Array, energy_factor
 from testbed.linear.response import best_direction, respond, unit
 from testbed.linear.scaling import scale
 from testbed.linear.solvers.finite_horizon import best_of_length
 from testbed.linear.system import Matrices
+from testbed.linear.view import View
 from testbed.linear.zeros.verdict import Structure
 from testbed.model.scenario import Scenario
 from testbed.progress import Progress, silent
@@ -105,7 +107,7 @@ def held_design(
     progress: Progress = silent,
 ) -> tuple[Design, Simulator]:
     """The design for a continuous ``gain``, at this step or at one that reaches the goal."""
-    simulator = Simulator(scenario, point[None], step)
+    simulator = Simulator(scenario, point[None], step, small_signal=True)
     slowest, quickest = simulator.flows[0].pace
     rate = max(slowest, quickest if gain.frequency == math.inf else gain.frequency or 0.0)
     inputs, in_null_space = _inputs(simulator, gain)
@@ -118,7 +120,7 @@ def held_design(
     for tried, length in enumerate([step] if step else _steps(FIRST_TURN / rate)):
         if scenario.states * len(scenario.channels) > NOTICED_SIZE:
             progress("lengths of step tried", tried, None)
-        simulator = Simulator(scenario, point[None], length)
+        simulator = Simulator(scenario, point[None], length, small_signal=True)
         try:
             if in_null_space:
                 design = _in_null_space(simulator, goal, tried, tail=gain.terminal == "rest")
@@ -171,21 +173,16 @@ def _at_step(simulator: Simulator, inputs: Array, gain: Gain, goal: float) -> De
     if gain.frequency == math.inf and gain.energy is None and alarms == 1:
         return _fast_tone(simulator, inputs, bounded=gain.bounded)
     loop, taps, feedback = held_loop(simulator, inputs)
+    limits = replace(Limits.of(simulator.scenario, gain.terminal, gain.energy), alarms=alarms)
+    if not limits.has_alarm:
+        loop = loop._replace(Cr=loop.Cr[:0], Dr=loop.Dr[:0])
     root = math.sqrt(simulator.step)
-    design = design_for(
-        loop,
-        simulator,
-        alarms=alarms,
-        free=gain.terminal == "free",
-        energy=gain.energy,
-        loss=(1 - HOLDING) * (1 - goal / gain.impact) if 0 < gain.impact < math.inf else 0.5,
-        dual=False,
-        attack=None if gain.energy is None else (root * feedback, root * inputs),
-        taps=taps,
-    )
+    attack = None if gain.energy is None else (root * feedback, root * inputs)
+    loss = (1 - HOLDING) * (1 - goal / gain.impact) if 0 < gain.impact < math.inf else 0.5
+    design = design_for(solve_view(View(loop, loop, attack), limits), simulator, taps, loss=loss)
     if gain.bounded and design.ratio == math.inf:
         raise NumericalError("the held loop's residual is lost in rounding")
-    return design.through(taps, len(taps) - 1 if design.tail else 0)
+    return design
 
 
 def _fast_tone(simulator: Simulator, inputs: Array, *, bounded: bool) -> Design:

@@ -12,16 +12,14 @@ import numpy as np
 from attacks.worst.covert import covert_signal
 from attacks.worst.tapers import Band
 from attacks.worst.waveforms import Tone, chain_tone, filtered, through
-from testbed.analysis.gain import limited
+from testbed.analysis.problem import Solution
 from testbed.errors import NumericalError
 from testbed.linear.arrays import Array
 from testbed.linear.response import best_direction, respond, unit
 from testbed.linear.solvers.cuts import NEARBY_ZERO, Sinusoid
 from testbed.linear.solvers.finite_horizon import best_of_length
-from testbed.linear.solvers.free import freed
-from testbed.linear.solvers.peak import Peak, find_peak
+from testbed.linear.solvers.peak import Peak
 from testbed.linear.solvers.sdp import ACCURACY, ROUTINE_STATES, solve_sdp
-from testbed.linear.solvers.weighing import stacked
 from testbed.linear.system import Matrices
 from testbed.linear.zeros.local import LocalZero
 from testbed.simulation.simulator import Simulator
@@ -59,6 +57,11 @@ class Design:
     error: float = 0.0
     frequency: float | None = None
 
+    @property
+    def can_last(self) -> bool:
+        """Whether a longer signal does the same harm by being lower."""
+        return self.tail and (self.kind in ("dual", "null", "sustained") or self.rate is not None)
+
     def through(self, taps: Array, lag: int) -> "Design":
         """The same family through a matrix filter that holds its effect back by ``lag`` steps."""
         build = partial(through, taps, lag, self.build)
@@ -66,35 +69,26 @@ class Design:
 
 
 def design_for(
-    loop: Matrices,
-    simulator: Simulator,
-    *,
-    alarms: int,
-    free: bool,
-    energy: float | None,
-    loss: float,
-    dual: bool,
-    attack: tuple[Array, Array] | None = None,
-    taps: Array | None = None,
+    solution: Solution, simulator: Simulator, taps: Array, *, loss: float, dual: bool = False
 ) -> Design:
-    """The witness of a discrete loop under all its limits, but for a share ``loss`` of the harm.
+    """The witness of a solution under all its limits, but for a share ``loss`` of the harm.
 
-    If the loop's input is not the attack itself, ``taps`` turn it into the attack, whose energy is
-    that of ``attack = (C, D)``.
+    ``taps`` turn the input of the solution's discrete loop into the attack.
     """
-    threshold = simulator.scenario.threshold
-    if energy is not None or alarms > 1:
-        found = limited(loop, threshold, energy, alarms=alarms, attack=attack)
-        if 0 < (impact := float(found.value[0])) < math.inf:
-            weighted = stacked(loop.pick(None), found.weights, threshold, energy, attack).pick(0)
-            design = mixture(found.sinusoids(), simulator, loss, weighted, level=impact, taps=taps)
-            limits = ["each residual's threshold"] if alarms > 1 else []
-            if energy is not None:
-                limits.append("the limit on its energy")
-            source, error = "within " + " and ".join(limits), abs(impact / found.lower[0] - 1)
-            return replace(design, source=source, ratio=impact / threshold, error=float(error))
-    peak = find_peak(loop)
-    return witness(loop, freed(peak) if free else peak, dual=dual)
+    limits, bracket, peak = solution.limits, solution.bracket, solution.peak
+    if peak is None:
+        raise NumericalError("the zeros are too close to decide, so no attack can be built on them")
+    if bracket is None or not 0 < peak.value < math.inf:
+        design = witness(solution.loop, peak, dual=dual)
+    else:
+        sinusoids, level = bracket.sinusoids(), peak.value
+        design = mixture(sinusoids, simulator, loss, solution.loop, level=level, taps=taps)
+        within = ["each residual's threshold"] if limits.alarms > 1 else []
+        if limits.energy is not None:
+            within.append("the limit on its energy")
+        source = "within " + " and ".join(within)
+        design = replace(design, source=source, ratio=peak.value, error=peak.error)
+    return design.through(taps, len(taps) - 1 if design.tail else 0)
 
 
 def _odds(share: float) -> float:

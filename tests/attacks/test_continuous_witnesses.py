@@ -170,10 +170,14 @@ def test_the_optimal_attack_beats_the_tone():
 def test_a_wrong_prediction_shows(case, monkeypatch):
     loop = FINITE[case][0]
     right = testbed.gain(loop)
-    monkeypatch.setattr(worst, "gain", lambda *_, **__: replace(right, impact=1.01 * right.impact))
+    monkeypatch.setattr(
+        worst, "gain_of", lambda *_, **__: replace(right, impact=1.01 * right.impact)
+    )
     attack = attacks.worst_case(loop)
     assert (attack.reached, attack.shortfall) == (False, None)
-    monkeypatch.setattr(worst, "gain", lambda *_, **__: replace(right, impact=0.9 * right.impact))
+    monkeypatch.setattr(
+        worst, "gain_of", lambda *_, **__: replace(right, impact=0.9 * right.impact)
+    )
     with pytest.raises(testbed.NumericalError, match="cannot be trusted"):
         attacks.worst_case(loop)
 

@@ -9,8 +9,10 @@ import scipy.io
 from typer.testing import CliRunner
 
 import testbed
+import verification
 from tests.support import peers
 from tests.support.models import fir, matrices
+from tests.support.verifying import only
 from verification.cli import app
 
 
@@ -48,12 +50,15 @@ def test_gain():
 
 
 @pytest.mark.parametrize("command", ["gain", "risk", "allocate --budget 0", "verify"])
-def test_the_warning_about_an_unending_attack_goes_to_standard_error(command):
+def test_the_warning_about_an_unending_attack_goes_to_standard_error(command, monkeypatch):
+    only(monkeypatch, "worst_attack")
+    monkeypatch.setattr(verification, "write_report", lambda *_, **__: None)
     assert "unbounded harm here" in run(f"{command} paper --sensors S1,S2,S3").stderr
 
 
 @pytest.mark.parametrize(("claim", "status"), [("197.76", 1), ("208.864398", 0)])
-def test_verify_with_a_claim(claim, status, tmp_path):
+def test_verify_with_a_claim(claim, status, tmp_path, monkeypatch):
+    only(monkeypatch, "worst_attack")
     found = answer(f"verify paper --claimed-gain {claim} --out here", status)
     assert found["passed"] is found["checks"][-1]["passed"] is (status == 0)
     assert {"name", "passed", "measured", "expected"} <= found["checks"][0].keys()
@@ -67,7 +72,8 @@ def test_verify_does_not_call_an_undecided_gain_unbounded():
     assert "The gain is unbounded" not in shown
 
 
-def test_verify_never_overwrites_its_baseline(tmp_path):
+def test_verify_never_overwrites_its_baseline(tmp_path, monkeypatch):
+    only(monkeypatch, "value_at_risk", "worst_attack", "protection")
     testbed.save(fir([1], [1]), "loop.toml")
     assert "skipped" in run("verify loop.toml").stdout
     saved = (tmp_path / "oog-results/loop/verification.nc").read_bytes()

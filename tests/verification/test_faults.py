@@ -14,6 +14,7 @@ from testbed.analysis.gain import compute, storage
 from testbed.analysis.hardening.limit import Limit
 from testbed.analysis.risk import estimate
 from testbed.analysis.running import runner, statistics
+from testbed.files.scenarios.built_in import cases
 from testbed.linear import bilinear as continuous
 from testbed.linear import scaling
 from testbed.linear.solvers import level_set, peak
@@ -21,9 +22,9 @@ from testbed.linear.zeros import local, verdict
 from testbed.model import assembly
 from testbed.model.transfer import state_space
 from testbed.simulation.simulator import Simulator
-from tests.support.models import opened
-from verification.checks import peaks, robust
-from verification.checks import verify as stages
+from tests.support.models import fir, opened
+from tests.support.verifying import only, verified
+from verification.checks import peaks, real, robust, value_at_risk
 
 ASSEMBLY = "blocks match the assembled loop"
 ATTACK = "worst attack reaches the prediction"
@@ -138,15 +139,38 @@ REGRESS = {
     ),
 }  # fmt: skip
 
-#: The checks whose faults are planted in test_robust.py and test_peak_checks.py.
-ELSEWHERE = {robust.HARM, robust.DETECTION, peaks.REACHED, peaks.UNBEATEN, peaks.ALARM_RATE}
-#: These are left out where the fault is not theirs to catch.
-SLOW_STAGES = {
-    "check_value_at_risk": {FRESH, SIMULATED, BETA_LAW, "certificates fail no more than promised"},
-    "check_limit": {"no filter beats the limit"},
-    "check_robust": set(),
-    "check_peaks": set(),
-    "check_alarm_rate": set(),
+#: The checks whose faults are planted in test_real.py, test_robust.py and test_peak_checks.py.
+ELSEWHERE = {
+    real.FITS,
+    real.SLOPES,
+    real.SMALL_ATTACKS,
+    robust.HARM,
+    robust.DETECTION,
+    peaks.REACHED,
+    peaks.UNBEATEN,
+    peaks.ALARM_RATE,
+}
+#: The stage of `verify` that each check belongs to. A fault is shown to its own checks alone.
+STAGES = {
+    ASSEMBLY: "assembly",
+    "sampled process follows its transfer functions": "sampling",
+    "SDP agrees with level sets": "routes",
+    "SDP's P dissipates": "routes",
+    "Riccati P dissipates": "routes",
+    ATTACK: "worst_attack",
+    "stealthy attack reaches any impact": "worst_attack",
+    "state returns to rest": "worst_attack",
+    "worst attacks on sampled plants": "sampled_attacks",
+    "no random attack does better": "random_attacks",
+    "harm keeps growing": "growth",
+    "harm grows at the predicted rate": "growth",
+    "unending attack does unbounded harm": "unending_attack",
+    "certificates fail no more than promised": "value_at_risk",
+    BETA_LAW: "value_at_risk",
+    FRESH: "value_at_risk",
+    SIMULATED: "value_at_risk",
+    "protecting never raises the impact": "protection",
+    "no filter beats the limit": "limit",
 }
 
 
@@ -166,6 +190,8 @@ def scenario_for(name):
         return testbed.Scenario(process, None, testbed.Kalman(), sample_time=0.5)
     if name == "continuous":
         return testbed.ClosedLoop([[0, 1], [-4, -1]], [0, 1], [1, 0], 0, None, 1, time="continuous")
+    if name == "unending":
+        return fir([1], [1, -2])
     if name == "unseen":
         return testbed.ClosedLoop(-1, 1, 0, 1, 1, 0, time="continuous")
     if name == "large":
@@ -184,9 +210,9 @@ def test_verify_catches(fault, monkeypatch):
     plant(monkeypatch, *edit)
     # The gain's own test of the bilinear map would raise before any check ran.
     monkeypatch.setattr(compute, "_image_error", lambda *_: 0.0)
-    for stage, names in SLOW_STAGES.items():
-        if not names.intersection(expected):
-            monkeypatch.setattr(stages, stage, lambda *_: ())
+    only(monkeypatch, *(STAGES[name] for name in expected))
+    if SIMULATED not in expected:
+        monkeypatch.setattr(value_at_risk, "SIMULATED_PLANTS", 30)  # Too few to be run at all.
     result = verification.verify(scenario_for(scenario))
     assert not result.passed
     assert set(expected) <= {check.name for check in result.checks if check.passed is False}
@@ -207,7 +233,8 @@ def test_the_gain_itself_catches_a_fault_in_the_bilinear_map(monkeypatch):
 
 
 def test_every_check_fails_for_some_fault():
-    scenarios = map(scenario_for, ("S1 S2 S3", "vehicle", "delayed", "unseen"))
-    run = {check.name for scenario in scenarios for check in verification.verify(scenario).checks}
+    results = [verified(case.name) for case in cases()]
+    results += [verification.verify(scenario_for(name)) for name in ("unending", "unseen")]
+    run = {check.name for result in results for check in result.checks}
     caught = {name for *_, names in VERIFY.values() for name in names}
     assert run - {"VaR certificate"} == caught | ELSEWHERE

@@ -9,6 +9,7 @@ import testbed
 import verification
 from testbed.files.scenarios.built_in import cases
 from tests.support.models import fir, generic, moving_zero
+from tests.support.verifying import only, verdicts, verified
 from verification.checks.coverage import BETA_LAW, PROMISE
 from verification.checks.value_at_risk import FRESH, SIMULATED
 from verification.checks.verdict import headline
@@ -17,13 +18,9 @@ from verification.regression import planted
 NO_RISK = "VaR certificate"
 
 
-def verdicts(result):
-    return {check.name: check.passed for check in result.checks}
-
-
 @pytest.mark.parametrize("name", [case.name for case in cases()])
 def test_every_built_in_case_passes_every_check(name):
-    result = verification.verify(testbed.load(name), seed=1)
+    result = verified(name)
     skipped = {"wood-berry": ["SDP agrees with level sets"], "ten-nodes": [NO_RISK]}.get(name, [])
     assert [c.name for c in result.checks if not (c.passed or c.powerless)] == skipped
     assert headline(result).startswith(
@@ -40,13 +37,15 @@ def test_hard_loops_pass(kind):
     assert result.passed
 
 
-def test_a_large_loop_skips_the_sdp_and_keeps_both_witnesses():
+def test_a_large_loop_skips_the_sdp_and_keeps_both_witnesses(monkeypatch):
+    only(monkeypatch, "routes", "worst_attack")
     found = verdicts(verification.verify(generic(0, 120)))
     assert found["SDP agrees with level sets"] is None
     assert found["Riccati P dissipates"] is found["worst attack reaches the prediction"] is True
 
 
-def test_an_attack_past_the_limit_is_skipped_not_passed():
+def test_an_attack_past_the_limit_is_skipped_not_passed(monkeypatch):
+    only(monkeypatch, "worst_attack")
     result = verification.verify(fir([1], [1, -1 + 1e-7]))
     assert verdicts(result)["worst attack reaches the prediction"] is None
     assert re.search("Not confirmed: (that an attack reaches )?the gain", headline(result))
@@ -59,7 +58,8 @@ def test_ties_unbounded_and_unstable_plants_together():
     assert result.risk.value_at_risk == pytest.approx(4)
 
 
-def test_a_certificate_with_too_few_samples_is_rejected(paper):
+def test_a_certificate_with_too_few_samples_is_rejected(paper, monkeypatch):
+    only(monkeypatch, "value_at_risk")
     assert (
         verdicts(verification.verify(paper, samples=40))["certificates fail no more than promised"]
         is False
@@ -78,7 +78,8 @@ def test_a_certificate_with_too_few_samples_is_rejected(paper):
         ("unbounded", 1e7, False, "attack"),
     ],
 )
-def test_a_claimed_gain(case, claim, passed, words):
+def test_a_claimed_gain(case, claim, passed, words, monkeypatch):
+    only(monkeypatch, "worst_attack", "growth")
     loop = fir([1, 1], [1, -1] if case == "unbounded" else [1], threshold=3)
     result = verification.verify(loop, claimed_gain=claim)
     check = result.checks[-1]
@@ -87,7 +88,8 @@ def test_a_claimed_gain(case, claim, passed, words):
     assert words != "attack" or check.measured > claim
 
 
-def test_a_claim_is_not_said_to_be_reached_by_an_attack_that_falls_short():
+def test_a_claim_is_not_said_to_be_reached_by_an_attack_that_falls_short(monkeypatch):
+    only(monkeypatch)
     check = verification.verify(fir([1], [1, -1 + 2.0**-24]), claimed_gain=2.0**48).checks[-1]
     assert check.passed
     assert "frequency response" in check.detail
@@ -110,21 +112,23 @@ def test_the_coverage_check_does_not_pass_what_no_recipe_could_fail(population):
     assert [(check.passed, check.powerless) for check in checks] == [(None, True)] * 2
 
 
-def test_no_check_of_the_var_passes_when_every_impact_is_infinite(vehicle):
-    result = verification.verify(vehicle)
+def test_no_check_of_the_var_passes_when_every_impact_is_infinite():
+    result = verified("vehicle")
     found = verdicts(result)
     assert [found[name] for name in (PROMISE, BETA_LAW, FRESH, SIMULATED)] == [None] * 4
     assert headline(result).endswith("Not confirmed: the Value-at-Risk.")
 
 
-def test_too_few_samples_for_a_small_beta_do_not_confirm_the_var(paper):
+def test_too_few_samples_for_a_small_beta_do_not_confirm_the_var(paper, monkeypatch):
+    only(monkeypatch, "worst_attack", "value_at_risk")
     result = verification.verify(paper, beta=0.001, accuracy=0.05, bound="exact")
     assert verdicts(result)[FRESH] is verdicts(result)[SIMULATED] is None
     assert headline(result).endswith("Not confirmed: the Value-at-Risk.")
 
 
-def test_an_infinite_claim_needs_the_harm_to_grow():
+def test_an_infinite_claim_needs_the_harm_to_grow(monkeypatch):
     """The zero at 1 is hidden behind a millionth of the response, so no attack shows its growth."""
+    only(monkeypatch, "worst_attack", "growth")
     loop = fir([1 + 1e-7, -1], [1, -1])
     result = verification.verify(loop, claimed_gain=math.inf)
     assert result.checks[-1].passed is None
@@ -149,9 +153,9 @@ def test_the_coverage_check_seldom_fails_by_chance(long):
 
 
 @pytest.fixture(scope="module")
-def baseline(paper, tmp_path_factory):
+def baseline(tmp_path_factory):
     path = tmp_path_factory.mktemp("baseline") / "verification.nc"
-    testbed.write_result(verification.verify(paper).data, path)
+    testbed.write_result(verified("paper").data, path)
     return path
 
 
@@ -165,13 +169,15 @@ def test_a_baseline_holds_under_another_seed(paper, baseline):
     assert sum(check.name.startswith("baseline") for check in result.checks) == 7
 
 
-def test_a_baseline_names_what_moved(paper, baseline):
+def test_a_baseline_names_what_moved(paper, baseline, monkeypatch):
+    only(monkeypatch, "worst_attack", "protection")
     blocks = paper.process, paper.controller, replace(paper.detector, threshold=1.01)
     result = verification.verify(
         testbed.Scenario(*blocks, parameters=paper.parameters), baseline=baseline
     )
     protected = "impact with each channel protected"
-    assert moved(result) == {"impact", "worst attack's harm", protected, "sampled impacts", "VaR"}
+    figures = {"impact", "worst attack's harm", protected, "sampled impacts", "VaR"}
+    assert moved(result) == figures | {"verdicts"}  # Most checks were not run again.
     assert "different scenario" in result.notes[-1]
     other = verification.verify(fir([1], [1]), baseline=baseline)
     assert moved(other) >= {"gain", "parameters", "verdicts"}

@@ -6,8 +6,10 @@ import numpy as np
 import scipy.linalg
 
 import testbed
-from testbed.linear.arrays import Array, energy_factor, spectral_abscissa, spectral_radius
+from testbed.linear.arrays import Array, energy_factor
+from testbed.linear.integrators import poles_of
 from testbed.linear.system import Matrices
+from testbed.simulation.simulator import Simulator
 from verification.checks.result import Check
 from verification.checks.study import Study
 
@@ -60,27 +62,30 @@ def _difference(study: Study, point: Array, signal: Array) -> float | None:
     if is_continuous:
         step, end, within = _in_steps(loop)
         A, B = end[:n, :n], end[:n, n:]
-    try:
-        run = testbed.simulate(study.scenario, signal, at=at, step=step, tail=not is_continuous)
-    except testbed.UnstableLoopError:
-        is_unstable = spectral_abscissa(loop.A) >= 0 if is_continuous else spectral_radius(A) >= 1
-        return None if is_unstable else np.inf
+    simulator = Simulator(study.scenario, point[None], step, small_signal=True)
+    if not simulator.radius[0] < 1:
+        return np.inf if poles_of(loop.A, continuous=is_continuous).stable else None
+    # With an integrator, a random signal leaves an offset, whose energy has no end.
+    has_tail = not (is_continuous or simulator.has_integrators)
+    run = simulator.run(signal, tail=has_tail, keep=True)
     states = np.zeros((len(signal) + 1, n))
     for k, a in enumerate(signal):
         states[k + 1] = A @ states[k] + B @ a
     sizes = np.abs(states).max(axis=0)
     sizes = np.abs(A) @ sizes + np.abs(B) @ np.abs(signal).max(axis=0)
-    alarms = run.get("residual_energies", run["residual_energy"])
     errors = [0.0]
-    for name, total, C, D in (("y_p", run["performance_energy"], Cp, Dp), ("y_r", alarms, Cr, Dr)):
+    for name, total, C, D in (("y_p", run.performance, Cp, Dp), ("y_r", run.residuals, Cr, Dr)):
         output = states[:-1] @ C.T + signal @ D.T
         terms = np.abs(C) @ sizes + np.abs(D) @ np.abs(signal).max(axis=0)
         terms = terms + 1e-6 * terms.max(initial=0.0) + 1e-300
-        errors.append(np.max(np.abs(run[name].values[: len(signal)] - output) / terms, initial=0))
+        simulated = run.signals[name][0, : len(signal)]
+        errors.append(np.max(np.abs(simulated - output) / terms, initial=0))
         if is_continuous:
             energy = ((np.hstack([C, D]) @ within @ np.hstack([states[:-1], signal]).T) ** 2).sum()
         else:
-            energy = (output**2).sum() + ((energy_factor(A, C) @ states[-1]) ** 2).sum()
+            energy = (output**2).sum()
+        if has_tail:
+            energy += ((energy_factor(A, C) @ states[-1]) ** 2).sum()
         size = np.sqrt(energy) + np.sqrt(step or 1) * np.hypot.reduce(terms, initial=0) + 1e-300
         errors.append(abs(np.sqrt(float(total.sum())) - np.sqrt(energy)) / size)
     return float(np.max(errors))

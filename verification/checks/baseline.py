@@ -88,13 +88,15 @@ def _is_on_request(name: str) -> bool:
 
 
 def _check_samples(study: Study, saved: xr.Dataset) -> Iterator[Check]:
-    runner = Runner(progress=study.progress)
+    runner = Runner(energy=study.energy, progress=study.progress)
     impacts = runner.run(study.scenario, saved["parameters"].values, "baseline")["impact"]
     moved = int(_moved(saved["impact"].values, impacts).sum())
     changes = [f"{moved} of {len(impacts)} moved by more than {TOLERANCE:g}"] if moved else []
     yield _listed("sampled impacts", changes)
     beta, seed = float(saved.attrs["beta"]), int(saved.attrs["seed"])
-    again = testbed.risk(study.scenario, beta=beta, samples=len(impacts), seed=seed)
+    again = testbed.risk(
+        study.scenario, beta=beta, samples=len(impacts), seed=seed, energy=study.energy
+    )
     yield _compared("VaR", float(saved.attrs["value_at_risk"]), again.value_at_risk)
 
 

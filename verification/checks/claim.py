@@ -31,6 +31,8 @@ def check_claim(study: Study, claim: float) -> Iterator[Check]:
     gain, threshold = study.gain, study.scenario.threshold
     if not gain.decided:
         raise testbed.NumericalError(f"The claim cannot be judged. {gain.reason}")
+    if study.is_unlimited:
+        study.limits.need_alarm("a claimed gain, unless the energy is limited,")
     if claim == gain.value == math.inf:
         yield _unbounded(study)
         return

@@ -23,7 +23,7 @@ MOST_STATES, PLANTS = 150, 100
 def check_limit(study: Study, risk: testbed.Risk | None) -> Iterator[Check]:
     """Also keeps the limit for the report. Without noise, all sensors count as equally noisy."""
     scenario = study.scenario
-    if scenario.is_continuous or len(study.weights) > 1 or not 0 < study.gain.value < math.inf:
+    if scenario.is_continuous or study.limits.count > 1 or not 0 < study.gain.value < math.inf:
         return
     if scenario.states > MOST_STATES:
         yield Check(NO_FILTER, None, detail=f"It is too slow past {MOST_STATES} states.")

@@ -10,7 +10,6 @@ from attacks.result import Attack
 from attacks.worst.attack import FRACTION, fitted
 from attacks.worst.fitting import Fitter
 from attacks.worst.waveforms import Tone
-from testbed.analysis.gain import warns_of_unending
 from testbed.linear.arrays import Array
 from verification.checks.result import Check
 from verification.checks.study import Study
@@ -56,6 +55,11 @@ def check_worst_attack(study: Study) -> Iterator[Check]:
     if not gain.decided:
         yield Check(WORST_ATTACK, None, detail=gain.reason)
         return
+    _keep_run(study)
+    if study.is_unlimited:
+        detail = "With no energy alarm, any harm grows without limit. --energy gives a finite gain."
+        yield Check(ANY_IMPACT, None, detail=detail, powerless=True)
+        return
     attack, verdict = study.attack, _bears_out(study, study.attack)
     if gain.bounded:
         verdict = verdict and attack.performance_energy >= FRACTION * gain.impact
@@ -66,11 +70,17 @@ def check_worst_attack(study: Study) -> Iterator[Check]:
         name, expected = ANY_IMPACT, study.nominal.goal
         wanted = "It must raise no alarm, and do at least the harm asked for."
     yield Check(name, verdict, expected, attack.performance_energy, f"{_account(attack)} {wanted}")
+    yield _returns_to_rest(study, study.short_attack)
 
-    run = testbed.simulate(study.scenario, study.short_attack, at=study.at(), step=attack.step)
+
+def _keep_run(study: Study) -> None:
+    """Keep the worst attack's run on the real process, for its figure."""
+    if (attack := study.real_attack) is None:
+        return
+    signal = study.short_attack if study.is_small_signal else attack.signal
+    run = testbed.simulate(study.scenario, signal, at=study.at(), step=attack.step, **study.process)
     kept = ["a", "y_p", "running_performance_energy", "running_residual_energy"]
     study.evidence.append(run[kept].assign_attrs(full_horizon=attack.horizon))
-    yield _returns_to_rest(study, study.short_attack)
 
 
 def _returns_to_rest(study: Study, signal: Array) -> Check:
@@ -90,7 +100,7 @@ def _returns_to_rest(study: Study, signal: Array) -> Check:
 
 def check_sampled_attacks(study: Study) -> Iterator[Check]:
     name, scenario = "worst attacks on sampled plants", study.scenario
-    if not scenario.parameters:
+    if not scenario.parameters or study.is_unlimited:
         return
     # Where the nominal attack is past the limits, the others most likely are too.
     is_hopeless = study.gain.decided and study.attack.shortfall is not None
@@ -125,13 +135,11 @@ def check_sampled_attacks(study: Study) -> Iterator[Check]:
 def _harm(fitter: Fitter, horizon: int, pulse: Attack | None) -> tuple[float, bool]:
     """The harm at the threshold; in a null space, that of a pulse sustained at a fixed size."""
     if pulse is None:
-        signal = fitter.design.build(horizon)
-        spent = fitter.simulator.run(signal).residual[0] / fitter.simulator.scenario.threshold
-        signal = signal / math.sqrt(1.02 * spent)
+        trial = fitter.bench.sized(fitter.trial(horizon), fitter.margin)
     else:
-        signal = Tone(np.exp(0.7j), pulse.signal + 0j).tapered(horizon + pulse.horizon)
-    runs = fitter.simulator.run(signal)
-    return float(runs.performance[0]), runs.residual[0] <= fitter.simulator.scenario.threshold
+        sustained = Tone(np.exp(0.7j), pulse.signal + 0j).tapered(horizon + pulse.horizon)
+        trial = fitter.bench.trial(sustained)
+    return trial.harm, trial.spent <= 1
 
 
 def _keeps_growing(study: Study) -> Check:
@@ -143,7 +151,7 @@ def _keeps_growing(study: Study) -> Check:
 
 
 def check_growth(study: Study) -> Iterator[Check]:
-    if study.gain.bounded or not study.gain.decided:
+    if study.gain.bounded or not study.gain.decided or study.is_unlimited:
         return
     fitter = study.nominal
     if study.scenario.is_continuous:
@@ -178,7 +186,7 @@ def check_growth(study: Study) -> Iterator[Check]:
 
 def check_unending_attack(study: Study) -> Iterator[Check]:
     """Where the gain comes with a warning about an unstable zero, that is borne out too."""
-    if any(map(warns_of_unending, study.gain.notes)) and len(study.weights) == 1:
+    if study.limits.count == 1 and any(note.code == "unending" for note in study.gain.notes):
         fitter = study.fitter(study.point, free=True)
         attack = fitted(fitter)
         name, verdict = "unending attack does unbounded harm", _bears_out(study, attack)

@@ -24,7 +24,9 @@ def check_protection(study: Study, risk: testbed.Risk | None) -> Iterator[Check]
     draws = [study.point[None]]
     if risk is not None:
         draws.append(risk.data["parameters"].values[:samples])
-    problem = Protecting(scenario, np.vstack(draws), "var", risk.beta if risk else 0.1, Runner())
+    problem = Protecting(
+        scenario, np.vstack(draws), "var", risk.beta if risk else 0.1, Runner(energy=study.energy)
+    )
     rows = []
     for index, protected in enumerate([(), *((i,) for i in range(len(channels)))]):
         study.progress("protecting each channel", index, len(channels) + 1)

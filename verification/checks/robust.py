@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.stats import fisher_exact
@@ -12,6 +13,7 @@ from attacks.robust import robust_attack
 from attacks.robust_design import robust_fitter, stable_rows
 from attacks.worst.attack import fitted
 from testbed.linear.arrays import Array
+from testbed.simulation.simulator import Simulator
 from verification.checks.result import FALSE_ALARM, Check, unless_powerless
 from verification.checks.study import Study
 
@@ -31,7 +33,7 @@ MOST_STATES = 60
 
 def check_robust(study: Study) -> Iterator[Check]:
     scenario = study.scenario
-    if not scenario.parameters:
+    if not scenario.parameters or study.is_unlimited:
         return
     if scenario.states > MOST_STATES:
         reason = (
@@ -43,7 +45,7 @@ def check_robust(study: Study) -> Iterator[Check]:
     step_cost = (scenario.states + 10) ** 2
     try:
         values = stable_rows(scenario, scenario.draw(SAMPLES, study.rng("robust design")))
-        found = robust_fitter(scenario, values)[0]
+        found = robust_fitter(scenario, values, energy=study.energy)[0]
         limit = int(WORK / SAMPLES / step_cost)
         attack = fitted(replace(found, limit=limit, effort=limit // 10))
     except (testbed.NumericalError, testbed.UnstableLoopError) as error:
@@ -61,16 +63,15 @@ def check_robust(study: Study) -> Iterator[Check]:
         )
 
 
-def _replayed(scenario: testbed.Scenario, attack: Attack, values: Array) -> tuple[Array, ...]:
-    """The harm and the stealth on each of these plants that is stable."""
-    at = dict(zip(scenario.parameters, values.T, strict=True))
-    runs = testbed.simulate(scenario, attack, at=at, signals=False)
-    stable = runs["stable"].values
-    return runs["performance_energy"].values[stable], runs["stealthy"].values[stable]
+def _stealthy(scenario: testbed.Scenario, attack: Attack, values: Array) -> Array:
+    """Whether the attack is stealthy on each of these plants that is stable."""
+    simulator = Simulator(scenario, values, attack.step, linear=True)
+    return np.asarray(simulator.run(attack.signal).stealthy[simulator.radius < 1])
 
 
 def _harm(scenario: testbed.Scenario, attack: Attack, values: Array, goal: float) -> Check:
-    harms, stealthy = _replayed(scenario, attack, values)
+    runs = Simulator(scenario, values, attack.step, small_signal=True).run(attack.signal)
+    harms, stealthy = runs.performance, runs.stealthy
     assert attack.predicted is not None
     harm, bound = float(harms.mean()), attack.predicted
     detail = f"Stealthy on {stealthy.sum()} of the {len(stealthy)} plants that it was designed on. "
@@ -86,12 +87,14 @@ def _harm(scenario: testbed.Scenario, attack: Attack, values: Array, goal: float
 def _detection(study: Study, plants: int) -> Check:
     """The stated share is itself an estimate, so the two counts are compared by Fisher's test."""
     scenario = study.scenario
+    # So many runs are affordable on the linear model only.
+    options: dict[str, Any] = {"energy": study.energy, "seed": study.seed, "linear": True}
     try:
-        attack = robust_attack(scenario, samples=FEW_SAMPLES, plants=plants, seed=study.seed)
-    except (testbed.NumericalError, testbed.UnstableLoopError) as error:
+        attack = robust_attack(scenario, samples=FEW_SAMPLES, plants=plants, **options)
+    except (testbed.NumericalError, testbed.UnstableLoopError, testbed.InputError) as error:
         return Check(DETECTION, None, detail=str(error))
     fresh = attack.across_plants
-    stealthy = _replayed(scenario, attack, scenario.draw(plants, study.rng("robust")))[1]
+    stealthy = _stealthy(scenario, attack, scenario.draw(plants, study.rng("robust")))
     count = fresh.data.sizes["sample"] - fresh.unstable
     stated = round(fresh.detection_probability * count)
 

@@ -1,6 +1,5 @@
 """What the checks on one scenario share: predictions, seeded draws, a budget, and the evidence."""
 
-import math
 import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,19 +9,20 @@ import numpy as np
 import xarray as xr
 
 import testbed
+from attacks.real import made_real
 from attacks.result import Attack
-from attacks.worst.attack import FRACTION, fitted, fitter
+from attacks.witness import Bench
+from attacks.worst.attack import FRACTION, fitted, fitter, measured
 from attacks.worst.fitting import BEST_EFFORT, Fitter, horizon_limit
-from testbed.analysis.gain import alarm_count, limited, viewed
+from testbed.analysis.problem import Limits, Problem
 from testbed.linear.arrays import Array
 from testbed.linear.scaling import Scaled, scale
 from testbed.linear.solvers.level_set import quick_peaks
-from testbed.linear.solvers.weighing import stacked
 from testbed.linear.system import Matrices
 from testbed.linear.zeros.verdict import Structure
 from testbed.progress import Progress
 from testbed.simulation.conditions import natural_step
-from testbed.simulation.simulator import Simulator
+from testbed.simulation.simulator import Runs, Simulator
 from verification.checks.result import Check
 
 #: An unbounded gain is borne out by this multiple of the threshold.
@@ -35,10 +35,17 @@ KEPT_STEPS = 20_000
 
 @dataclass(eq=False)
 class Study:
+    """``energy`` limits every attack. ``process`` holds the options ``linear`` and ``simulator``.
+
+    The gain is checked in ``simulator``, on the small-signal loop. ``bench`` has the real one.
+    """
+
     scenario: testbed.Scenario
     point: Array
     seed: int
     progress: Progress
+    energy: float | None = None
+    process: dict[str, Any] = field(default_factory=dict)
     checks: dict[str, Check] = field(default_factory=dict)
     evidence: list[xr.Dataset] = field(default_factory=list)
 
@@ -54,8 +61,17 @@ class Study:
         self.evidence.append(xr.Dataset({k: (axis, np.asarray(v)) for k, v in columns.items()}))
 
     @cached_property
+    def limits(self) -> Limits:
+        return Limits.of(self.scenario, energy=self.energy)
+
+    @property
+    def is_unlimited(self) -> bool:
+        """Whether the harm is unbounded only because no energy has a limit."""
+        return not self.limits.has_alarm and self.energy is None and not self.gain.bounded
+
+    @cached_property
     def gain(self) -> testbed.Gain:
-        return testbed.gain(self.scenario, at=self.at())
+        return testbed.gain(self.scenario, energy=self.energy, at=self.at())
 
     @cached_property
     def loop(self) -> Matrices:
@@ -73,24 +89,48 @@ class Study:
         """On a continuous loop, its step is that of the worst attack."""
         if self.scenario.is_continuous and self.gain.decided:
             return self.nominal.simulator
-        return Simulator(self.scenario, self.point[None], natural_step(self.scenario, self.point))
+        step = natural_step(self.scenario, self.point)
+        return Simulator(self.scenario, self.point[None], step, small_signal=True)
 
     @cached_property
-    def weights(self) -> Array:
-        """Weights on the alarms' energies, so that one threshold on their sum is as good."""
-        alarms = alarm_count(self.scenario, "rest")
-        if alarms == 1 or not 0 < self.gain.value < math.inf:
-            return np.ones(alarms)
-        with viewed(self.scenario, self.point) as view:
-            return limited(view.loop, self.scenario.threshold, alarms=alarms).weights[0]
+    def bench(self) -> Bench:
+        return Bench.on(self.scenario, self.point[None], self.simulator.step, **self.process)
+
+    @property
+    def is_small_signal(self) -> bool:
+        """Whether the real loop is just the one that the gain describes."""
+        return self.bench.is_small_signal
 
     def certificate(self, method: Literal["riccati", "sdp"] = "riccati") -> testbed.Certificate:
-        """The storage matrix for the alarms' energies summed with ``weights``."""
-        if len(self.weights) == 1:
-            return testbed.certificate(self.scenario, method=method, at=self.at())
-        loop = testbed.closed_loop(self.scenario, at=self.at())
-        weighted = stacked(loop.matrices.pick(None), self.weights[None], 1.0).pick(0)
-        return testbed.certificate(testbed.ClosedLoop(*weighted, time=loop.time), method=method)
+        return testbed.certificate(self.scenario, energy=self.energy, method=method, at=self.at())
+
+    def own_energy(self, signals: Array) -> Array:
+        """The attacks' own energy at each step."""
+        weight = self.simulator.step if self.scenario.is_continuous else 1.0
+        return np.asarray(weight * (signals**2).sum(axis=-1))
+
+    @property
+    def unit_of_energy(self) -> str:
+        """What :meth:`harm_per_unit` divides by."""
+        if not self.gain.bounded:
+            return "the attack's energy"
+        return "residual energy" if self.energy is None else "the tightest limit's energy"
+
+    def harm_per_unit(self, signals: Array, runs: Runs) -> Array:
+        """Each run's harm over the energy that limits it, which a finite gain bounds.
+
+        A limit on the attack's own energy is counted in units of the threshold. Where the gain is
+        unbounded, the harm is set over the attack's own energy.
+        """
+        own = self.own_energy(signals).sum(axis=-1)
+        used = runs.residual if self.limits.has_alarm else np.zeros_like(runs.residual)
+        if not self.gain.bounded:
+            used = own
+        elif self.energy is not None:
+            used = np.maximum(used, own * self.scenario.threshold / self.energy)
+        return np.divide(
+            runs.performance, used, out=np.zeros_like(runs.performance), where=used > 0
+        )
 
     def ended(self, signals: Array) -> Array:
         """The signals, with a smooth bump taken out if an integrator needs them to sum to zero."""
@@ -114,17 +154,20 @@ class Study:
 
         They come from sizes and not from clocks, so that runs repeat.
         """
-        scenario, alarms = self.scenario, alarm_count(self.scenario, "rest")
+        scenario, limits = self.scenario, self.limits.count
         order = scenario.states + len(scenario.channels)
-        quick = (1e-6 * order**2 + 4e-9 * order**3) * alarms
-        if alarms > 1:
+        quick = (1e-6 * order**2 + 4e-9 * order**3) * limits
+        if scenario.equations is not None:  # Each plant has a steady state to be found.
+            quick *= 3
+        if limits > 1:
             quick += 1.5e-3 if len(scenario.channels) > 1 else 2e-4
         if scenario.is_continuous:
             return 2 * quick, 2e-2 + 10 * quick
-        if quick_peaks(self.loop.pick(None)).trusted[0]:
+        loop = Problem.of(scenario, self.point[None]).view.loop
+        if self.energy is not None or quick_peaks(loop.pick(None)).trusted[0]:
             return quick, quick
         with np.errstate(all="ignore"):
-            removed = len(Structure(self.loop).reduction.removed) if self.gain.bounded else 0
+            removed = len(Structure(loop).reduction.removed) if self.gain.bounded else 0
         return 1e-4 + 5 * quick, (3e-3 + 10 * quick) * (1 + removed)
 
     @property
@@ -153,6 +196,7 @@ class Study:
             fraction=fraction,
             impact=impact or LARGE_GAIN * scenario.threshold,
             terminal="free" if free else "rest",
+            energy=self.energy,
             dual=dual,
             limit=max(1000, int(share * horizon_limit(scenario.states, ATTACK_WORK))),
             effort=int(share**2 * BEST_EFFORT),
@@ -167,6 +211,16 @@ class Study:
         return fitted(self.nominal)
 
     @cached_property
+    def real_attack(self) -> Attack | None:
+        """That attack within the ranges and alarms, on the real process, if that can be run."""
+        if self.scenario.is_continuous and not self.is_small_signal:
+            return None
+        attack = self.attack
+        if attack.horizon > KEPT_STEPS and not self.is_small_signal:
+            attack = measured(self.nominal, self.nominal.trial(KEPT_STEPS))
+        return made_real(self.nominal, attack, self.bench, longest=KEPT_STEPS)
+
+    @cached_property
     def short_attack(self) -> Array:
         """The worst attack's signal, or a shorter form of it."""
         if self.attack.horizon <= KEPT_STEPS:
@@ -175,4 +229,4 @@ class Study:
 
     @cached_property
     def sweep(self) -> xr.Dataset:
-        return testbed.sweep(self.scenario, at=self.at())
+        return testbed.sweep(self.scenario, energy=self.energy, at=self.at())

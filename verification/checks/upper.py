@@ -69,14 +69,21 @@ def _without_storage(study: Study, error: str) -> Check:
     return Check(RICCATI_STORAGE, None, 0.0, detail=detail)
 
 
-def _excesses(study: Study, P: Array, signals: Array, levels: Array) -> Array:
+def _excesses(study: Study, proof: testbed.Certificate, signals: Array, levels: Array) -> Array:
     """For each level, the most that ``V(x⁺) − V(x)`` exceeds the supply, beside a run's terms."""
+    P = proof.P
     run = study.simulator.run(signals, tail=False, keep=True).signals
     x = np.concatenate([run[block] for block in "xzs"], axis=-1)
     stored = ((x @ P) * x).sum(axis=-1)
     rounding = ROUNDING / DISSIPATION * ((np.abs(x) @ np.abs(P)) * np.abs(x)).sum(axis=-1)
     energies = np.diff(run["energies"], axis=1, prepend=0)
-    harm, alarm = energies[..., 0], energies[..., 1:] @ study.weights
+    harm, limited = energies[..., 0], energies[..., 1:]
+    if not study.limits.has_alarm:
+        limited = np.zeros_like(limited)
+    if study.energy is not None:
+        own = study.own_energy(signals) * study.scenario.threshold / study.energy
+        limited = np.concatenate([limited, own[..., None]], axis=-1)
+    alarm = limited @ proof.weights
     size = (np.abs(stored) + rounding + levels[0] * alarm + harm).max(axis=1, keepdims=True)
     supply = levels[:, None, None] * alarm - harm
     return ((np.diff(stored) - supply[..., :-1]) / (size + 1e-300)).max(axis=(1, 2))
@@ -86,7 +93,7 @@ def _dissipates(study: Study, proof: testbed.Certificate, name: str) -> Check:
     """``V(x⁺) − V(x) ≤ γ |y_r|² − |y_p|²`` at each step of random runs and of the worst attack."""
     batches = study.white(study.rng(name), 4, STEPS), study.short_attack[None]
     levels = proof.level * np.array([1, TOO_LOW])
-    excess, if_low = np.max([_excesses(study, proof.P, s, levels) for s in batches], axis=0)
+    excess, if_low = np.max([_excesses(study, proof, s, levels) for s in batches], axis=0)
     tight = proof.level <= study.gain.value * (1 + 2 * MARGINS[-1] + 2 * study.gain.error)
     detail = (
         f"The storage function xᵀPx must bound the harm at every step of {sum(map(len, batches))} "
@@ -121,16 +128,18 @@ def check_random_attacks(study: Study) -> Iterator[Check]:
         return
     work = min(study.simulator.settling, LONGEST_TAIL) * study.scenario.states**2
     count = RANDOM_ATTACKS if work <= RANDOM_WORK else RANDOM_ATTACKS // 10
-    runs = [study.simulator.run(study.ended(signals)) for signals in _random_signals(study, count)]
-    harm = np.concatenate([run.performance for run in runs])
-    alarm = np.concatenate([run.residual for run in runs])
-    best = float((harm[alarm > 0] / alarm[alarm > 0]).max(initial=0.0)) * study.scenario.threshold
+    ratios, is_finite = [], True
+    for signals in map(study.ended, _random_signals(study, count)):
+        runs = study.simulator.run(signals)
+        ratios.append(study.harm_per_unit(signals, runs).max())
+        is_finite &= bool(np.isfinite(runs.residual).all())
+    best = float(max(ratios)) * study.scenario.threshold
     check = Check(
         "no random attack does better",
-        not study.exceeds(best, study.gain.impact) and bool(np.isfinite(alarm).all()),
+        not study.exceeds(best, study.gain.impact) and is_finite,
         study.gain.impact,
         best,
-        f"The most harm of {count} random attacks, each scaled to the threshold.",
+        f"The most harm of {count} random attacks, each scaled to its limit.",
     )
     weak = best < TOO_LOW * study.gain.impact
     yield unless_powerless(check, "None comes near enough to test the gain." if weak else None)

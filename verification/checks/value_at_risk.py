@@ -82,7 +82,7 @@ def check_value_at_risk(
     if is_constant(risk):  # Fresh plants will most likely be the same, so a few are enough.
         count = min(count, risk.samples)
     points = study.scenario.draw(count, study.rng("fresh plants"))
-    runner = Runner(progress=study.progress)
+    runner = Runner(energy=study.energy, progress=study.progress)
     impacts = runner.run(study.scenario, points, "fresh plants")["impact"]
     if np.isclose(impacts, var, rtol=TIE, atol=0).all():
         same = "an infinite" if var == math.inf else "the same"

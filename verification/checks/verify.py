@@ -18,7 +18,7 @@ from testbed.notes import Note, merged
 from testbed.options import At, Model, with_open_channels
 from testbed.progress import Progress, silent
 from testbed.threads import threads_for
-from verification.checks import lower, upper
+from verification.checks import lower, real, upper
 from verification.checks.assembly import check_assembly
 from verification.checks.baseline import check_baseline, read_baseline
 from verification.checks.claim import check_claim
@@ -46,6 +46,9 @@ def verify(
     claimed_gain: float | None = None,
     baseline: str | Path | None = None,
     at: At = None,
+    energy: float | None = None,
+    linear: bool = False,
+    simulator: Any = None,
     beta: float = 0.1,
     accuracy: float | None = None,
     confidence: float = 0.9,
@@ -63,6 +66,10 @@ def verify(
         The ``verification.nc`` of an earlier run, to compare with.
     at
         The realisation that stands for the nominal one.
+    energy
+        A limit on every attack's own energy, as in :func:`testbed.gain`.
+    linear, simulator
+        What stands for the real process, as in :func:`testbed.simulate`.
     beta, accuracy, confidence, samples, bound
         The VaR certificate to test. ``samples`` is held to ``accuracy``, and fails if too few.
         ``bound`` is by default the paper's, or the exact one for a large loop.
@@ -74,24 +81,28 @@ def verify(
     if claimed_gain is not None and not (isinstance(claimed_gain, Real) and claimed_gain >= 0):
         raise testbed.InputError(f"claimed_gain is {claimed_gain!r}. It must be 0 or more, or inf.")
     saved = None if baseline is None else read_baseline(baseline)
-    study = Study(scenario, scenario.point(at), seed, progress)
+    given = {"linear": linear, "simulator": simulator}
+    process = {name: value for name, value in given.items() if value not in (False, None)}
+    study = Study(scenario, scenario.point(at), seed, progress, energy, process)
     with threads_for(scenario.states):
         gain, risk = study.gain, None
         if bound is None:
             is_quick = needed.samples * study.sample_cost <= CERTIFICATE_SECONDS
             bound = "hoeffding" if is_quick else "exact"
-        options |= {"accuracy": accuracy, "samples": samples, "bound": bound}
+        options |= {"accuracy": accuracy, "samples": samples, "bound": bound, "energy": energy}
         if scenario.parameters:
             risk = testbed.risk(scenario, seed=seed, progress=progress, **options)
         reach, reach_notes = _reach(study, risk)
         checks = tuple(_checks(study, risk, accuracy, claimed_gain))
         options |= {"claimed_gain": claimed_gain and str(claimed_gain), "at": dict(at or {})}
         options["baseline"] = baseline and Path(baseline).name
+        options["linear"] = linear or None
+        options["simulator"] = str(simulator) if isinstance(simulator, str | Path) else None
         data = _evidence(study, risk, options)
         if saved is not None:
             checks += tuple(check_baseline(study, data.merge(tabulated(checks)), saved))
     # What is said of the nominal plant is not said again of the sampled ones.
-    notes = merged(_coded(gain.notes), reach_notes, _coded(risk.notes if risk else ()))
+    notes = merged(gain.notes, reach_notes, _coded(risk.notes if risk else ()))
     texts = data.attrs["scenario"], scenario_text(scenario, as_released=True)
     if saved is not None and saved.attrs["scenario"] not in texts:
         text = "The baseline was made from a different scenario."
@@ -107,6 +118,9 @@ def _coded(notes: tuple[str, ...]) -> list[Note]:
 def _reach(study: Study, risk: testbed.Risk | None) -> tuple[testbed.Reach | None, list[Note]]:
     """Each output's peak, on as many of the risk's plants as is affordable."""
     options: dict[str, Any] = {"samples": 0, "seed": study.seed, "progress": study.progress}
+    if study.energy is not None:
+        options["energy"] = study.energy
+    options |= study.process
     if risk is not None:
         samples = study.affordable(REACH_SECONDS / REACH_GAINS, FEWEST_PLANTS, risk.samples)
         options |= {"samples": samples, "beta": risk.beta, "confidence": risk.confidence}
@@ -129,8 +143,11 @@ def _checks(
     stages = [
         check_sampling(study),
         check_assembly(study),
+        real.check_slopes(study),
         upper.check_routes(study),
         lower.check_worst_attack(study),
+        real.check_fit(study),
+        real.check_sizes(study),
         lower.check_sampled_attacks(study),
         upper.check_random_attacks(study),
         lower.check_growth(study),
@@ -159,8 +176,10 @@ def _evidence(study: Study, risk: testbed.Risk | None, options: dict[str, Any]) 
             risk.data.rename(frequency="sample_frequency").assign_attrs(samples=risk.samples)
         )
     data = xr.merge(parts, combine_attrs="drop_conflicts")
-    for irrelevant in ("process_noise", "measurement_noise", "tail", "terminal", "energy"):
+    for irrelevant in ("process_noise", "measurement_noise", "tail", "terminal"):
         data.attrs.pop(irrelevant, None)
+    if study.energy is None:
+        data.attrs.pop("energy", None)
     return data.assign_attrs(
         provenance(study.scenario, seed=study.seed),
         impact=study.gain.impact,

@@ -75,6 +75,8 @@ def attack(
     process_noise: o.ProcessNoise = None,
     measurement_noise: o.MeasurementNoise = None,
     initial_state: o.InitialState = None,
+    simulator: o.Simulator = None,
+    linear: o.Linear = False,
     plants: Plants = None,
     seed: o.Seed = 0,
     out: o.Out = None,
@@ -108,7 +110,11 @@ def attack(
         "stealthy": stealthy or None,
         "noise": o.noise(model, process_noise, measurement_noise) or noise or None,
         "initial_state": o.state(initial_state),
+        "simulator": simulator,
+        "linear": linear or None,
     }
+    if simulator and plants:
+        raise testbed.InputError("--plants samples the model, so it takes no --simulator.")
     result = _make(model, kind, seed, {k: v for k, v in given.items() if v is not None})
     # A robust attack has already been run on fresh plants, and shows that itself.
     exposure = None if kind == "robust" else expose(model, result, plants, seed, result.tail)

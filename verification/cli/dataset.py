@@ -32,6 +32,8 @@ def dataset(
     measurement_noise: o.MeasurementNoise = None,
     false_alarm_rate: o.FalseAlarmRate = 0.001,
     alarm_rate: Annotated[float | None, option(_ALARM_RATE)] = None,
+    simulator: o.Simulator = None,
+    linear: o.Linear = False,
     seed: o.Seed = 0,
     out: Annotated[Path, option(".nc and .csv are streamed.", metavar="FILE")] = Path("dataset.nc"),
     json: o.Json = False,
@@ -58,6 +60,8 @@ def dataset(
             noise=o.noise(model, process_noise, measurement_noise),
             false_alarm_rate=false_alarm_rate,
             alarm_rate=alarm_rate,
+            simulator=simulator,
+            linear=linear,
             seed=seed,
             progress=report,
         )

@@ -38,6 +38,10 @@ Terminal = Annotated[
     str, option("rest: the attack ends, as in the paper. free: it need not.", metavar="rest|free")
 ]
 Energy = Annotated[float | None, option("Limit the attack's own energy too.")]
+Simulator = Annotated[
+    str | None, option("Run on your own simulator.", metavar="FILE.fmu|MODULE:NAME")
+]
+Linear = Annotated[bool, option("Run the linearisation in place of the equations.", "--linear")]
 Beta = Annotated[float, option("The share of plants that may exceed the VaR.")]
 Accuracy = Annotated[
     float | None,

@@ -18,6 +18,9 @@ def verify(
     sensors: o.Sensors = None,
     residuals: o.Residuals = None,
     at: o.At = None,
+    energy: o.Energy = None,
+    simulator: o.Simulator = None,
+    linear: o.Linear = False,
     seed: o.Seed = 0,
     claimed_gain: Annotated[
         float | None, option("Confirm or refute this gain; it may be inf.")
@@ -45,6 +48,7 @@ def verify(
     o.check_folder(folder, figures)
     settings: dict[str, Any] = {"beta": beta, "accuracy": accuracy, "confidence": confidence}
     settings |= {"bound": bound, "samples": samples, "seed": seed, "at": o.point(at)}
+    settings |= {"energy": energy, "linear": linear, "simulator": simulator}
     with progress() as report:
         result = verification.verify(
             model, claimed_gain=claimed_gain, baseline=baseline, progress=report, **settings

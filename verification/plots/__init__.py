@@ -2,7 +2,7 @@
 
 from verification.plots._defence import allocation, protection
 from verification.plots._hardening import hardening
-from verification.plots._harm import attack, gain, growth, impacts
+from verification.plots._harm import attack, gain, growth, impacts, sizes
 from verification.plots._placement import budgets, placement
 from verification.plots._reach import reach
 from verification.plots._style import save
@@ -23,5 +23,6 @@ __all__ = [
     "reach",
     "risk",
     "save",
+    "sizes",
     "var_curve",
 ]

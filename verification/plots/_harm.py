@@ -187,3 +187,38 @@ def growth(result: Any, *, ax: Axes | None = None, size: Size = None, title: boo
         axes.set_title("Harm against the attack's length")
     axes.legend()
     return figure
+
+
+@styled
+def sizes(result: Any, *, ax: Axes | None = None, size: Size = None, title: bool = True) -> Figure:
+    """What the gain's attack does on the real process, against its size.
+
+    Takes a ``Verification`` of equations or of a simulator.
+    """
+    data = dataset(result, "size_ratio", "a verification on equations or on a simulator")
+    data = data[["size_ratio", "size_stealthy"]].sortby("attack_size")
+    multiples, ratios = data["attack_size"].values, data["size_ratio"].values
+    stealthy = data["size_stealthy"].values.astype(bool)
+    figure, axes = panel(ax, size)
+    is_gain = data.attrs["gain"] < math.inf
+    predicted = data.attrs["gain"] if is_gain else data.attrs["size_linear_ratio"]
+    label = "predicted gain" if is_gain else "linear model"
+    axes.axhline(predicted, color=RED, linestyle="--", label=label)
+    axes.plot(multiples, ratios, color=BLUE, linestyle="-")
+    for chosen, face, label in ((stealthy, BLUE, "no alarm"), (~stealthy, "white", "alarm")):
+        if chosen.any():
+            style: dict[str, Any] = {"color": BLUE, "markerfacecolor": face, "marker": "o"}
+            axes.plot(multiples[chosen], ratios[chosen], linestyle="none", label=label, **style)
+    blown_up = multiples[np.isnan(ratios)]
+    if blown_up.size:
+        axes.axvline(blown_up.min(), color=GREY, linestyle=":", label="the run blows up")
+    axes.set(xscale="log", xlabel="the attack's size, as a multiple of the designed one")
+    axes.set_ylabel(f"harm over {data.attrs['size_per']}")
+    if spans_decades(ratios, predicted):
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(0, 1.1 * np.nanmax([predicted, *ratios]))
+    if title:
+        axes.set_title(f"The worst attack on {data.attrs['size_process']}")
+    axes.legend()
+    return figure
