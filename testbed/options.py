@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from contextlib import suppress
+from numbers import Integral
 from typing import Literal, TypeAlias
 
 from testbed.errors import InputError
+from testbed.model.checks import check_choice, number, shown
 from testbed.model.loop import ClosedLoop
 from testbed.model.scenario import Scenario, as_scenario
 
@@ -15,22 +17,25 @@ Terminal: TypeAlias = Literal["rest", "free"]
 
 
 def choice(name: str, value: object, allowed: Sequence[str]) -> None:
-    if value not in allowed:
-        raise InputError(f"{name} is {value!r}. Choose one of {', '.join(allowed)}.")
+    check_choice(value, allowed, name)
 
 
 def between(name: str, value: object, low: float = 0.0, high: float = math.inf) -> float:
     """A number strictly between two bounds."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
-        wanted = f"above {low:g}" if high == math.inf else f"strictly between {low:g} and {high:g}"
-        wanted = "" if low == -math.inf else f" {wanted}"
-        raise InputError(f"{name} is {value!r}. It must be a finite number{wanted}.")
-    return float(value)
+    with suppress(InputError):
+        if low < (found := number(value, name)) < high:
+            return found
+    wanted = "a finite number"
+    if high < math.inf:
+        wanted += f" strictly between {low:g} and {high:g}"
+    elif low > -math.inf:
+        wanted += f" above {low:g}"
+    raise InputError(f"{name} is {shown(value)}. It must be {wanted}.")
 
 
 def whole(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} is {value!r}. It must be a whole number, at least {least}.")
+        raise InputError(f"{name} is {shown(value)}. It must be a whole number, at least {least}.")
     if int(value) > most:
         raise InputError(f"{name} is {value:,}, past the limit of {most:,}.")
     return int(value)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+EPSILON = float(np.finfo(float).eps)
 
 
 def frozen(values: Array) -> Array:
@@ -17,7 +18,17 @@ def frozen(values: Array) -> Array:
 
 def without_rounding(total: Array, size: Array) -> Array:
     """A sum, with zero wherever it is only the rounding error of terms of the given ``size``."""
-    return np.where(np.abs(total) < 8 * np.finfo(float).eps * size, 0, total)
+    return np.where(np.abs(total) < 8 * EPSILON * size, 0, total)
+
+
+def inverses(stack: Array) -> Array:
+    """The inverses, with NaN in place of any that does not exist."""
+    try:
+        return np.linalg.inv(stack)
+    except np.linalg.LinAlgError:
+        if len(stack) == 1:
+            return np.full_like(stack, np.nan)
+        return np.concatenate([inverses(half) for half in np.array_split(stack, 2)])
 
 
 def spectral_radius(A: Array) -> Array:

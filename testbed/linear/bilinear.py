@@ -12,16 +12,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse.csgraph import breadth_first_order
 
-from testbed.linear.arrays import Array
+from testbed.linear.arrays import EPSILON, Array
 from testbed.linear.integrators import poles_of
-from testbed.linear.response import fed_back
+from testbed.linear.paths import paths
+from testbed.linear.response import fed_back, response
 from testbed.linear.scaling import outputs
 from testbed.linear.solvers.batch import Outcome
 from testbed.linear.steady import Group
 from testbed.linear.system import Matrices
-from testbed.linear.zeros.series import EPSILON, RANK_TOLERANCE
+from testbed.linear.zeros.series import RANK_TOLERANCE
 from testbed.linear.zeros.staircase import Staircase, staircase
 
 # Feedback this much stronger than the loop's own dynamics would wipe out their digits.
@@ -74,20 +74,16 @@ class Images(Group):
 
 
 def rounding_before_map(loops: Matrices, angles: Array) -> Array:
-    """Roughly, the relative error that rounding of continuous loops gives their ratios.
+    """Roughly, the relative error that rounding of continuous loops gives their ratios there.
 
-    The map to discrete time hides it. It is the lesser of that at each angle and that a little
-    way off, as a shared zero makes it look larger than it is.
+    The map to discrete time hides it. A shared zero makes it look larger than it is.
     """
-    A, B, Cp, Dp, Cr, Dr = (M[:, None] for M in loops)
-    near = np.clip(np.nan_to_num(angles), 1e-5, 3.0)[:, None] * [1, 0.7] + [0, 0.01]
-    resolvent = np.linalg.inv(1j * np.tan(near / 2)[..., None, None] * np.eye(A.shape[-1]) - A)
-    X, errors = resolvent @ B, np.zeros(near.shape)
-    for C, D in ((Cp, Dp), (Cr, Dr)):
-        terms = (np.abs(C @ resolvent) @ np.abs(A) + np.abs(C)) @ np.abs(X)
-        size, response = (np.linalg.norm(M, axis=(2, 3)) for M in (terms, C @ X + D))
-        errors += EPSILON * size / np.where(response > 0, response, np.inf)
-    return errors.min(axis=1)
+    found = response(loops, 1j * np.tan(np.clip(angles, 1e-5, 3.0) / 2))
+    errors = np.zeros(len(angles))
+    for rows in (slice(loops.Cr.shape[1]), slice(loops.Cr.shape[1], None)):
+        size, noise = (np.linalg.norm(part[0, :, rows], axis=1) for part in found[:2])
+        errors += EPSILON * (noise / np.where(size > 0, size, np.inf)).max(axis=1, initial=0.0)
+    return errors
 
 
 def images(loops: Matrices, *, limited: bool) -> Iterator[Images]:
@@ -119,7 +115,7 @@ def bilinear(loops: Matrices) -> Matrices:
     """Discrete loops that respond at ``z = (1 + s) / (1 − s)`` as the given ones do at ``s``."""
     A, B, Cp, Dp, Cr, Dr = loops
     identity, root = np.eye(A.shape[-1]), math.sqrt(2)
-    M = np.linalg.inv(identity - A)
+    M = np.linalg.inv(identity - A) * paths(A)  # Pivoting leaves rounding where no path leads.
     X = M @ B
     return Matrices(
         2 * M - identity, root * X, root * Cp @ M, Dp + Cp @ X, root * Cr @ M, Dr + Cr @ X
@@ -143,7 +139,8 @@ def prepare(loops: Matrices, *, rescale_channels: bool = True, prune: bool = Tru
     C = np.abs(outputs(loops)[0]).mean(axis=0)
     kept = np.arange(len(A))
     if prune:
-        kept = np.intersect1d(_reached(A, B.any(axis=1)), _reached(A.T, C.any(axis=0)))
+        leads = paths(A)
+        kept = kept[leads[:, B.any(axis=1)].any(axis=1) & leads[C.any(axis=0)].any(axis=0)]
     A, B, C = A[np.ix_(kept, kept)], B[kept], C[:, kept]
     states = _balancing(A, B, C)
     channels = np.ones(B.shape[1])
@@ -163,13 +160,6 @@ def prepare(loops: Matrices, *, rescale_channels: bool = True, prune: bool = Tru
 
 def _power_of_two(sizes: Array) -> Array:
     return np.ldexp(1.0, np.frexp(sizes)[1])
-
-
-def _reached(A: Array, start: Array) -> Array:
-    """The states that some path of ``A`` leads to from those at the ``start``."""
-    links = np.zeros((len(A) + 1, len(A) + 1), bool)
-    links[:-1, :-1], links[-1, :-1] = A.T != 0, start
-    return breadth_first_order(links, len(A), return_predecessors=False)[1:]
 
 
 def _balancing(A: Array, B: Array, C: Array) -> Array:

@@ -3,21 +3,11 @@
 import numpy as np
 import scipy.linalg
 
-from testbed.linear.arrays import Array
+from testbed.linear.arrays import Array, inverses
 from testbed.linear.kernels.eigenvalues import eigenvalues
 from testbed.linear.kernels.squared import levelled
 from testbed.linear.scaling import outputs
 from testbed.linear.system import Matrices
-
-
-def inverses(stack: Array) -> Array:
-    """The inverses, with NaN in place of any that does not exist."""
-    try:
-        return np.linalg.inv(stack)
-    except np.linalg.LinAlgError:
-        if len(stack) == 1:
-            return np.full_like(stack, np.nan)
-        return np.concatenate([inverses(half) for half in np.array_split(stack, 2)])
 
 
 def hamiltonian(loops: Matrices, level: Array, sign: Array) -> Array:

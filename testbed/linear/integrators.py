@@ -24,6 +24,9 @@ INTEGRATOR_SPEED = 1e-10
 SAMPLED_ROUNDING = 1e-13
 # A pole with less damping than this is on the boundary of stability.
 LEAST_DAMPING = 1e-14
+# This far beside z = 1 an integrator answers a push of size 1 with 1e10 or more, and nearly
+# always with 1e13. A loop that answers with less than the second number has none.
+BESIDE_ONE, SUSPECT_RESPONSE = 3e-15, 1e9
 
 
 class Poles(NamedTuple):
@@ -85,11 +88,11 @@ def _balanced(M: Array) -> tuple[Array, Array]:
 def may_integrate(stack: Array) -> Array:
     """Which discrete matrices may have an integrator. It costs far less than their poles."""
     count, n, _ = stack.shape
-    # Any point this near z = 1 serves, and this one is no pole of a model that a person typed.
-    shifted = (1 + INTEGRATOR_SPEED / np.pi) * np.eye(n) - stack
+    shifted = (1 + BESIDE_ONE) * np.eye(n) - stack
     with suppress(np.linalg.LinAlgError):
-        response = np.linalg.solve(shifted, np.random.default_rng(0).uniform(1, 2, n))
-        return ~(np.abs(response).max(axis=1, initial=0.0) < 1 / EXAMINED_SPEED)
+        # One push could miss the mode by chance.
+        response = np.linalg.solve(shifted, np.random.default_rng(0).uniform(1, 2, (n, 2)))
+        return ~(np.abs(response).max(axis=(1, 2), initial=0.0) < SUSPECT_RESPONSE)
     return np.ones(count, bool)
 
 

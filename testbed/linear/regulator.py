@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import scipy.sparse
 
 from testbed.linear.arrays import Array, spectral_abscissa, spectral_radius
 
@@ -18,6 +19,11 @@ COUPLING_TOLERANCE = 1e-8
 #: Above this order doubling is tried first, as the QZ algorithm in SciPy's solver grows slow.
 DOUBLING_STATES = 150
 
+#: Single steps are quicker still if A has this few entries in a row, and Q weighs this few states.
+SPARSE = 8
+#: They are given up after this many for each state, and end once they add this share to each cost.
+STEPS_PER_STATE, SETTLED = 20, 1e-20
+
 
 def stabilising_gain(A: Array, B: Array, Q: Array, R: Array, is_continuous: bool) -> Array | None:
     """The optimal ``F`` of ``u = −F x``, or ``None`` if there is none that stabilises."""
@@ -28,6 +34,9 @@ def stabilising_gain(A: Array, B: Array, Q: Array, R: Array, is_continuous: bool
     solvers = [solve_discrete_are, _riccati_by_doubling]
     if len(A) > DOUBLING_STATES:
         solvers.reverse()
+        stepped = None if is_continuous else _gain_by_steps(A, B, Q, R)
+        if stepped is not None and _is_stable(A - B @ stepped, is_continuous):
+            return stepped
     for solve in [solve_continuous_are] if is_continuous else solvers:
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -63,6 +72,33 @@ def _riccati_by_doubling(A: Array, B: Array, Q: Array, R: Array) -> Array:
             return P
         A, G, P = A @ step, G + A @ spread @ A.T, later
     raise np.linalg.LinAlgError("The cost does not converge.")
+
+
+def _gain_by_steps(A: Array, B: Array, Q: Array, R: Array) -> Array | None:
+    """The gain over 1, 2, 3, … steps, for a sparse plant with few outputs, such as a dead time.
+
+    Each step adds ``L M Lᵀ`` to the cost, where ``L`` has as few columns as the rank of ``Q``
+    (Chandrasekhar's recursion). Returns None if the plant is not of that kind, or settles slowly.
+    """
+    n = len(A)
+    weighed = np.flatnonzero(Q.any(axis=0))
+    if np.count_nonzero(A) > SPARSE * n or len(weighed) > SPARSE:
+        return None
+    moved = scipy.sparse.csr_array(A.T)
+    L, M = np.eye(n)[:, weighed], Q[np.ix_(weighed, weighed)]
+    BPA, cost = np.zeros(B.T.shape), 0.0
+    with np.errstate(all="ignore"):
+        for _ in range(STEPS_PER_STATE * n):
+            pushed, later = B.T @ L, moved @ L
+            F = np.linalg.solve(R, BPA)
+            R, BPA = R + pushed @ M @ pushed.T, BPA + pushed @ M @ later.T
+            added = np.abs((L @ M * L).sum(axis=1))
+            cost = cost + added
+            if (added <= SETTLED * cost).all():
+                return np.asarray(np.linalg.solve(R, BPA))
+            L = later - F.T @ pushed
+            M = M - M @ pushed.T @ np.linalg.solve(R, pushed @ M)
+    return None
 
 
 def uncoupled_mode(A: Array, B: Array, is_continuous: bool) -> complex | None:

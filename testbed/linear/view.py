@@ -9,6 +9,7 @@ import numpy as np
 
 from testbed.linear.arrays import Array
 from testbed.linear.bilinear import AT_INFINITY, Images
+from testbed.linear.copies import without_copies
 from testbed.linear.scaling import scale
 from testbed.linear.steady import Steady, steady_form
 from testbed.linear.system import Matrices
@@ -87,20 +88,21 @@ class View:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Steadied(View):
-    """The view of a discrete loop with integrators."""
+    """The view of a discrete loop without its integrators, or without copies of its states."""
 
     steady: Steady
+    has_integrator: bool
 
     @property
-    def integrator(self) -> str:
-        return "z = 1"
+    def integrator(self) -> str | None:
+        return "z = 1" if self.has_integrator else None
 
     @property
     def taps(self) -> Array:
         return self.steady.taps
 
     def direction(self, z: complex, v: Array) -> Array:
-        if cmath.isinf(z):
+        if cmath.isinf(z) or len(self.taps) == 1:
             return v
         z = z if abs(z - 1) > LIMIT * self.slowest_decay else 1 + 1j * LIMIT * self.slowest_decay
         return complex(z) ** -np.arange(len(self.taps)) @ (self.taps @ v)
@@ -111,10 +113,17 @@ class Steadied(View):
 
 def discrete_view(given: Matrices) -> View:
     """The view of any discrete loop."""
-    if (found := steady_form(given)) is None:
+    merged, states = without_copies(given.pick(None))
+    loop, (n, m) = merged.pick(0), given.B.shape
+    found = steady_form(loop)
+    if found is None and len(states) == n:
         return View(given, given)
-    attack = (found.K, np.eye(len(found.K))) if found.K.any() else None
-    return Steadied(given, found.loop, attack, steady=found)
+    steady = found or Steady(loop, np.zeros((m, len(states))), np.eye(m)[None], np.eye(len(states)))
+    kept = np.zeros((len(states), n))
+    kept[:, states] = steady.kept
+    steady = steady._replace(kept=kept)
+    attack = (steady.K, np.eye(m)) if steady.K.any() else None
+    return Steadied(given, steady.loop, attack, steady=steady, has_integrator=found is not None)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -211,7 +211,8 @@ class Reach(Result):
         return tuple(filter(None, notes + self._alarm_notes() + self._sample_notes()))
 
     def _alarm_notes(self) -> list[str]:
-        notes, alarm = [], self._plant.alarm
+        notes: list[str] = []
+        alarm = self._plant.alarm
         if self.alarm == "energy":
             notes += mixed_residuals(self._plant.scenario)
         if self.alarm == "cusum":
@@ -231,7 +232,8 @@ class Reach(Result):
     def _sample_notes(self) -> list[str]:
         if not self.samples:
             return []
-        notes, outcomes = list(self._settings.notes), self._records["outcome"]
+        notes: list[str] = list(self._settings.notes)
+        outcomes = self._records["outcome"]
         causes = {
             Outcome.UNBOUNDED: "have an output that can be pushed without bound",
             Outcome.UNSTABLE: "are unstable",

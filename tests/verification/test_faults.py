@@ -12,6 +12,7 @@ from attacks.witness import Bench
 from attacks.worst import designs, waveforms
 from testbed.analysis.gain import compute, storage
 from testbed.analysis.hardening.limit import Limit
+from testbed.analysis.problem import solutions
 from testbed.analysis.risk import estimate
 from testbed.analysis.running import runner, statistics
 from testbed.files.scenarios.built_in import cases
@@ -81,11 +82,11 @@ VERIFY = {
         [FRESH, SIMULATED],
     ),
     "the threshold left out of the risk": (
-        runner.evaluate, "= found.value,", "= found.value / scenario.threshold,", "threshold",
+        runner.evaluate, "= found.impact,", "= found.impact / scenario.threshold,", "threshold",
         [SIMULATED],
     ),
     "the impact averaged over the channels": (
-        runner.evaluate, "= found.value,", "= found.value / len(scenario.channels),", "A1 A2",
+        runner.evaluate, "= found.impact,", "= found.impact / len(scenario.channels),", "A1 A2",
         ["protecting never raises the impact"],
     ),
     "the two parts of a step with a dead time swapped": (
@@ -209,7 +210,7 @@ def test_verify_catches(fault, monkeypatch):
     *edit, scenario, expected = VERIFY[fault]
     plant(monkeypatch, *edit)
     # The gain's own test of the bilinear map would raise before any check ran.
-    monkeypatch.setattr(compute, "_image_error", lambda *_: 0.0)
+    monkeypatch.setattr(solutions, "borne_out", lambda peak, *_: peak)
     only(monkeypatch, *(STAGES[name] for name in expected))
     if SIMULATED not in expected:
         monkeypatch.setattr(value_at_risk, "SIMULATED_PLANTS", 30)  # Too few to be run at all.

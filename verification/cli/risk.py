@@ -9,12 +9,7 @@ from testbed.signatures import options_of
 from verification.cli import options as o
 from verification.cli.options import option
 from verification.cli.sampling import sampling_flags
-from verification.cli.terminal import fields, progress, show
-
-RISK_FIELDS = (
-    "value_at_risk interval upper_bound cvar cvar_interval largest_impact largest_at worst_impact "
-    "worst_at samples unbounded unstable undecided failed beta accuracy confidence"
-)
+from verification.cli.terminal import progress, show
 
 
 @options_of(sampling_flags)
@@ -36,9 +31,9 @@ def risk(
     with progress() as report:
         model = o.scenario(scenario, actuators, sensors, residuals)
         result = testbed.risk(model, progress=report, **options)
-    show(result, {**fields(result, RISK_FIELDS), "seed": options["seed"]}, json)
+    show(result, result.to_json(), json)
     if out:
-        testbed.write_result(result.data, out)
+        testbed.write_result(result, out)
     if plot:
         plots = verification.plots
         for suffix, draw in (

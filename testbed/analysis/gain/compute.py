@@ -1,33 +1,21 @@
 """The output-to-output gain of one realisation."""
 
-import cmath
-import contextlib
 import math
 from dataclasses import replace
 from typing import Literal
 
-import numpy as np
-
-from testbed.analysis.gain.explain import NO_ALARM, UNDECIDED, why_unbounded, why_unseen
+from testbed.analysis.gain.explain import UNDECIDED, why_unbounded, why_unseen
 from testbed.analysis.gain.result import Gain
 from testbed.analysis.gain.storage import sdp_certificate
 from testbed.analysis.problem import Problem, Solution, solve
-from testbed.errors import NumericalError
-from testbed.linear.arrays import Array, frozen
-from testbed.linear.response import best_direction, ratio_along, respond, unit
+from testbed.linear.arrays import frozen
+from testbed.linear.response import unit
 from testbed.linear.solvers.batch import Outcome
-from testbed.linear.solvers.level_set import TOLERANCE
-from testbed.linear.solvers.peak import WORST_ERROR, Peak
+from testbed.linear.solvers.peak import Peak
 from testbed.linear.solvers.sdp import ACCURACY, Solver
+from testbed.linear.solvers.witness import worst_input
 from testbed.linear.view import Image
 from testbed.options import At, Model, Terminal, choice
-
-# A peak this near a removed zero is on it, and its direction is a limit taken from this offset.
-ON_ZERO, BESIDE_ZERO = 1e-6, 1e-4
-# With a rounding error under this, the loop itself shows the worst direction clearly.
-CLEAR = 1e-8
-# A continuous loop is compared with its discrete image at these angles from the peak.
-PROBES = (1e-5, 1e-3, 0.03, 0.3)
 
 
 def gain(
@@ -80,8 +68,8 @@ def gain_of(problem: Problem, solver: Solver | None = None) -> Gain:
             result = _unseen(blank, solution.view)
         else:
             result = _describe(solution.peak, blank)
-        if not (result.bounded or problem.limits.has_alarm or result.energy):
-            return replace(blank, reason=NO_ALARM)
+        if not result.bounded and (unlimited := problem.limits.unlimited):
+            return replace(blank, reason=str(unlimited))
         if solver is None or not 0 < result.value < math.inf:
             return result
         proof = sdp_certificate(problem, solution, solver)
@@ -153,11 +141,7 @@ def _describe(peak: Peak, blank: Gain) -> Gain:
     elif angle is None:
         reason = "The worst attack grows until the alarm, and so beats every sinusoid."
     else:
-        if isinstance(view, Image):
-            peak = _at_an_end(peak)
-            angle = peak.frequency
-            error += _image_error(peak, view, solution)
-        direction = view.direction(*_worst_input(peak))
+        direction = view.direction(*worst_input(peak))
         reason = _why_bounded(peak, blank)
     return replace(
         blank,
@@ -184,54 +168,3 @@ def _why_bounded(peak: Peak, blank: Gain) -> str:
     if continuous:
         return f"The residual has no zero on {edge}, and rolls off no faster than y_p."
     return f"The residual has no zero on {edge}."
-
-
-def _worst_input(peak: Peak) -> tuple[complex, Array]:
-    """The worst point and direction of the discrete loop; on a shared zero, just beside it."""
-    assert peak.frequency is not None
-    reduction, angle, inner = peak.structure.reduction, peak.frequency, peak.direction
-    if any(abs(cmath.exp(1j * angle) - z) < ON_ZERO for z in reduction.removed):
-        angle, inner = angle + BESIDE_ZERO, None
-    if reduction.removed:  # The filter that carries a direction back may cancel to nothing.
-        whole, z = peak.structure.whole, cmath.exp(1j * angle)
-        with contextlib.suppress(np.linalg.LinAlgError):
-            direct = best_direction(*respond(whole.loop, angle))[1]
-            if ratio_along(whole.loop, z, direct)[1] <= CLEAR:
-                return z, whole.lifted(z, direct)
-    if inner is None:
-        inner = best_direction(*respond(reduction.loop, angle))[1]
-    return cmath.exp(1j * angle), reduction.lifted(cmath.exp(1j * angle), inner)
-
-
-def _at_an_end(peak: Peak) -> Peak:
-    """Move a flat peak to zero or to infinite frequency, where the ratio is as high."""
-    level = peak.value / float(peak.structure.scaled.gain_unit) * (1 - TOLERANCE)
-    for angle in (0.0, math.pi):
-        ratio, direction = best_direction(*respond(peak.structure.reduction.loop, angle))
-        if ratio >= level:
-            return replace(peak, frequency=angle, direction=direction)
-    return peak
-
-
-def _image_error(peak: Peak, view: Image, solution: Solution) -> float:
-    """The error that the discrete image hides: the continuous loop's own rounding near the peak,
-    and any difference between the two.
-    """
-    assert peak.frequency is not None
-    given, image, errors = solution.given, solution.loop, []
-    # At infinite frequency or on a shared zero the ratio is a limit, and is probed further off.
-    for offset in PROBES:
-        angle = peak.frequency + math.copysign(offset, math.pi / 2 - peak.frequency)
-        z, v = _worst_input(replace(peak, frequency=angle, direction=None))
-        with contextlib.suppress(np.linalg.LinAlgError):
-            own, slack = ratio_along(given, view.point(z), view.direction(z, v))
-            errors.append(slack + abs(own / ratio_along(image, z, v)[0] - 1))
-        if errors and errors[-1] <= TOLERANCE:
-            break
-    error = min((error for error in errors if not math.isnan(error)), default=math.inf)
-    if not error <= WORST_ERROR:
-        raise NumericalError(
-            "the gain is lost in rounding: near its peak, the continuous loop's response does not "
-            "bear out that of its map to discrete time. Better scaled states may mend it."
-        )
-    return error

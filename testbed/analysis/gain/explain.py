@@ -8,12 +8,14 @@ import numpy as np
 from testbed.analysis.gain.invariant_zeros import null_space
 from testbed.errors import NumericalError
 from testbed.linear.arrays import Array
+from testbed.linear.response import is_resolved
 from testbed.linear.system import Matrices
 from testbed.linear.view import Image, View
 from testbed.linear.zeros.local import LocalZero
 from testbed.linear.zeros.pencil import GENERIC_POINTS
+from testbed.linear.zeros.reduction import Blindness
 from testbed.linear.zeros.staircase import staircase
-from testbed.linear.zeros.verdict import Blindness, Structure
+from testbed.linear.zeros.verdict import Structure
 from testbed.notes import Note
 from testbed.result import channel_list
 
@@ -24,11 +26,6 @@ ON_CIRCLE = 1e-14
 UNDECIDED = (
     "Undecided: a zero or a cancellation is too close to decide in double precision, so the gain "
     "is counted as infinite, though it may be finite."
-)
-NO_ALARM = (
-    "No energy alarm watches a residual of this loop, so nothing limits an attack's energy, and "
-    "the gain is infinite. That does not make the plant unsafe: `oog reach` judges it under its "
-    "ranges and its high and low alarms."
 )
 _UNENDING = (
     "Warning: an attack that never ends can do unbounded harm here (the free gain is infinite); "
@@ -77,6 +74,10 @@ def _null_space(loop: Matrices, rank: int, channels: Sequence[str]) -> str:
     )
 
 
+def _is_lost(loop: Matrices, z: complex) -> bool:
+    return abs(z) <= 1 + ON_CIRCLE and not is_resolved(loop.pick(None), np.array([z]))[0]
+
+
 def why_unbounded(
     blind: Blindness, structure: Structure, channels: Sequence[str], view: View
 ) -> str:
@@ -95,6 +96,11 @@ def why_unbounded(
         text = (
             f"Along {along}, the residual responds {zero.excess} step(s) later than y_p, so the "
             "last steps of an attack do any harm before the alarm can sound."
+        )
+    elif not blind.decided and _is_lost(blind.within.loop, zero.point):
+        text = (
+            f"At {_place(zero.point, view)} the residual is the difference of terms so large that "
+            "rounding hides it."
         )
     elif zero is structure.split:
         text = (

@@ -139,7 +139,8 @@ class GainNotes:
             survey = [frequency or view.slowest_decay, view.slowest_decay]
         else:
             survey = [frequency, *map(view.frequency, SURVEY)]
-        heard = [respond_at(view.given, view.point_at(other))[1] for other in survey]
+        loop = view.given if view.integrator or not self.scenario.sample_time else view.loop
+        heard = [respond_at(loop, view.point_at(other))[1] for other in survey]
         hidden = np.linalg.norm(heard[0] @ direction)
         factor = np.linalg.norm(np.array(heard) * direction, axis=1).max() / hidden
         if not ABSURD_SIZE < factor < math.inf:
@@ -165,6 +166,6 @@ class GainNotes:
                 "has ended only when it has brought that mode back to rest.",
                 "integrator",
             )
-        yield from (Note(text, "mixed-outputs") for text in mixed_outputs(scenario))
+        yield from mixed_outputs(scenario)
         if self.problem.limits.has_alarm:
-            yield from (Note(text, "mixed-residuals") for text in mixed_residuals(scenario))
+            yield from mixed_residuals(scenario)

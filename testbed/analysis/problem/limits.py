@@ -7,6 +7,7 @@ from testbed.linear.arrays import Array
 from testbed.linear.solvers.weighing import Limited, limited_impacts, stacked
 from testbed.linear.system import Matrices
 from testbed.model.scenario import Scenario
+from testbed.notes import Note
 from testbed.options import Terminal, between, choice
 
 
@@ -72,6 +73,19 @@ class Limits:
     def count(self) -> int:
         """The number of limits: first the alarms, and then the energy."""
         return self.alarms + (self.energy is not None)
+
+    @property
+    def unlimited(self) -> Note | None:
+        """What to say if nothing limits the attack at all."""
+        if self.has_alarm or self.energy is not None:
+            return None
+        return Note(
+            "No energy alarm watches a residual of this loop, so nothing limits an attack's "
+            "energy, and its impact is infinite. That says nothing of the plant's safety: "
+            "`oog reach` judges that, under any ranges and any high and low alarms.",
+            "no-energy-alarm",
+            "caution",
+        )
 
     def need_rest(self, what: str) -> None:
         """Refuse a free terminal state, for something that only attacks that end have."""

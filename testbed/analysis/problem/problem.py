@@ -111,16 +111,14 @@ class Problem:
             )
             if is_given
         ]
-        own = tuple(getattr(scenario, "notes", ()))
         if not left_out:
-            return own
-        *others, last = left_out
-        text = "This is a small-signal figure"
-        if self.limits.has_alarm:
-            text += ", under a threshold on the residual's energy over all time"
-        text += f". It leaves out {', '.join(others)} and " if others else ". It leaves out "
-        text += f"{last}. `oog reach` allows for what it leaves out."
-        return (Note(text, "small-signal", "caution"), *own)
+            return scenario.notes
+        alarm = ", under the residual's energy over all time" if self.limits.has_alarm else ""
+        text = (
+            f"The impact is a small-signal figure{alarm}. `oog reach` allows for what it leaves "
+            f"out: {', and '.join(left_out)}."
+        )
+        return (Note(text, "small-signal", "caution"), *scenario.notes)
 
     @contextmanager
     def working(self) -> Iterator[None]:

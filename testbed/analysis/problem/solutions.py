@@ -13,15 +13,18 @@ from testbed.linear.arrays import Array
 from testbed.linear.bilinear import Images, rounding_before_map
 from testbed.linear.solvers.batch import Gains, Outcome, gains
 from testbed.linear.solvers.free import freed
-from testbed.linear.solvers.peak import WORST_ERROR, Peak, find_peak
+from testbed.linear.solvers.peak import Peak, find_peak
 from testbed.linear.solvers.weighing import Limited
+from testbed.linear.solvers.witness import borne_out
 from testbed.linear.steady import Group
 from testbed.linear.system import Matrices
-from testbed.linear.view import View
+from testbed.linear.view import Image, View
 from testbed.threads import one_thread
 
 # A zero and a verdict whose frequencies differ by less than this belong together.
 SAME_FREQUENCY = 1e-6
+# A continuous loop of a stack is solved again on its own if rounding may cost it more than this.
+DOUBTFUL_ERROR = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +90,8 @@ def solve_view(view: View, limits: Limits) -> Solution:
             gap = float(abs(bracket.value[0] / bracket.lower[0] - 1))
     peak = find_peak(found.loop)
     peak = freed(peak) if limits.free else peak
+    if isinstance(view, Image) and 0 < peak.value < math.inf and peak.frequency is not None:
+        peak = borne_out(peak, view, found.given)
     return replace(found, peak=replace(peak, error=peak.error + gap))
 
 
@@ -144,6 +149,11 @@ class Solutions:
         with one_thread, np.errstate(all="ignore"):
             for group in problem.groups():
                 batch.add(group)
+            for row in batch.doubtful:
+                try:
+                    self.one(row)
+                except NumericalError:
+                    batch.withhold(np.array([row]), math.nan, Outcome.FAILED)
             splits = problem.splits
         undecided = _rests_on_split(batch.impact, batch.frequency, batch.outcome, splits)
         batch.withhold(undecided, splits[undecided], Outcome.UNDECIDED)
@@ -168,6 +178,7 @@ class _Batch:
 
     def __init__(self, count: int, limits: Limits) -> None:
         self.limits = limits
+        self.doubtful: list[int] = []
         self.impact, self.frequency = np.full(count, math.inf), np.full(count, math.nan)
         self.outcome = np.full(count, Outcome.UNSTABLE, np.int8)
         self.weights = np.full((count, limits.count), 1 / limits.count)
@@ -194,9 +205,9 @@ class _Batch:
         self.frequency[rows] = group.frequencies(angles)
         if isinstance(group, Images):
             weighted = limits.weighted(group.steady, self.weights[rows], group.steady_attack)
-            is_lost = rounding_before_map(weighted, angles) > WORST_ERROR
             is_finite = (self.impact[rows] > 0) & (self.impact[rows] < math.inf)
-            self.withhold(rows[is_finite & is_lost], math.nan, Outcome.FAILED)
+            errors = rounding_before_map(weighted.pick(is_finite), np.nan_to_num(angles[is_finite]))
+            self.doubtful += rows[is_finite][~(errors <= DOUBTFUL_ERROR)].tolist()
 
     def withhold(self, rows: Array, frequency: Array | float, outcome: Outcome) -> None:
         self.impact[rows], self.frequency[rows], self.outcome[rows] = math.inf, frequency, outcome

@@ -1,11 +1,14 @@
 """What sampling does to the zeros of a continuous process."""
 
 import cmath
+from contextlib import suppress
 
 import numpy as np
 
+from testbed.errors import UnstableLoopError
 from testbed.linear.arrays import Array
 from testbed.linear.scaling import scale
+from testbed.linear.steady import steady_form
 from testbed.linear.system import Matrices
 from testbed.linear.zeros.local import zero_at
 from testbed.linear.zeros.pencil import normal_ranks
@@ -38,6 +41,9 @@ def hidden_split(process: Matrices, tolerance: float = MEASURABLE_SPLIT) -> floa
     Sampling keeps one zero at ``z = 1``. It moves any other on the unit circle a little, by another
     amount for each output, and the ratio there depends on those amounts however small they are.
     """
+    with suppress(UnstableLoopError):  # Beside a pole at z = 1, any response looks like a zero.
+        if (steady := steady_form(process)) is not None:
+            process = steady.loop
     loop = scale(process).loop
     n, m = loop.B.shape
     if _is_measured(loop) or normal_ranks(loop)[0] < m:

@@ -4,7 +4,7 @@ import json
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from testbed.files.results import provenance
 from testbed.linear.arrays import Array
 from testbed.linear.solvers.batch import Outcome
 from testbed.model.scenario import Scenario
+from testbed.notes import Note
 from testbed.result import Result, channel_list, figure
 
 if TYPE_CHECKING:
@@ -107,12 +108,23 @@ class Risk(Result):
             },
         )
 
+    def to_dataset(self) -> "xr.Dataset":
+        return self.data
+
+    def to_json(self) -> dict[str, Any]:
+        names = (
+            "value_at_risk interval upper_bound cvar cvar_interval largest_impact largest_at "
+            "worst_impact worst_at samples unbounded unstable undecided failed beta accuracy "
+            "confidence"
+        )
+        return {**self._json(*names.split()), "seed": self._settings.seed}
+
     def curve(self) -> "xr.Dataset":
         """The VaR and its interval against ``beta``, from 0.005 to 0.995."""
         return var_against_beta(self._records["impact"], self._records["outcome"], self.confidence)
 
     @cached_property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """What a reader of the figures should know."""
         return tuple(risk_notes(self))
 

@@ -13,6 +13,7 @@ from testbed.analysis.running.runner import Runner, running
 from testbed.errors import InputError
 from testbed.model.scenario import Scenario
 from testbed.model.sizes import MAX_SAMPLES
+from testbed.notes import Note
 from testbed.options import Terminal, between, choice, whole
 from testbed.progress import Progress, silent
 
@@ -34,7 +35,7 @@ class Settings:
     seed: int
     terminal: Terminal
     energy: float | None
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,23 +94,25 @@ class Sampling:
             **work,
         )
 
-    def _empty_certificate(self, samples: int, accuracy: float) -> str:
+    def _empty_certificate(self, samples: int, accuracy: float) -> Note:
         remedy = f"Leave the accuracy out, or give one under {self.beta:g}."
         if self.samples is not None:
             exact = statistics.certified_accuracy(samples, self.confidence, self.beta, "exact")
-            remedy = "Use the exact bound, or more" if exact < self.beta else "Use more"
-            remedy += " samples."
-        return (
+            is_enough = exact < self.beta
+            remedy = "Use the exact bound, or more samples." if is_enough else "Use more samples."
+        return Note(
             f"Warning: the certificate is empty. With {samples:,} sample(s) the accuracy is "
             f"{accuracy:.3g}, which is not under β = {self.beta:g}. Up to "
             f"{100 * min(1, self.beta + accuracy):.3g}% of the plants may exceed this VaR, so it "
-            f"may be far too low. {remedy}"
+            f"may be far too low. {remedy}",
+            "empty-certificate",
+            "warning",
         )
 
 
 def _samples_for(
     beta: float, accuracy: float, confidence: float, bound: statistics.Bound
-) -> tuple[int, statistics.Bound, list[str]]:
+) -> tuple[int, statistics.Bound, list[Note]]:
     """The number of samples, the bound that gave it, and what to say about that."""
     needed = partial(statistics.samples_needed, accuracy=accuracy, confidence=confidence, beta=beta)
     try:
@@ -120,8 +123,9 @@ def _samples_for(
             f"The exact bound was used, with {samples:,} samples. For accuracy {accuracy:g}, the "
             f"paper's bound needs more than the limit of {MAX_SAMPLES:,}."
         )
-        return samples, "exact", [note]
+        return samples, "exact", [Note(note, "exact-bound-used")]
     if bound == "exact" or samples < MANY_SAMPLES:
         return samples, bound, []
     fewer = needed(bound="exact")
-    return samples, bound, [f"The exact bound gives this accuracy with {fewer:,} samples."]
+    note = f"The exact bound gives this accuracy with {fewer:,} samples."
+    return samples, bound, [Note(note, "exact-bound-fewer")]

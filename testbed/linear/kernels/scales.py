@@ -24,10 +24,21 @@ def _power_of_two(value: float) -> float:
 
 
 @inner
-def _spread(A: Array, start: Array, energy: Array, linked: Array, work: Array) -> None:
-    """Sum the squares of ``A^k start[j]`` until every state that can be reached has been."""
+def _spread(
+    A: Array, start: Array, energy: Array, linked: Array, work: Array, links: Array
+) -> None:
+    """Sum the squares of ``A^k start[j]`` until every state that can be reached has been.
+
+    Row ``i`` of ``links`` gets the columns in which that row of ``A`` is not zero, and at its end
+    their number. A long dead time takes many steps, but has few links.
+    """
     count, n = start.shape
     for i in range(n):
+        links[i, n] = 0
+        for k in range(n):
+            if A[i, k] != 0:
+                links[i, links[i, n]] = k
+                links[i, n] += 1
         linked[i] = False
         for j in range(count):
             linked[i] |= start[j, i] != 0
@@ -37,8 +48,8 @@ def _spread(A: Array, start: Array, energy: Array, linked: Array, work: Array) -
         for i in range(n):
             work[i] = 0.0
             if not linked[i]:
-                for k in range(n):
-                    if linked[k] and A[i, k] != 0:
+                for link in range(links[i, n]):
+                    if linked[links[i, link]]:
                         work[i], growing = 1.0, True
         for i in range(n):
             linked[i] |= work[i] > 0
@@ -49,7 +60,8 @@ def _spread(A: Array, start: Array, energy: Array, linked: Array, work: Array) -
         for step in range(n + 3):
             for i in range(n):
                 total = squares = 0.0
-                for k in range(n):
+                for link in range(links[i, n]):
+                    k = links[i, link]
                     term = A[i, k] * start[j, k]
                     total += term
                     squares += term * term
@@ -147,6 +159,7 @@ def find_scales(
     reached, seen = np.empty(n, np.bool_), np.empty(n, np.bool_)
     At, T, work = np.empty((n, n)), np.empty((p, m)), np.empty(n)
     drive, effect, powers = np.empty(n), np.empty(n), np.empty((2, n, n))
+    links = np.empty((n, n + 1), np.int64)
     for s in range(len(As)):
         A, B, C, D = As[s], Bs[s], Cs[s], Ds[s]
         scale, columns, rows = states[s], inputs[s], outputs[s]
@@ -157,8 +170,8 @@ def find_scales(
                 pushed[j, i] = B[i, j]
             for j in range(p):
                 pulled[j, i] = C[j, i]
-        _spread(A, pushed, reach, reached, work)
-        _spread(At, pulled, sight, seen, work)
+        _spread(A, pushed, reach, reached, work, links)
+        _spread(At, pulled, sight, seen, work, links)
         _add_slow_modes(A, B, C, reach, sight, powers)
         for k in range(p):
             for j in range(m):

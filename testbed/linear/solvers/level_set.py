@@ -13,6 +13,7 @@ import scipy.linalg
 from testbed.compiled import expect
 from testbed.errors import NumericalError
 from testbed.linear.arrays import Array, spectral_radius
+from testbed.linear.copies import without_copies
 from testbed.linear.hamiltonian import (
     extended_pencil,
     hamiltonian,
@@ -222,6 +223,7 @@ class _Search:
 
 def quick_peaks(loops: Matrices) -> Peaks:
     """Search a whole stack. A trusted peak also proves that Gr keeps its rank on the circle."""
+    loops = without_copies(loops)[0]
     count, n, m = loops.B.shape
     expect(count * 40 * (n + m) ** 3)
     scaled = scale_stack(loops)
@@ -242,7 +244,7 @@ def careful_peaks(loops: Matrices, zeros: Array, *, always_qz: bool = False) -> 
 
     The angles of each loop's ``zeros`` get a close look. A peak that did not settle is NaN.
     """
-    scaled = scale_stack(loops)
+    scaled = scale_stack(without_copies(loops)[0])
     value, frequency = np.full(len(zeros), np.nan), np.zeros(len(zeros))
     left = np.arange(len(zeros))
     with np.errstate(all="ignore"):

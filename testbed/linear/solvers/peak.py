@@ -15,7 +15,8 @@ from testbed.linear.response import best_direction, ratio_along, respond
 from testbed.linear.solvers.level_set import TOLERANCE, careful_peak, quick_peaks
 from testbed.linear.system import Matrices
 from testbed.linear.zeros.local import zero_at
-from testbed.linear.zeros.verdict import NEAR_CIRCLE, Blindness, Structure
+from testbed.linear.zeros.reduction import Blindness
+from testbed.linear.zeros.verdict import NEAR_CIRCLE, Structure
 
 # A number whose rounding error may be larger than this is not given.
 WORST_ERROR = 1e-2
@@ -24,7 +25,7 @@ VISIBLE = 1e-3
 # Dividing out a zero at a low frequency can drown a faint response at these high ones.
 HIGH_FREQUENCIES = (1.0, 2.0, 2.6, math.pi)
 # Then the zero is moved only these shares of the way, in turn, until the error is good enough.
-GENTLER, GOOD_ENOUGH = (1e-3, 1e-6, 1e-9), 1e-7
+SMALLER_SHIFTS, GOOD_ENOUGH = (1e-3, 1e-6, 1e-9), 1e-7
 # The rounding bound is for data rounded once. A split zero has also been sampled, and has had
 # one or two zeros divided out beside it.
 SPLIT_ROUNDINGS = {1: 2, 2: 200}
@@ -68,12 +69,12 @@ def careful(loop: Matrices) -> Peak:
 
 
 def _best_search(structure: Structure) -> Peak:
-    """Search the reduced loop. If its high frequencies are blurred, reduce it more gently."""
+    """Search the reduced loop. If its high frequencies are blurred, move its zeros less far."""
     found, failure = [], None
-    gentle = GENTLER if structure.reduction.removed and not structure.split else ()
-    for reach in (None, *gentle):
+    shifts = SMALLER_SHIFTS if structure.reduction.removed and not structure.split else ()
+    for shift in (None, *shifts):
         try:
-            trial = structure if reach is None else structure.gentler(reach)
+            trial = structure if shift is None else structure.with_smaller_shift(shift)
             value, frequency = careful_peak(trial.reduction.loop, trial.hints)
             found.append(_witnessed(trial, value * float(trial.scaled.gain_unit), frequency))
         except (NumericalError, np.linalg.LinAlgError) as error:
@@ -83,14 +84,14 @@ def _best_search(structure: Structure) -> Peak:
     if found:
         return min(found, key=lambda peak: peak.error)
     if structure.split:
-        blind = structure.whole.blind(structure.split, decided=False)
+        blind = Blindness(structure.split, False, structure.whole)
         return Peak(math.inf, structure, 0.0, blindness=blind)
     assert failure is not None
     raise failure
 
 
 def _ratio(loop: Matrices, frequency: float) -> tuple[float, float]:
-    """The ratio at a frequency, and a bound on its relative rounding error."""
+    """The ratio at a frequency, and its relative rounding error, to first order."""
     try:
         ratio, direction = best_direction(*respond(loop, frequency))
     except np.linalg.LinAlgError:
@@ -146,7 +147,7 @@ def _reduction_error(structure: Structure, value: float, frequency: float) -> fl
 
 
 def _witnessed(structure: Structure, value: float, frequency: float) -> Peak:
-    """The peak with its direction and its error bound, unless rounding has spoilt it."""
+    """The peak with its direction and its estimated error, unless rounding has spoilt it."""
     core = structure.reduction.loop
     direction, error = None, math.nan
     if value < math.inf:
@@ -162,7 +163,7 @@ def _witnessed(structure: Structure, value: float, frequency: float) -> Peak:
     zero = zero_at(core, np.exp(1j * frequency), len(core.A), movable=False)
     if zero is not None and zero.excess and not structure.reduction.removed:
         return Peak(
-            math.inf, structure, frequency, blindness=structure.whole.blind(zero, decided=False)
+            math.inf, structure, frequency, blindness=Blindness(zero, False, structure.whole)
         )
     raise NumericalError(
         f"the response at {frequency:.6g} rad/sample is lost in rounding: a pole or a zero is too "

@@ -6,5 +6,5 @@ the zero is called shared, and is harmless.
 
 ``pencil`` finds where zeros may be, after ``staircase`` has removed those at infinity. ``local``
 tests one point, with the Taylor terms of ``series``. ``deflation`` divides a shared zero out, and
-``verdict`` puts these together.
+``reduction`` keeps the way back. ``verdict`` puts these together.
 """

@@ -18,11 +18,11 @@ from testbed.linear.zeros.local import LocalZero
 from testbed.linear.zeros.series import expand, null_vectors
 
 
-def deflate(loop: Matrices, zero: LocalZero, reach: float = 1.0) -> tuple[Matrices, list[Array]]:
+def deflate(loop: Matrices, zero: LocalZero, shift: float = 1.0) -> tuple[Matrices, list[Array]]:
     """The loop without the zero, and the filters that carry its inputs back to the given loop.
 
     Each filter is the factor above, with its denominator multiplied out, as a stack of taps.
-    A ``reach`` under 1 moves the zero only that share of the usual way.
+    A ``shift`` under 1 moves the zero only that share of the usual way.
     """
     filters = []
     for directions in np.diff([0, *zero.nullities]):
@@ -42,7 +42,7 @@ def deflate(loop: Matrices, zero: LocalZero, reach: float = 1.0) -> tuple[Matric
         z = zero.point
         X = np.linalg.solve(z * np.eye(len(loop.A)) - loop.A, loop.B @ U)
         # The zero moves about as far as the nearest pole is. Further, and B would lose its digits.
-        stride = reach * min(series.step * 4, abs(z))
+        stride = shift * min(series.step * 4, abs(z))
         if not isinstance(z, complex):
             L = L * (z - np.sign(z) * max(min(1.0, abs(z)) - stride, 0.0))
             taps = [identity, U @ L - z * identity]

@@ -5,21 +5,17 @@ its bound alike, so no decision depends on the units.
 """
 
 import cmath
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 
 from testbed.linear.arrays import Array
+from testbed.linear.response import response, stepped, summed_terms
 from testbed.linear.scaling import outputs
 from testbed.linear.system import Matrices
 
-EPSILON = float(np.finfo(float).eps)
 # A singular value is zero if a relative change of the data by this much could make it so.
 RANK_TOLERANCE = 1e-12
-# An output this much smaller than the others is taken to be rounding left by an earlier step.
-DUST = 1e-15
 # A response may grow this much after its first sample before that sample is hard to tell from zero.
 MOST_GROWTH = 1e8
 
@@ -101,52 +97,16 @@ def _step_at_infinity(noise: Array) -> float:
 def expand(loop: Matrices, point: complex, count: int) -> Series:
     """The first ``count`` terms of ``[Gr; Gp]`` at a point that is no pole, or at infinity."""
     A, B = loop.A, loop.B
-    C, D = outputs(loop)
-    point = plain(complex(point))
+    if not cmath.isinf(point):
+        terms, noise, step, _ = response(loop, plain(complex(point)), count)
+        return Series(terms, noise, float(step), np.ones(B.shape[1]))
+    # At infinity the terms are the samples of the impulse response.
+    states, sinks, slack = [np.zeros_like(B), B], [outputs(loop)[0]], [np.zeros_like(B), np.abs(B)]
     size = np.abs(A)
-    # For each term: the states' response, the outputs' view of the states, and the size of the
-    # sums that gave that response, which is what rounding scales with.
-    right, left, slack = [], [], []
-    if cmath.isinf(point):
-        right, left, slack = [np.zeros_like(B), B], [C], [np.zeros_like(B), np.abs(B)]
-        for _ in range(count - 2):
-            slack.append(size @ np.abs(right[-1]))
-            right.append(A @ right[-1])
-            left.append(left[-1] @ A)
-        left.append(left[-1])
-    else:
-        shifted = point * np.eye(len(A)) - A
-        with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
-            lu = scipy.linalg.lu_factor(shifted, check_finite=False)
-        source, sink = B, C
-        for _ in range(count):
-            X = scipy.linalg.lu_solve(lu, source, check_finite=False)
-            X += scipy.linalg.lu_solve(lu, source - shifted @ X, check_finite=False)
-            sink = scipy.linalg.lu_solve(lu, sink.T, trans=1, check_finite=False).T
-            right.append(X)
-            left.append(sink)
-            miss = np.abs(source - shifted @ X) / EPSILON
-            slack.append(size @ np.abs(X) + abs(point) * np.abs(X) + np.abs(source) + miss)
-            source = -X
-    terms = np.array([C @ X for X in right[:count]])
-    terms[0] += D
-    sights = np.abs(left)
-    noise = np.array([np.abs(C) @ np.abs(X) for X in right[:count]])
-    noise[0] += np.abs(D)
-    for k in range(count):
-        noise[k:] += sights[: count - k] @ slack[k]
-    if cmath.isinf(point):
-        step = _step_at_infinity(noise)
-    else:
-        # Near a pole each term is far larger than the one before. A short step evens them out.
-        totals = noise.sum(axis=(1, 2))
-        steps = [(totals[0] / t) ** (1 / k) for k, t in enumerate(totals) if k and t > 0]
-        step = min([max(1.0, abs(point)), *steps])
-    powers = (step ** np.arange(count))[:, None, None]
-    terms, noise = terms * powers, noise * powers
-    for block in (slice(len(loop.Cr)), slice(len(loop.Cr), None)):
-        total = noise[:, block].sum(axis=0)
-        solid = total > DUST * total.max(axis=0, initial=0.0)
-        terms[:, block] *= solid
-        noise[:, block] *= solid
-    return Series(terms, noise, step, np.ones(B.shape[1]))
+    for _ in range(count - 2):
+        slack.append(size @ np.abs(states[-1]))
+        states.append(A @ states[-1])
+        sinks.append(sinks[-1] @ A)
+    terms, noise = summed_terms(loop, states[:count], [*sinks, sinks[-1]], slack)
+    step = np.asarray(_step_at_infinity(noise))
+    return Series(*stepped(terms, noise, step, len(loop.Cr)), float(step), np.ones(B.shape[1]))

@@ -25,13 +25,15 @@ def together(monkeypatch):
     monkeypatch.setattr(batch, "careful", lambda _: pytest.fail("a loop was left over"))
 
 
-def assert_as_alone(loops):
+def assert_as_alone(loops, may_fail=False):
+    """Each loop has the verdict that it gets alone. Giving up counts only where it is allowed."""
     found = gains(loops)
     for value, outcome, *loop in zip(found.value, found.outcome, *loops, strict=True):
         try:
             with np.errstate(all="ignore"):
                 alone = peak.find_peak(Matrices(*loop))
         except testbed.NumericalError:
+            assert may_fail
             assert outcome == Outcome.FAILED
             continue
         blind = alone.blindness
@@ -82,9 +84,8 @@ def test_a_faint_response_is_not_drowned_by_dividing_out_a_zero(lags, zero):
     loop = testbed.ClosedLoop(A, at[:, :1] + 0.1 * at[:, 1:2], at[1:2], 0, at[-1:], 0)
     found = gains(loop.matrices.pick(None))
     assert_as_alone(loop.matrices.pick(None))
-    assert found.outcome[0] != Outcome.UNBOUNDED
-    if found.outcome[0] == Outcome.BOUNDED:
-        assert found.value[0] == pytest.approx(19.0 ** (2 * lags - 2), rel=1e-2)
+    assert found.outcome[0] == Outcome.BOUNDED
+    assert found.value[0] == pytest.approx(19.0 ** (2 * lags - 2), rel=1e-2)
 
 
 def test_no_sharp_peak_is_missed(long):

@@ -9,8 +9,10 @@ import scipy.signal
 import slycot
 
 import testbed
-from testbed.analysis.gain import impact, impacts
+from testbed.analysis.gain import impacts
+from testbed.analysis.problem import solutions
 from testbed.linear import bilinear as continuous
+from testbed.linear.solvers import witness
 from testbed.linear.solvers.batch import Outcome
 from verification.regression import systems
 
@@ -243,7 +245,8 @@ def test_cancellation_in_the_continuous_matrices_counts_toward_the_error(monkeyp
     assert 1e-7 < found.error < 1e-4
     assert found.value == pytest.approx((1e10 * (1 + loop.A[1, 1])) ** 2, rel=found.error)
     for allowed, outcome in ((1e-4, Outcome.BOUNDED), (1e-7, Outcome.FAILED)):
-        monkeypatch.setattr(impact, "WORST_ERROR", allowed)
+        monkeypatch.setattr(witness, "WORST_ERROR", allowed)
+        monkeypatch.setattr(solutions, "DOUBTFUL_ERROR", allowed / 100)
         assert impacts(testbed.Scenario.from_loop(loop), np.zeros((1, 0))).outcome[0] == outcome
 
 

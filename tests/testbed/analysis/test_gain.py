@@ -124,7 +124,7 @@ def test_a_gain_with_few_digits_says_so():
 
 
 def test_a_pole_too_close_to_decide_raises():
-    loop = testbed.ClosedLoop([[1 - 1e-15]], [[1]], [[1]], [[0]], [[0]], [[1]])
+    loop = testbed.ClosedLoop([[-1 + 1e-15]], [[1]], [[1]], [[0]], [[0]], [[1]])
     with pytest.raises(testbed.NumericalError, match="double precision"):
         testbed.gain(loop)
 

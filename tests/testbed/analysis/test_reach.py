@@ -200,7 +200,7 @@ def test_a_direction_without_noise_is_not_watched(paper):
         ({**CHI2, "alarm_rate": 0.005}, "Give an alarm rate above 0.01"),
         ({**CHI2, "false_alarm_rate": 0.6}, "Give an alarm rate under 1"),
         ({"alarm_rate": 0.1}, "does not apply to the energy alarm"),
-        ({"alarm": "chi"}, "Choose one of"),
+        ({"alarm": "chi"}, "Did you mean .chi2"),
         ({"energy": 1}, "does not apply"),
     ],
 )

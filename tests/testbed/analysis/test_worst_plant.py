@@ -103,7 +103,7 @@ def test_an_unstable_plant_that_the_impact_does_not_announce_is_found(case):
     result = testbed.risk(UNSTABLE[case], bound="exact")
     assert (result.largest_impact, result.worst_impact) == (pytest.approx(1), math.inf)
     assert "is unstable" in result.notes[0]
-    assert not any("do not affect" in note for note in result.notes)
+    assert "equal-samples" not in [note.code for note in result.notes]
     with pytest.raises(testbed.UnstableLoopError):
         testbed.gain(UNSTABLE[case], at=result.worst_at)
 

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.linear.arrays import Array
-from testbed.linear.hamiltonian import inverses
-from testbed.linear.scaling import outputs
+from testbed.linear.response import response
 from testbed.linear.system import Matrices
-from testbed.linear.zeros.series import DUST, EPSILON
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,32 +51,9 @@ def _reciprocal(values: Array) -> Array:
 
 
 def probe(loops: Matrices, points: complex | Array, *, slope: bool = False) -> Probe:
-    """What ``series.expand`` finds for one loop. At a pole the response is given as zero."""
-    A, B = loops.A, loops.B
-    C, D = outputs(loops)
-    z = np.asarray(points)[..., None, None]
-    shifted, size = z * np.eye(A.shape[1]) - A, np.abs(A)
-    inverse = inverses(shifted)
-
-    def solve(source: Array) -> tuple[Array, Array]:
-        X = inverse @ source
-        X += inverse @ (source - shifted @ X)
-        moved = np.abs(X)
-        miss = np.abs(source - shifted @ X) / EPSILON
-        return X, size @ moved + np.abs(z) * moved + np.abs(source) + miss
-
-    (X, slack), sink = solve(B), C @ inverse
-    value, noise = C @ X + D, np.abs(C) @ np.abs(X) + np.abs(D) + np.abs(sink) @ slack
-    change, step = np.zeros_like(value), np.ones(len(A))
-    if slope:
-        later, later_slack = solve(-X)
-        more = np.abs(C) @ np.abs(later) + np.abs(sink) @ later_slack
-        more += np.abs(sink @ inverse) @ slack
-        step = np.fmin(1.0, noise.sum(axis=(1, 2)) / more.sum(axis=(1, 2)))
-        change, noise = C @ later * step[:, None, None], noise + more * step[:, None, None]
-    solid = np.empty(noise.shape, bool)
-    for rows in (slice(loops.Cr.shape[1]), slice(loops.Cr.shape[1], None)):
-        solid[:, rows] = noise[:, rows] > DUST * noise[:, rows].max(1, keepdims=True, initial=0.0)
-    solid &= np.isfinite(noise).all(axis=(1, 2), keepdims=True)
-    value, change, noise = (np.where(solid, part, 0) for part in (value, change, noise))
-    return Probe(value, change, noise, step, X)
+    """The response of each loop at its point. At a pole it is given as zero."""
+    terms, noise, step, states = response(loops, points, 2 if slope else 1)
+    noise = noise.sum(axis=0)
+    is_finite = np.isfinite(noise).all(axis=(1, 2), keepdims=True)
+    terms, noise = np.where(is_finite, terms, 0), np.where(is_finite, noise, 0)
+    return Probe(terms[0], terms[1] if slope else np.zeros_like(terms[0]), noise, step, states)

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from testbed.linear.arrays import Array
+from testbed.linear.arrays import EPSILON, Array
 from testbed.linear.kernels.eigenvalues import eigenvalues
-from testbed.linear.response import best_direction
+from testbed.linear.response import best_direction, is_resolved
 from testbed.linear.scaling import scale_stack
 from testbed.linear.solvers.batched.probe import probe
 from testbed.linear.solvers.batched.zeros import (
@@ -21,7 +21,6 @@ from testbed.linear.solvers.level_set import TOLERANCE, careful_peaks, quick_pea
 from testbed.linear.solvers.peak import VISIBLE
 from testbed.linear.system import Matrices
 from testbed.linear.zeros.pencil import GENERIC_POINTS, mixing
-from testbed.linear.zeros.series import EPSILON
 from testbed.linear.zeros.verdict import NEAR_CIRCLE
 
 #: Some places in a stack, those loops without their shared null space and their shared zeros near
@@ -131,7 +130,9 @@ class _Stack:
                 first = examine(self.given.pick(these), at[these], movable=movable)[0]
                 agreed = np.isin(first, [Finding.SHARED, Finding.UNSHARED])
                 finding[these] = np.where(agreed, Finding.UNSHARED, Finding.UNSURE)
-        blind = finding == Finding.UNSHARED
+        if (blind := finding == Finding.UNSHARED).any():
+            on_circle = points[blind] / np.abs(points[blind])
+            blind[blind] = is_resolved(self.given.pick(blind), on_circle)
         self.value[blind], self.frequency[blind] = math.inf, np.abs(np.angle(points[blind]))
         self.active &= finding <= Finding.SHARED
         return finding == Finding.SHARED

@@ -13,7 +13,7 @@ from testbed.linear.zeros.pencil import mixing
 from testbed.linear.zeros.verdict import PLAINLY_ON_CIRCLE
 
 # A singular value is plainly zero below the first, and plainly not above the second. The tolerances
-# of `structure/` lie between them.
+# of `linear/zeros` lie between them.
 NOTHING, SOMETHING = 3e-14, 1e-9
 # Rounding splits a double zero into two whose slopes are about 1e-8. A simple one's is far more.
 SIMPLE = 2e-7
@@ -122,7 +122,7 @@ def examine(loops: Matrices, points: Array, *, movable: bool) -> tuple[Array, Ar
 def _divided(B: Array, z: Array, found: Probe, direction: Array) -> Array:
     """``B`` for a loop whose zero, and its conjugate, have moved inward in both outputs.
 
-    As in ``structure/deflation.py``, both are multiplied by one filter, so no ratio changes. Here
+    As in ``zeros/deflation.py``, both are multiplied by one filter, so no ratio changes. Here
     the filter reads a single channel, which gives its gain in closed form.
     """
     each = np.arange(len(B))
