@@ -8,7 +8,7 @@ from testbed.linear.arrays import Array
 from testbed.linear.discretise import zero_order_hold
 from testbed.model.realisation import Blocks
 from testbed.model.transfer.block import TransferBlock
-from testbed.model.transfer.state_space import Sampling, without_idle_states
+from testbed.model.transfer.state_space import Discretisation, without_idle_states
 from testbed.model.uncertain_loop import UncertainLoop
 
 # A step is cut into parts in which the fastest mode moves by half a radian, within these counts.
@@ -39,7 +39,9 @@ def realise_between(scenario: UncertainLoop, values: Array) -> Blocks:
             D.append(D[-1] + C[-1] @ B)
             C.append(C[-1] @ A)
         return blocks._replace(CJ=np.concatenate(C, axis=1), DJ=np.concatenate(D, axis=1))
-    block = TransferBlock(process.transfer, "process", Sampling(True, step), scenario.parameters)
+    block = TransferBlock(
+        process.transfer, "process", Discretisation(True, step), scenario.parameters
+    )
     parts = _parts(block.poles, step)
     A, B, all_C, all_D = block(
         values if block.is_uncertain else values[:1], np.linspace(0, 1, parts + 1)[1:].tolist()

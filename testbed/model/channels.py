@@ -13,21 +13,15 @@ from testbed.model.immutable import FrozenMapping
 def positions(chosen: object, kind: str, known: tuple[str, ...], others: tuple[str, ...]) -> Array:
     """Where each chosen name stands among the ``known`` channels of one kind."""
     index = {name: position for position, name in enumerate(known)}
-    wanted = (
-        ()
-        if chosen is None
-        else known
-        if chosen is known
-        else checked_names(chosen, f"attack.{kind}s")
-    )
+    wanted = known  # They were checked already, which takes a while in a large network.
+    if chosen is not known:
+        wanted = checked_names(() if chosen is None else chosen, f"attack.{kind}s")
     for name in wanted:
         if name not in index:
             other = "sensors" if kind == "actuator" else "actuators"
             remedy = f"List it under {other}." if name in others else suggestion(name, known)
             raise InputError(f"attack.{kind}s: there is no {kind} {shown(name)}. {remedy}")
-    result = np.array([index[name] for name in wanted], dtype=np.intp)
-    result.flags.writeable = False
-    return result
+    return frozen(np.array([index[name] for name in wanted], dtype=np.intp))
 
 
 def watched_rows(chosen: object, known: tuple[str, ...]) -> Array:

@@ -32,7 +32,7 @@ class _Plant(NamedTuple):
         return self._replace(A=self.A.T, B=self.C.T, C=self.B.T, D=self.D.T)
 
 
-class _Problem(NamedTuple):
+class _Wording(NamedTuple):
     """The names of the weights and signals of a regulator, or of a predictor seen as one."""
 
     state_weight: str
@@ -42,8 +42,8 @@ class _Problem(NamedTuple):
     failure: str
 
 
-_REGULATOR = _Problem("Q", "R", "actuator", "sensor", "stabilised (it is not stabilisable)")
-_PREDICTOR = _Problem(
+_REGULATOR = _Wording("Q", "R", "actuator", "sensor", "stabilised (it is not stabilisable)")
+_PREDICTOR = _Wording(
     "W", "V", "sensor", "actuator", "stabilised from its sensors (it is not detectable)"
 )
 
@@ -166,14 +166,14 @@ def _weight(weight: MatrixLike, key: str, size: int, noun: str, *, is_inverted: 
     return given / 2 + given.T / 2
 
 
-def _optimal_gain(plant: _Plant, design: LQG | Kalman, block: str, problem: _Problem) -> Array:
+def _optimal_gain(plant: _Plant, design: LQG | Kalman, block: str, wording: _Wording) -> Array:
     """The ``F`` of ``u = −F x``, or an error that says why there is none."""
     A, B, C, D = plant[:4]
-    size, noun = (len(C), problem.output) if plant.hidden_states else (len(A), "state")
-    first, second = problem.state_weight, problem.input_weight
+    size, noun = (len(C), wording.output) if plant.hidden_states else (len(A), "state")
+    first, second = wording.state_weight, wording.input_weight
     Q = _weight(getattr(design, first), f"{block}.{first}", size, noun, is_inverted=False)
     R = _weight(
-        getattr(design, second), f"{block}.{second}", B.shape[1], problem.input, is_inverted=True
+        getattr(design, second), f"{block}.{second}", B.shape[1], wording.input, is_inverted=True
     )
     offset = np.zeros(B.T.shape)
     if plant.hidden_states:
@@ -189,9 +189,9 @@ def _optimal_gain(plant: _Plant, design: LQG | Kalman, block: str, problem: _Pro
     if (mode := uncoupled_mode(A, B, is_continuous)) is not None:
         shared = " If entries of a transfer matrix share this pole, give it to full precision."
         raise InputError(
-            f"{block}.design: the process cannot be {problem.failure}. Its mode at "
+            f"{block}.design: the process cannot be {wording.failure}. Its mode at "
             f"{'s' if is_continuous else 'z'} = {mode if mode.imag else mode.real:.6g} does not "
-            f"decay, and no {problem.input} is coupled to it. Add one that is, remove the mode "
+            f"decay, and no {wording.input} is coupled to it. Add one that is, remove the mode "
             "from the model, or, for a sampled process, try another sample_time."
             + (shared if plant.hidden_states else "")
         )

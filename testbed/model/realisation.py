@@ -203,7 +203,8 @@ class Realiser:
     ) -> dict[str, Array]:
         A, C = matrices["A" + letter], matrices["C" + letter]
         sampled: dict[str, Array] = {}
-        for B, D in [("Bc", "Dc")] if letter == "c" else [("Be", "De"), ("Ke", "Ee")]:
+        inputs = {"c": [("Bc", "Dc")], "e": [("Be", "De"), ("Ke", "Ee")]}
+        for B, D in inputs[letter]:
             parts = tustin(A, matrices[B], C, matrices[D], sample_time)
             sampled |= dict(zip(("A" + letter, B, "C" + letter, D), parts, strict=True))
         key, remedy = self.keys["A" + letter], "It has a pole at 2/sample_time: change one of them."

@@ -30,7 +30,7 @@ from testbed.model.realisation import BLOCK_KEYS, Realiser
 from testbed.model.signals import default_names, signal_names
 from testbed.model.timing import agreed_sample_time
 from testbed.model.transfer.block import TransferBlock
-from testbed.model.transfer.state_space import Sampling
+from testbed.model.transfer.state_space import Discretisation
 from testbed.model.transfer.systems import improper_entries, is_system, signal_fields, system_fields
 
 #: The matrix of a closed loop that stands for each matrix of the process.
@@ -112,8 +112,8 @@ def wire(
 
     def add_transfer(letter: str, key: str, matrix: Matrix, time: Time) -> None:
         period = sample_time if time == "continuous" else 0.0
-        sampling = Sampling(time == "continuous", period, is_held=key == "process")
-        block = TransferBlock(matrix, key, sampling, parameters)
+        discretisation = Discretisation(time == "continuous", period, is_held=key == "process")
+        block = TransferBlock(matrix, key, discretisation, parameters)
         matrices.update(zip((k + letter for k in "ABCD"), map(frozen, block.nominal), strict=True))
         if block.is_uncertain:
             transfers[letter] = block
@@ -172,8 +172,7 @@ def wire_loop(
     check_choice(time, TIME_BASES, "closed_loop.time")
     check_choice(alarm, ALARMS, "closed_loop.alarm")
     residuals, channels = loop["Dr"].shape
-    identity = np.eye(residuals)
-    identity.flags.writeable = False
+    identity = frozen(np.eye(residuals))
     stateless, from_sensors = zeros(0, 0), zeros(0, residuals)
     matrices = {field: loop[key] for field, key in LOOP_AS_PROCESS.items()} | {
         "Ac": stateless,

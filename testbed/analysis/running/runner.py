@@ -159,7 +159,14 @@ def _fingerprint(scenario: Scenario) -> str:
         return _digest(text)
     probes = scenario.draw(16, np.random.default_rng(0))
     label = repr((scenario.channels, scenario.threshold))
-    return _digest(label, probes, *scenario.realise(probes))
+    arrays = [probes, *scenario.realise(probes)]
+    if scenario.ranges or scenario.alarms or scenario.operating_point or scenario.window:
+        label += repr((scenario.window, scenario.alarm))
+        arrays += [end for band in scenario.bands(probes) for end in band]
+    if equations := scenario.equations:
+        rest = equations.rest(probes)
+        arrays += equations(1.1 * rest.x + 0.1, 1.1 * rest.u + 0.1, probes)
+    return _digest(label, *arrays)
 
 
 @contextmanager

@@ -164,9 +164,7 @@ def _from_entries(value: object, key: str) -> Matrix:
     for index, entry in enumerate(flat):
         if type(entry) is float or (type(entry) is int and entry.bit_length() < 64):
             continue
-        place = entry_name(
-            key, divmod(index, shape[1]) if len(shape) == 2 else [index][: len(shape)]
-        )
+        place = entry_name(key, np.unravel_index(index, shape))
         if isinstance(entry, str):
             with located(place):
                 expression = Expression(entry)

@@ -79,7 +79,7 @@ def run(code: Array, registers: Array) -> None:
         registers[code[k, 1]] = value
 
 
-class Program(NamedTuple):
+class Instructions(NamedTuple):
     """Instructions for :func:`run`, and the registers in which they leave their results."""
 
     code: Array
@@ -120,10 +120,10 @@ class Tape:
         gradients = [writer.gradients[slot] for slot in results]
         zero, width = writer.constant(0.0), len(variables)
         slopes = [gradient.get(column, zero) for gradient in gradients for column in range(width)]
-        self.dynamics = writer.program(results[:states])
-        self.signals = writer.program(results[states:])
-        self.slopes = writer.program(slopes[: states * width], also=results[:states])
-        self._values, self._slopes = writer.program(results), writer.program(slopes)
+        self.dynamics = writer.instructions(results[:states])
+        self.signals = writer.instructions(results[states:])
+        self.slopes = writer.instructions(slopes[: states * width], also=results[:states])
+        self._values, self._slopes = writer.instructions(results), writer.instructions(slopes)
         self._setup = [line for line in writer.lines if line[1] not in writer.varying]
         self._constants, self._size = writer.constants, writer.size
         self.is_uncertain = any(name in writer.used for name in parameters)
@@ -143,12 +143,13 @@ class Tape:
         flat = self._results(self._slopes, points, values)
         return flat.reshape(len(points), len(self._values.slots), self._width)
 
-    def _results(self, program: Program, points: Array, values: Array) -> Array:
-        results, rows = np.empty((len(points), len(program.slots))), 1 + _REGISTERS // self._size
+    def _results(self, instructions: Instructions, points: Array, values: Array) -> Array:
+        results = np.empty((len(points), len(instructions.slots)))
+        rows = 1 + _REGISTERS // self._size
         for start in range(0, len(points), rows):
             part = slice(start, start + rows)
-            filled = self._filled(points[part], values[part], program.code.tolist())
-            results[part] = _gathered(filled, program.slots.tolist(), len(points[part]))
+            filled = self._filled(points[part], values[part], instructions.code.tolist())
+            results[part] = _gathered(filled, instructions.slots.tolist(), len(points[part]))
         return results
 
     def _filled(self, points: Array, values: Array, code: list[Any]) -> list[Any]:
@@ -214,14 +215,16 @@ class _Writer:
         self.gradients.setdefault(slot, {})
         return slot
 
-    def program(self, results: list[int], also: Iterable[int] = ()) -> Program:
+    def instructions(self, results: list[int], also: Iterable[int] = ()) -> Instructions:
         """The instructions that these results need, but for those that no variable enters."""
         needed, code = {*results, *also}, []
         for line in reversed(self.lines):
             if line[1] in needed and line[1] in self.varying:
                 needed.update(line[2:])
                 code.append(line)
-        return Program(np.array(code[::-1], np.int64).reshape(-1, 4), np.array(results, np.int64))
+        return Instructions(
+            np.array(code[::-1], np.int64).reshape(-1, 4), np.array(results, np.int64)
+        )
 
     def _emit(self, operation: int, a: int, b: int | None = None) -> int:
         b = a if b is None else b

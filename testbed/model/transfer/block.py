@@ -23,8 +23,8 @@ from testbed.model.transfer.rational import (
 )
 from testbed.model.transfer.response import check_response, probing_points, response
 from testbed.model.transfer.state_space import (
+    Discretisation,
     Entries,
-    Sampling,
     memory_needed,
     realise,
     with_whole_delay,
@@ -63,9 +63,9 @@ _PROBLEMS = {
 class TransferBlock:
     """Realises a transfer matrix at many samples at once, with the same states at each.
 
-    Two rows go before the samples in every evaluation. The nominal one sets the scales. The other
-    is a point beside it at which nothing is equal by chance, so that the same factors are shared,
-    and the same coefficients are zero, whichever samples follow.
+    Two reference rows go before the samples in every evaluation. The nominal one sets the scales.
+    The other is a point beside it at which nothing is equal by chance, so that the same factors
+    are shared, and the same coefficients are zero, whichever samples follow.
 
     Parameters
     ----------
@@ -85,10 +85,15 @@ class TransferBlock:
     """
 
     def __init__(
-        self, matrix: Matrix, block: str, sampling: Sampling, parameters: Mapping[str, Distribution]
+        self,
+        matrix: Matrix,
+        block: str,
+        discretisation: Discretisation,
+        parameters: Mapping[str, Distribution],
     ) -> None:
-        self._block, self._sampling, self._parameters = block, sampling, tuple(parameters)
-        self._variable = "s" if sampling.is_continuous else "z"
+        self._block, self._parameters = block, tuple(parameters)
+        self._discretisation = discretisation
+        self._variable = "s" if discretisation.is_continuous else "z"
         self._matrix = matrix if isinstance(matrix, UncertainMatrix) else UncertainMatrix(matrix)
         self._expressions = {
             divmod(index, matrix.shape[1]): expression for index, expression in self._matrix.entries
@@ -98,8 +103,8 @@ class TransferBlock:
         self.is_uncertain = any(e.names - {self._variable} for e in self._expressions.values())
         rng = np.random.default_rng(0)
         point = np.array([law.nominal for law in parameters.values()])
-        beside = point + np.where(point, np.abs(point), 1) * rng.uniform(1e-4, 1e-3, len(point))
-        self._anchors = np.array([point, beside])
+        nearby = point + np.where(point, np.abs(point), 1) * rng.uniform(1e-4, 1e-3, len(point))
+        self._references = np.array([point, nearby])
 
         draws = draw(parameters, _PROBES, rng)
         ends = np.array([law.ends for law in parameters.values()]).reshape(-1, 2)
@@ -123,7 +128,7 @@ class TransferBlock:
                 self._check_term(term, place, values)
         with located(f"{self._block}.transfer"):
             rows = np.array([0, *range(2, 2 + len(values))])
-            layout = self._matrix.shape, self._memory, self._sampling
+            layout = self._matrix.shape, self._memory, self._discretisation
             matrices = [M[1:] for M in realise(entries, *layout, rows, fractions=fractions)]
             if self._states not in (None, matrices[0].shape[-1]):
                 raise InputError("its order changes with the parameters. Narrow their ranges.")
@@ -138,9 +143,11 @@ class TransferBlock:
     @property
     def poles(self) -> Array:
         """Those of the entries at the nominal values, before any sampling."""
-        entries = self._entries(self._anchors[:1], checked=0).values()
+        entries = self._entries(self._references[:1], checked=0).values()
         found = (
-            cascade([term], self._sampling.is_continuous) for terms in entries for term in terms
+            cascade([term], self._discretisation.is_continuous)
+            for terms in entries
+            for term in terms
         )
         return np.hstack([[], *(system.poles[0] for system in found)])
 
@@ -166,7 +173,7 @@ class TransferBlock:
             yield
 
     def _refuse(self, place: tuple[int, int], values: Array, is_wrong: Array, problem: str) -> None:
-        """Raise at the first of ``values`` that is wrong. ``is_wrong`` begins with the anchors."""
+        """Raise at the first wrong row of ``values``. ``is_wrong`` begins with the references."""
         is_wrong = is_wrong if len(is_wrong) == 1 else is_wrong[2 : 2 + len(values)]
         if is_wrong.any():
             names = self._expressions[place].names
@@ -178,9 +185,9 @@ class TransferBlock:
                 raise InputError(_PROBLEMS[problem].format(at=at))
 
     def _entries(self, values: Array, *, checked: int) -> Entries:
-        """The terms at the two anchors and then at ``values``, with their dead times in steps."""
-        columns = dict(zip(self._parameters, np.vstack([self._anchors, values]).T, strict=True))
-        constant, step = self._matrix.constant, self._sampling.sample_time
+        """The terms at the two references and then at ``values``, with dead times in steps."""
+        columns = dict(zip(self._parameters, np.vstack([self._references, values]).T, strict=True))
+        constant, step = self._matrix.constant, self._discretisation.sample_time
         entries = {
             (row, column): [Term(constant[row, column, None])]
             for row, column in np.argwhere(constant).tolist()
@@ -190,7 +197,7 @@ class TransferBlock:
                 terms = terms_of(expression.tree, self._variable, columns)
                 if self._variable == "z":
                     terms = list(map(with_whole_delay, terms))
-                elif step and not self._sampling.is_held:
+                elif step and not self._discretisation.is_held:
                     terms = [new for t in terms for new in with_backward_difference(t, step)]
                 check_order(sum(degree(t.denominators) + max(0, -t.power) for t in terms))
                 if any(term.relative_degree < 0 for term in terms):
@@ -200,7 +207,7 @@ class TransferBlock:
 
     def _in_steps(self, term: Term, place: tuple[int, int], values: Array) -> Term:
         """A term with its dead time in steps, checked at the leading samples ``values``."""
-        is_continuous, sample_time, is_held = self._sampling
+        is_continuous, sample_time, is_held = self._discretisation
         with np.errstate(all="ignore"):
             steps = term.delay / (sample_time or 1.0)
             whole = np.round(steps)
@@ -227,11 +234,11 @@ class TransferBlock:
 
     def _check_nominal(self) -> None:
         """Compare each entry's cascades with its expression, evaluated as it was written."""
-        is_continuous = self._sampling.is_continuous
-        anchors = dict(zip(self._parameters, self._anchors.T, strict=True))
-        nominal = {name: column[0] for name, column in anchors.items()}
+        is_continuous = self._discretisation.is_continuous
+        references = dict(zip(self._parameters, self._references.T, strict=True))
+        nominal = {name: column[0] for name, column in references.items()}
         for place, expression in self._expressions.items():
-            terms = terms_of(expression.tree, self._variable, anchors)
+            terms = terms_of(expression.tree, self._variable, references)
             terms = terms if is_continuous else list(map(with_whole_delay, terms))
             # A cascade must be proper, so an unfiltered derivative is checked as its integral.
             integrals = int(any(term.relative_degree < 0 for term in terms))

@@ -46,14 +46,18 @@ def cascade(terms: Sequence[Term], is_continuous: bool) -> Cascade:
     series = _Series(count, degree(sections))
     for section, speed in zip(sections, speeds, strict=True):
         rate = speed or slowest
-        series.append(
-            section,
-            *((rate, rate) if is_continuous else (1.0, min(rate, 1.0) ** degree([section]))),
-        )
+        if is_continuous:
+            series.append(section, rate=rate, drive=rate)
+        else:
+            series.append(section, rate=1.0, drive=min(rate, 1.0) ** degree([section]))
         # A slow zero behind a fast pole would be the small difference of large numbers.
-        while len(terms) == 1 and numerators[0] and degree(numerators[0][:1]) <= series.lag:
+        while (
+            len(terms) == 1
+            and numerators[0]
+            and degree(numerators[0][:1]) <= series.relative_degree
+        ):
             series.output = series.differentiated(series.output, numerators[0][0])
-            series.lag -= degree([numerators[0].pop(0)])
+            series.relative_degree -= degree([numerators[0].pop(0)])
     outputs = []
     for term, factors in zip(terms, numerators, strict=True):
         output = series.output
@@ -73,8 +77,7 @@ class _Series:
         self.output[:, -1] = 1
         self.poles = np.zeros((count, states), complex)
         self.filled = 0
-        #: The relative degree of the output.
-        self.lag = 0
+        self.relative_degree = 0
 
     def append(self, denominator: Polynomial, rate: float, drive: float) -> None:
         """Add a companion form whose states follow each other at ``rate``."""
@@ -89,7 +92,7 @@ class _Series:
         self.output[:, own[0]] = size / drive * scales[0] / denominator[:, -1]
         block = np.nan_to_num(self.dynamics[:, own[:, None], own], posinf=0, neginf=0)
         self.poles[:, own] = np.linalg.eigvals(block) if order > 1 else block[:, 0]
-        self.filled, self.lag = self.filled + order, self.lag + order
+        self.filled, self.relative_degree = self.filled + order, self.relative_degree + order
 
     def differentiated(self, output: Array, numerator: Polynomial) -> Array:
         """An output times a polynomial whose degree is at most the output's relative degree."""

@@ -27,7 +27,7 @@ _REAL = 1e-7
 
 
 def remove_hidden_modes(
-    joint: Array, states: int, poles: Array, movable: int, idle: float, blur: float
+    joint: Array, states: int, poles: Array, movable: int, idle: float, entry_error: float
 ) -> None:
     """Change a stack of ``[A B; C D]`` in place, and keep each one's transfer function.
 
@@ -41,14 +41,14 @@ def remove_hidden_modes(
         Only this many leading states may be made idle.
     idle
         The stable pole that an idle state is given.
-    blur
+    entry_error
         How far the entries may be off, if that is more than ``HIDDEN_TOLERANCE``.
     """
     if np.isnan(poles).all():
         return
     poles = np.where(np.abs(poles.imag) <= _REAL * np.abs(poles), poles.real, poles)
     sizes = np.abs(joint)
-    system = _System(joint, sizes, states, movable, idle, max(blur, HIDDEN_TOLERANCE))
+    system = _System(joint, sizes, states, movable, idle, max(entry_error, HIDDEN_TOLERANCE))
     dual = system._replace(joint=joint.swapaxes(1, 2), sizes=sizes.swapaxes(1, 2))
     for column, pole in enumerate(poles.T):
         is_new = np.isfinite(pole) & (pole.imag >= 0) & (poles[:, :column] != pole[:, None]).all(1)

@@ -24,7 +24,7 @@ Entries: TypeAlias = Mapping[tuple[int, int], Sequence[Term]]
 _UNDAMPED = 1e-8
 
 
-class Sampling(NamedTuple):
+class Discretisation(NamedTuple):
     """Whether the entries are in ``s``, and if so, their sample time (0 for none) and its rule."""
 
     is_continuous: bool
@@ -60,15 +60,15 @@ def realise(
     entries: Entries,
     shape: tuple[int, ...],
     memory: Array,
-    sampling: Sampling,
+    discretisation: Discretisation,
     rows: Array,
-    blur: float = 0.0,
+    entry_error: float = 0.0,
     fractions: Sequence[float] = (),
 ) -> list[Array]:
     """``A``, ``B``, ``C`` and ``D`` at some ``rows`` of the samples. They may not be finite.
 
-    ``blur`` is the share by which rounding in the coefficients can change the response. ``C`` and
-    ``D`` go on with the outputs at each of these ``fractions`` of a step after the sample.
+    ``entry_error`` is the share by which rounding in the coefficients can change the response.
+    ``C`` and ``D`` go on with the outputs at these ``fractions`` of a step after the sample.
     """
     branches = _branches(entries)
     sizes = [degree(b.terms[0].denominators) + max(0, -b.terms[0].power) for b in branches]
@@ -87,10 +87,12 @@ def realise(
     samples, poles, start = np.arange(len(rows)), [np.empty((len(rows), 0))], 0
     with np.errstate(all="ignore"):
         for branch, size in zip(branches, sizes, strict=True):
-            system = Cascade(*(_at(M, rows) for M in cascade(branch.terms, sampling.is_continuous)))
+            system = Cascade(
+                *(_at(M, rows) for M in cascade(branch.terms, discretisation.is_continuous))
+            )
             delay = _at(branch.terms[0].delay, rows)
             newer, older = (lines[branch.column][f(delay).astype(int)] for f in (np.floor, np.ceil))
-            A, from_newer, from_older, C, D = _sampled(system, delay % 1, sampling)
+            A, from_newer, from_older, C, D = _sampled(system, delay % 1, discretisation)
             own, start = slice(start, start + size), start + size
             joint[:, own, own] = A
             joint[samples, own, newer] += from_newer[..., 0]
@@ -99,15 +101,17 @@ def realise(
                 joint[:, states + row, own] += C[:, index]
                 joint[samples, states + row, older] += D[:, index, 0]
             for part, fraction in enumerate(fractions, 1):
-                later = _within_step(system, delay % 1, fraction, sampling.sample_time)
+                later = _within_step(system, delay % 1, fraction, discretisation.sample_time)
                 for index, row in enumerate(states + part * shape[0] + np.array(branch.rows)):
                     joint[:, row, own] += later[0][:, index]
                     joint[samples, row, newer] += later[1][:, index, 0]
                     joint[samples, row, older] += later[2][:, index, 0]
-            poles.append(np.broadcast_to(_lasting(system.poles, sampling), (len(rows), size)))
+            poles.append(
+                np.broadcast_to(_undamped_poles(system.poles, discretisation), (len(rows), size))
+            )
     if np.isfinite(joint).all():
-        idle = _idle_pole(joint[0, :states, :states], sampling)
-        remove_hidden_modes(joint, states, np.hstack(poles), movable, idle, blur)
+        idle = _idle_pole(joint[0, :states, :states], discretisation)
+        remove_hidden_modes(joint, states, np.hstack(poles), movable, idle, entry_error)
     return [part for half in np.split(joint, [states], 1) for part in np.split(half, [states], 2)]
 
 
@@ -143,20 +147,20 @@ def _branches(entries: Entries) -> list[_Branch]:
     return [branch for column in sorted(columns) for branch in columns[column]]
 
 
-def _sampled(system: Cascade, fraction: Array, sampling: Sampling) -> tuple[Array, ...]:
+def _sampled(system: Cascade, fraction: Array, discretisation: Discretisation) -> tuple[Array, ...]:
     """``A``, the ``B`` of the newer and of the older of two successive inputs, ``C`` and ``D``.
 
     A dead time that ends within a step lets the older input act for that fraction of the step, and
     the newer one for the rest.
     """
     A, B, C, D = system[:4]
-    if not sampling.sample_time:
+    if not discretisation.sample_time:
         return A, B, np.zeros_like(B), C, D
-    if not sampling.is_held:
-        A, B, C, D = tustin(A, B, C, D, sampling.sample_time)
+    if not discretisation.is_held:
+        A, B, C, D = tustin(A, B, C, D, discretisation.sample_time)
         return A, B, np.zeros_like(B), C, D
-    early_time = fraction[:, None, None] * sampling.sample_time
-    late, from_newer = zero_order_hold(A, B, sampling.sample_time - early_time)
+    early_time = fraction[:, None, None] * discretisation.sample_time
+    late, from_newer = zero_order_hold(A, B, discretisation.sample_time - early_time)
     if not fraction.any():
         return late, from_newer, np.zeros_like(B), C, D
     early, from_older = zero_order_hold(A, B, early_time)
@@ -173,17 +177,17 @@ def _within_step(system: Cascade, delay: Array, fraction: float, step: float) ->
     return C @ late @ early, C @ from_newer + D * is_newer, C @ late @ from_older + D * ~is_newer
 
 
-def _lasting(poles: Array, sampling: Sampling) -> Array:
+def _undamped_poles(poles: Array, discretisation: Discretisation) -> Array:
     """The poles after sampling, with NaN for those that decay."""
-    growth = poles.real if sampling.is_continuous else np.abs(poles) - 1
+    growth = poles.real if discretisation.is_continuous else np.abs(poles) - 1
     poles = np.where(growth >= -_UNDAMPED * np.abs(poles), poles, np.nan)
-    if not sampling.sample_time:
+    if not discretisation.sample_time:
         return poles
-    step = poles * sampling.sample_time
-    return np.asarray(np.exp(step) if sampling.is_held else (2 + step) / (2 - step))
+    step = poles * discretisation.sample_time
+    return np.asarray(np.exp(step) if discretisation.is_held else (2 + step) / (2 - step))
 
 
-def _idle_pole(A: Array, sampling: Sampling) -> float:
-    if sampling.sample_time or not sampling.is_continuous:
+def _idle_pole(A: Array, discretisation: Discretisation) -> float:
+    if discretisation.sample_time or not discretisation.is_continuous:
         return 0.0
     return -float(np.abs(A).max(initial=0) or 1.0)

@@ -12,7 +12,7 @@ from testbed.model.transfer.cascade import cascade, factors_with_roots
 from testbed.model.transfer.rational import Polynomial, degree, ratio
 from testbed.model.transfer.response import check_response, probing_points, response
 from testbed.model.transfer.state_space import (
-    Sampling,
+    Discretisation,
     memory_needed,
     realise,
     with_whole_delay,
@@ -23,8 +23,8 @@ from testbed.model.transfer.state_space import (
 _CONJUGATE = 1e-12
 
 #: Coefficients that another library computed are taken to be off by this share. Whatever that does
-#: to the response, a mode that is further than ``_MOST_BLUR`` from being hidden is kept.
-_ROUNDING, _MOST_BLUR = 1e-13, 1e-6
+#: to the response, a mode that is further than ``_LARGEST_ERROR`` from being hidden is kept.
+_ROUNDING, _LARGEST_ERROR = 1e-13, 1e-6
 
 _Ratio: TypeAlias = tuple[list[Polynomial], list[Polynomial]]
 
@@ -129,7 +129,12 @@ def _realised(system: Any, is_continuous: bool, keep_states: bool) -> list[Array
         first = np.array([0])
         memory = memory_needed(entries, shape[1], first)
         stacks = realise(
-            entries, shape, memory, Sampling(is_continuous), first, _blur(rows, points)
+            entries,
+            shape,
+            memory,
+            Discretisation(is_continuous),
+            first,
+            _rounding_error(rows, points),
         )
         matrices = without_idle_states(*(stack[0] for stack in stacks))
     if not all(np.isfinite(matrix).all() for matrix in matrices):
@@ -151,7 +156,7 @@ def _as_known(factor: Polynomial, known: list[Polynomial]) -> Polynomial:
     return alike[np.isclose(alike, factor, _ROUNDING, 0).all(axis=(1, 2)).argmax()]
 
 
-def _blur(rows: list[list[_Ratio]], points: Array) -> float:
+def _rounding_error(rows: list[list[_Ratio]], points: Array) -> float:
     """The share by which rounded coefficients can change a denominator at these points.
 
     It is large for a multiplied-out polynomial in ``z`` with several poles near 1.
@@ -160,7 +165,7 @@ def _blur(rows: list[list[_Ratio]], points: Array) -> float:
     growth = [
         np.polyval(np.abs(f), np.abs(points)) / np.abs(np.polyval(f, points)) for f in bottoms
     ]
-    return float(min(_ROUNDING * np.nan_to_num(growth).max(initial=0), _MOST_BLUR))
+    return float(min(_ROUNDING * np.nan_to_num(growth).max(initial=0), _LARGEST_ERROR))
 
 
 def _factors(system: Any) -> list[list[_Ratio]]:

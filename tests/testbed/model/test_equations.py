@@ -226,6 +226,23 @@ def test_what_has_no_linearisation_is_refused_by_name(equations, options, words)
         simple(equations, **options)
 
 
+def test_a_checkpoint_tells_functions_apart_that_differ_only_away_from_rest(tmp_path):
+    def study(cubic, **ends):
+        process = Process(
+            equations=lambda x, u, k: u + k * x + cubic(x), guess=[0], actuators=["u"]
+        )
+        scenario = Scenario(process, None, Kalman(), parameters={"k": Uniform(0.2, 0.4)}, **ends)
+        return testbed.risk(scenario, samples=20, checkpoint=tmp_path / "run")
+
+    assert study(np.zeros_like).value_at_risk == study(np.zeros_like).value_at_risk
+    for cubic, ends in (
+        (lambda x: np.maximum(x - 0.05, 0), {}),
+        (np.zeros_like, {"ranges": {"u": 1}}),
+    ):
+        with pytest.raises(InputError, match="checkpoint"):
+            study(cubic, **ends)
+
+
 def test_designs_and_noise_use_the_signals(tank):
     assert tank.noise_on_actuators
     with pytest.raises(InputError, match=r"one for each actuator \(2\)"):
