@@ -38,7 +38,9 @@ from .model.parameters import TruncatedNormal as TruncatedNormal
 from .model.parameters import Uniform as Uniform
 from .model.scenario import Scenario as Scenario
 from .safety.estimate import reach as reach
+from .safety.judging import judge as judge
 from .safety.result import Reach as Reach
+from .safety.verdict import Verdict as Verdict
 from .simulation.monitors import Monitor as Monitor
 from .simulation.monitors import calibrate as calibrate
 from .simulation.simulate import simulate as simulate

@@ -270,7 +270,14 @@ def _on_any_output(loop: Matrices, rng: np.random.Generator, steps: int) -> Arra
     """A peak attack on a random one of the outputs that the channels reach."""
     for output in rng.permutation(len(loop.Cp)):
         single = outputs_of(loop, [output])
-        found = push(single, None, math.inf, horizon=steps, loss=PEAK_LOSS, hardest=1 / PEAK_SIZE)
+        found = push(
+            single,
+            None,
+            math.inf,
+            horizon=steps,
+            loss=PEAK_LOSS,
+            least_regularisation=1 / PEAK_SIZE,
+        )
         if found.deviation:
             return found.signal
     return np.zeros((steps, loop.B.shape[1]))

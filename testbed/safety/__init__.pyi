@@ -1,9 +1,9 @@
+from .deviation import Deviation as Deviation
 from .estimate import reach as reach
 from .judging import judge as judge
 from .judging import limit_shares as limit_shares
-from .result import Deviation as Deviation
 from .result import Reach as Reach
 from .verdict import Finding as Finding
 from .verdict import Safety as Safety
 from .verdict import Verdict as Verdict
-from .verdict import Witness as Witness
+from .witness import Witness as Witness

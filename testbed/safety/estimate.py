@@ -1,26 +1,27 @@
 """How far a stealthy attack can push each output of a scenario."""
 
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
-from testbed.analysis.reach import Plant, SampledPeaks, chosen_alarm, record_type
+from testbed.analysis.reach import Plant, record_type
 from testbed.analysis.running import statistics
+from testbed.analysis.running.runner import Runner
 from testbed.analysis.running.sampling import Sampling, Settings
-from testbed.errors import InputError, NumericalError
+from testbed.errors import NumericalError
 from testbed.linear.arrays import Array
 from testbed.linear.solvers.batch import Outcome
 from testbed.model.noise import Noise
 from testbed.options import At, Model, with_open_channels
-from testbed.safety.judging import judge
-from testbed.safety.result import Deviation, Reach
+from testbed.safety.deviation import Deviation
+from testbed.safety.judging import judged
+from testbed.safety.question import Question
+from testbed.safety.result import Reach
+from testbed.safety.verdict import Verdict
 from testbed.signatures import options_of
 
-_GAIN_ONLY = ("terminal", "energy")
 
-
-@options_of(Sampling, without=_GAIN_ONLY)
+@options_of(Sampling, without=["terminal"])
 def reach(
     model: Model,
     *,
@@ -29,9 +30,11 @@ def reach(
     alarm_rate: float | None = None,
     noise: Noise | None = None,
     at: At = None,
+    simulator: Any = None,
+    linear: bool = False,
     **options: Any,
 ) -> Reach:
-    """Each output's largest deviation under a stealthy attack, and its VaR over the plants.
+    """How far a stealthy attack can push each output, and whether its limit is safe.
 
     Parameters
     ----------
@@ -45,6 +48,11 @@ def reach(
         By default the scenario's own.
     at
         The realisation that stands for the nominal one.
+    simulator, linear
+        Search for the attacks on the user's own simulator, or judge the linearisation of a process
+        that is given by equations.
+    energy
+        A limit on the attack's own energy.
     samples
         0 gives the nominal figures alone. This and the other options are those of :func:`risk`.
 
@@ -55,57 +63,39 @@ def reach(
     >>> [round(output.peak, 4) for output in result.outputs]
     [1.903, 3.4817, 1.1844]
     """
-    for name in set(_GAIN_ONLY).intersection(options):
-        raise InputError(f"{name} does not apply to reach, which is for any attack that ends.")
-    scenario, sampling = with_open_channels(model), Sampling(**options)
-    wanted = sampling.samples is not False and sampling.samples != 0
-    settings = (sampling if wanted else replace(sampling, samples=None)).settings()
-    point = scenario.point(at)
-    watching = chosen_alarm(
-        scenario,
-        point,
-        alarm,
-        false_alarm_rate,
-        alarm_rate,
-        noise,
-        settings.seed,
-        sampling.progress,
+    options |= {"false_alarm_rate": false_alarm_rate, "alarm_rate": alarm_rate, "noise": noise}
+    question = Question.of(
+        with_open_channels(model), alarm=alarm, at=at, simulator=simulator, linear=linear, **options
     )
-    plant = Plant(scenario, point, watching)
+    with question.running() as runner:
+        return estimated(question, runner, judged(question, runner))
+
+
+def estimated(question: Question, runner: Runner, verdict: Verdict) -> Reach:
+    """The peaks on the question's plants, beside a verdict."""
+    plant, values, settings = question.plant, question.values, question.settings
+    scenario, alarm = plant.scenario, plant.alarm
     nominal = plant.peaks(np.arange(len(scenario.output_names)))
-    count = settings.samples if wanted and scenario.parameters else 0
-    values, records = np.empty((0, len(point))), np.empty(0, record_type(scenario))
-    if count:
-        values = scenario.draw(count, np.random.default_rng(settings.seed))
-        work = SampledPeaks(watching)
-        with sampling.running(scenario, work=work, record=records.dtype) as runner:
-            records = runner.run(scenario, values, "sampling")
-    outputs = []
+    records = np.empty(0, record_type(scenario))
+    if len(values):
+        records = runner.run(scenario, values, "sampling")
+    findings, outputs = {finding.name: finding for finding in verdict.findings}, []
     for index, name in enumerate(scenario.output_names):
-        limit = scenario.nearest_limit(name, point)
-        at_risk, interval, over = _spread(records, index, limit, settings)
+        limit = scenario.nearest_limit(name, plant.point)
+        spread = _spread(plant, records, index, limit, settings)
         peak, error = float(nominal.value[index]), float(nominal.error[index])
         unit = scenario.units.get(name, "")
         outputs.append(
-            Deviation(name, unit, peak, error, limit, at_risk, interval, over, plant, index)
+            Deviation(name, unit, peak, error, limit, *spread, findings.get(name), plant, index)
         )
-    rates = watching.false_alarm_rate, watching.alarm_rate, watching.shift
+    rates = alarm.false_alarm_rate, alarm.alarm_rate, alarm.shift
     return Reach(
-        tuple(outputs),
-        alarm,
-        *rates,
-        count,
-        settings.beta,
-        judge(scenario, at=at),
-        plant,
-        settings,
-        values,
-        records,
+        tuple(outputs), alarm.kind, *rates, len(values), settings.beta, verdict, question, records
     )
 
 
 def _spread(
-    records: Array, output: int, limit: float | None, settings: Settings
+    plant: Plant, records: Array, output: int, limit: float | None, settings: Settings
 ) -> tuple[float | None, tuple[float, float] | None, float | None]:
     """One output's VaR, its interval, and the share of the plants past its limit."""
     if not len(records):
@@ -119,9 +109,12 @@ def _spread(
             f"the peak could not be computed on {failed.sum()} of {len(peaks)} plants, too many to "
             "tell whether its VaR is finite. With 0 samples, the nominal figures are given alone."
         )
-    lows = np.where(outcomes >= Outcome.UNDECIDED, 0.0, peaks * (1 - records["error"][:, output]))
+    # A formula errs on the high side, and the cone program's attack on the low one.
+    errors = records["error"][:, output]
+    lows, highs = (peaks * (1 - errors), peaks) if plant.is_plain else (peaks, peaks * (1 + errors))
+    lows = np.where(outcomes >= Outcome.UNDECIDED, 0.0, lows)
     interval = (
         statistics.lower_limit(np.sort(lows), beta, risk),
-        statistics.upper_limit(np.sort(peaks), beta, risk),
+        statistics.upper_limit(np.sort(highs), beta, risk),
     )
     return value, interval, None if limit is None else float((peaks > limit).mean())

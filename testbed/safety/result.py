@@ -1,101 +1,36 @@
-"""Each output's largest deviation, with the attack behind it and its spread over the plants."""
+"""The result of reach: the peaks, the verdict, and what a reader of them should know."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from testbed.analysis.reach import ALARM_NAMES, Plant, Push
-from testbed.analysis.running.sampling import Settings
+from testbed.analysis.reach import Plant
 from testbed.files.results import provenance
 from testbed.linear.arrays import Array
 from testbed.linear.solvers.batch import Outcome
 from testbed.model.units import mixed_residuals
+from testbed.notes import Note, merged
 from testbed.result import Result, channel_list, with_unit
+from testbed.safety.deviation import Deviation
+from testbed.safety.evidence import behind_peak
+from testbed.safety.question import Question
 from testbed.safety.verdict import Safety, Verdict
+from testbed.safety.witness import Witness
 
 if TYPE_CHECKING:
     import xarray as xr
 
 # A peak whose error is larger than this says so.
 NOTED_ERROR = 1e-3
+# The same for the gap between the cone program's attack and its bound.
+NOTED_GAP = 5e-3
 # An attack that works where the residual responds this much less than at its best is said to be
 # out of an actuator's range.
-HARDLY_HEARD = 1e-5
-
-
-@dataclass(frozen=True, eq=False)
-class Deviation:
-    """How far a stealthy attack can push one output, in that output's ``unit``.
-
-    Attributes
-    ----------
-    peak, error
-        On the nominal plant, and its relative error.
-    limit
-        The deviation that the scenario calls unsafe, or None.
-    value_at_risk, interval, share_over_limit
-        The peak that a share ``beta`` of the plants exceeds, its interval, and the share of the
-        sampled plants that can be pushed past the limit. None if no plants were sampled.
-    """
-
-    name: str
-    unit: str
-    peak: float
-    error: float
-    limit: float | None
-    value_at_risk: float | None
-    interval: tuple[float, float] | None
-    share_over_limit: float | None
-    _plant: Plant
-    _index: int
-
-    def __repr__(self) -> str:
-        shown = ("name", "unit", "peak", "limit", "value_at_risk")
-        return f"Deviation({', '.join(f'{key}={getattr(self, key)!r}' for key in shown)})"
-
-    @cached_property
-    def _best(self) -> Push | None:
-        return self._plant.attack(self._index, self.peak)
-
-    @property
-    def _attack(self) -> Push | None:
-        return self._best if self._best and self._best.deviation >= 0.99 * self.peak else None
-
-    @property
-    def attack_size(self) -> dict[str, float] | None:
-        """The largest value on each channel of the attack that reaches the peak.
-
-        None if the peak is zero or infinite, the loop is continuous, or the attack is very long.
-        """
-        if self._attack is None:
-            return None
-        largest = np.abs(self._attack.signal).max(axis=0).tolist()
-        return dict(zip(self._plant.scenario.channels, largest, strict=True))
-
-    @property
-    def attack_energy(self) -> float | None:
-        return None if self._attack is None else float((self._attack.signal**2).sum())
-
-    @property
-    def attack_steps(self) -> int | None:
-        return None if self._attack is None else len(self._attack.signal)
-
-    @cached_property
-    def reason(self) -> str | None:
-        """Why the peak is infinite, if it is."""
-        return self._plant.why_infinite(self._index) if self.peak == math.inf else None
-
-    def _size_in_words(self) -> str:
-        if not (sizes := self.attack_size):
-            return "–"
-        # Sizes in different units cannot be compared, so the largest in each unit is given.
-        units = self._plant.scenario.units
-        largest = {units.get(name, ""): name for name in sorted(sizes, key=sizes.__getitem__)}
-        parts = [f"{with_unit(sizes[name], unit, 3)} on {name}" for unit, name in largest.items()]
-        return f"up to {' and '.join(parts)}, over {self.attack_steps} steps"
+WEAK_RESPONSE = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,6 +46,8 @@ class Reach(Result):
         may move the residual, in standard deviations. None for the energy alarm.
     samples, beta
         The plants behind each VaR, which is 0 if none were drawn, and the VaR's level.
+    verdict, safety
+        Whether an output can be pushed past its limit before any alarm, and that in one word.
     """
 
     outputs: tuple[Deviation, ...]
@@ -121,9 +58,7 @@ class Reach(Result):
     samples: int
     beta: float
     verdict: Verdict
-    _plant: Plant
-    _settings: Settings
-    _values: Array
+    _question: Question
     _records: Array
 
     def __getitem__(self, name: str) -> Deviation:
@@ -134,106 +69,189 @@ class Reach(Result):
         return self.verdict.safety
 
     @property
+    def _plant(self) -> Plant:
+        return self._question.plant
+
+    @cached_property
+    def witness(self) -> Witness | None:
+        """The attack that comes closest to a limit, or else the one behind the largest peak."""
+        if (closest := self.verdict.closest) is not None:
+            return closest.witness
+        finite = [output for output in self.outputs if 0 < output.peak < math.inf]
+        top = max(finite, key=lambda output: output.peak, default=None)
+        return behind_peak(self._plant, top._index, top.peak, top._best) if top else None
+
+    @property
     def channels(self) -> tuple[str, ...]:
         return self._plant.scenario.channels
 
     @cached_property
     def data(self) -> "xr.Dataset":
-        """The figures by ``output``, each sample's peaks, and the peaks against the alarm rate."""
+        """The figures by ``output``, each sample's peaks, and the witness of the verdict."""
         import xarray as xr
 
-        scenario, alarm, outputs = self._plant.scenario, self._plant.alarm, self.outputs
+        scenario, settings, outputs = self._plant.scenario, self._question.settings, self.outputs
 
         def column(name: str) -> tuple[str, Array]:
             return "output", np.array([getattr(output, name) for output in outputs], float)
 
         names = ["peak", "error", "limit", "attack_energy", "attack_steps"]
-        names += ["value_at_risk", "share_over_limit"] * bool(self.samples)
+        if self.samples:
+            names += ["value_at_risk", "share_over_limit"]
         variables: dict[str, Any] = {name: column(name) for name in names}
         variables["unit"] = "output", np.array([output.unit for output in outputs], str)
         unknown = dict.fromkeys(self.channels, math.nan)
         sizes = [list((output.attack_size or unknown).values()) for output in outputs]
         variables["attack_size"] = ("output", "channel"), np.array(sizes)
         labels = {"output": scenario.output_names, "channel": self.channels}
-        attrs = {**provenance(scenario, seed=self._settings.seed), "alarm": self.alarm}
-        attrs |= {f"at_{k}": v for k, v in zip(scenario.parameters, self._plant.point, strict=True)}
+        attrs = {**provenance(scenario, seed=settings.seed), "alarm": self.alarm}
+        attrs |= {f"at_{name}": value for name, value in self._plant.at.items()}
+        attrs |= {"safety": self.safety, "why": str(self.verdict.why), "model": self.verdict.model}
+        if settings.energy is not None:
+            attrs["energy"] = settings.energy
         if self.samples:
             labels["parameter"] = tuple(scenario.parameters)
-            variables["parameters"] = ("sample", "parameter"), self._values
+            variables["parameters"] = ("sample", "parameter"), self._question.values
             variables["sample_peak"] = ("sample", "output"), self._records["peak"].copy()
             variables["outcome"] = ("sample", "output"), self._records["outcome"].copy()
-            attrs |= {k: getattr(self._settings, k) for k in ("beta", "accuracy", "confidence")}
+            attrs |= {k: getattr(settings, k) for k in ("beta", "accuracy", "confidence")}
         coords = {axis: np.array(names, str) for axis, names in labels.items()}
+        data = self._with_alarm(xr.Dataset(variables, coords, attrs))
+        if self.verdict.findings:
+            data = self._with_findings(data)
+        if (self.verdict.findings or not data.attrs["scales"]) and self.witness is not None:
+            data = data.merge(self.witness.to_dataset(), combine_attrs="drop_conflicts")
+        return data
+
+    def _with_alarm(self, data: "xr.Dataset") -> "xr.Dataset":
+        """With the alarm's settings. ``scales`` says that the peaks are in proportion to them."""
+        alarm, scales = self._plant.alarm, self._plant.is_plain and self._plant.alarm.energy is None
+        data = data.assign_attrs(scales=int(scales))
         if alarm.noise is None or self.shift is None:
-            return xr.Dataset(variables, coords, attrs | {"threshold": scenario.threshold})
-        coords["accepted_rate"], shifts = alarm.curve()
-        with np.errstate(invalid="ignore"):
-            curve = np.outer(shifts / self.shift, column("peak")[1])
-        variables["peak_at_rate"] = ("accepted_rate", "output"), curve
-        attrs |= {k: getattr(self, k) for k in ("false_alarm_rate", "alarm_rate", "shift")}
-        attrs |= {f"{k}_noise": getattr(alarm.noise, k) for k in ("process", "measurement")}
-        return xr.Dataset(variables, coords, attrs)
+            return data.assign_attrs(threshold=self._plant.scenario.threshold)
+        if scales:
+            rates, shifts = alarm.curve()
+            with np.errstate(invalid="ignore"):
+                curve = np.outer(shifts / self.shift, data["peak"].values)
+            data = data.assign_coords(accepted_rate=rates)
+            data["peak_at_rate"] = ("accepted_rate", "output"), curve
+        settings = {k: getattr(self, k) for k in ("false_alarm_rate", "alarm_rate", "shift")}
+        noise = {f"{k}_noise": getattr(alarm.noise, k) for k in ("process", "measurement")}
+        return data.assign_attrs(settings | noise)
+
+    def _with_findings(self, data: "xr.Dataset") -> "xr.Dataset":
+        """With each output's verdict. These figures are deviations from ``rest``."""
+        scenario, outputs = self._plant.scenario, self.outputs
+        rest = scenario.at_rest(scenario.output_names, self._plant.point[None])[0]
+        rest = np.array(
+            [o.finding.rest if o.finding else r for o, r in zip(outputs, rest, strict=True)]
+        )
+        bounds = np.array([output.bound or (math.nan, math.nan) for output in outputs])
+        own = {k: np.array([getattr(o, k) for o in outputs], float) for k in ("highest", "lowest")}
+        own |= {"low_bound": bounds[:, 0], "high_bound": bounds[:, 1]}
+        columns = {name: values - rest for name, values in own.items()} | {"rest": rest}
+        columns["time_to_limit"] = np.array([output.time_to_limit for output in outputs], float)
+        columns["safety"] = np.array([output.safety or "" for output in outputs], str)
+        return data.assign({name: ("output", values) for name, values in columns.items()})
+
+    def to_dataset(self) -> "xr.Dataset":
+        return self.data
+
+    def to_json(self) -> dict[str, Any]:
+        names = "alarm false_alarm_rate alarm_rate shift channels samples beta"
+        settings = self._question.settings
+        document = self.verdict.to_json() | {"outputs": [one.to_json() for one in self.outputs]}
+        document |= {name: getattr(self, name) for name in names.split()}
+        return document | {"energy": settings.energy, "seed": settings.seed, "notes": self.notes}
 
     @cached_property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """What a reader of the figures should know, and why any of them is infinite."""
-        scenario, outputs = self._plant.scenario, self.outputs
-        notes = [f"The peak of {o.name} is infinite. {o.reason}" for o in outputs if o.reason]
-        finite = [o for o in outputs if 0 < o.peak < math.inf]
-        if finite:
-            notes.append(self._plant.escape([output._index for output in finite]) or "")
+        groups = self._peak_notes(), self._model_notes(), self._alarm_notes(), self._sample_notes()
+        return merged(*groups, self.verdict.notes)
+
+    def _peak_notes(self) -> Iterator[Note]:
+        for output in (output for output in self.outputs if output.reason):
+            text = f"The peak of {output.name} is infinite. {output.reason}"
+            yield Note(text, "infinite-peak", "warning")
+        finite = [output for output in self.outputs if 0 < output.peak < math.inf]
+        if finite and (escape := self._plant.escape([output._index for output in finite])):
+            yield escape
+        for output in (output for output in finite if output.error > self._noted_error):
+            text = f"The peak of {output.name} is known to {output.error:.1%} only."
+            if output.error == math.inf:
+                text = f"The peak of {output.name} is that of the best attack found, with no bound."
+            yield Note(text, "rough-peak", "caution")
+        if huge := [o.name for o in finite if o._attack and o._attack.response < WEAK_RESPONSE]:
+            yield Note(
+                f"The attack on {channel_list(huge)} is very large, as it works where the "
+                "residual hardly responds. A real channel would saturate long before that peak.",
+                "huge-attack",
+            )
         for output in finite:
-            if output.error > NOTED_ERROR:
-                notes.append(f"The peak of {output.name} is known to {output.error:.1%} only.")
-        if absurd := [o.name for o in finite if o._attack and o._attack.heard < HARDLY_HEARD]:
-            notes.append(
-                f"The attack on {channel_list(absurd)} is very large, as it works where the "
-                "residual hardly responds. A real channel would saturate long before that peak."
-            )
-        for output in (o for o in finite if o._best and not o._attack):
-            best = output._best
-            assert best is not None
-            cause = "very long" if best.is_growing else "too large for double precision"
-            notes.append(
-                f"The attack that reaches the peak of {output.name} is {cause}. One of "
-                f"{len(best.signal):,} steps reaches {with_unit(best.deviation, output.unit, 4)}."
-            )
-        if finite and scenario.is_continuous:
-            notes.append(
+            if (best := output._best) and not output._attack:
+                cause = "very long" if best.is_growing else "too large for double precision"
+                reached = with_unit(best.deviation, output.unit, 4)
+                yield Note(
+                    f"The attack that reaches the peak of {output.name} is {cause}. One of "
+                    f"{len(best.signal):,} steps reaches {reached}.",
+                    "peak-out-of-reach",
+                )
+
+    @property
+    def _noted_error(self) -> float:
+        return NOTED_ERROR if self._plant.is_plain else NOTED_GAP
+
+    def _model_notes(self) -> Iterator[Note]:
+        plant = self._plant
+        has_finite = any(0 < output.peak < math.inf for output in self.outputs)
+        if has_finite and plant.scenario.is_continuous:
+            yield Note(
                 "In continuous time, an attack's size depends on how quickly it may change. "
-                "`oog attack --kind peak` builds one."
+                "`oog attack --kind peak` builds one.",
+                "continuous-size",
             )
-        elif finite and self._plant.is_split:
-            notes.append(
+        elif has_finite and plant.is_plain and plant.is_split:
+            yield Note(
                 "Sampling has split a zero that the outputs share, by less than double precision "
-                "can show. An attack of millions of steps may push further than these peaks."
+                "can show. An attack of millions of steps may push further than these peaks.",
+                "split-peak",
+                "caution",
             )
-        return tuple(filter(None, notes + self._alarm_notes() + self._sample_notes()))
+        if self._question.is_search:
+            found = f"`oog attack --kind peak` searches for attacks on {self.verdict.model}."
+            if self.verdict.findings:
+                found = (
+                    "What is reached before any alarm comes from a search on "
+                    f"{self.verdict.model}, and a better attack may exist."
+                )
+            yield Note(f"The peaks are those of the linear model. {found}", "search", "caution")
 
-    def _alarm_notes(self) -> list[str]:
-        notes: list[str] = []
-        alarm = self._plant.alarm
+    def _alarm_notes(self) -> Iterator[Note]:
+        scenario, alarm = self._plant.scenario, self._plant.alarm
         if self.alarm == "energy":
-            notes += mixed_residuals(self._plant.scenario)
+            yield from mixed_residuals(scenario)
         if self.alarm == "cusum":
-            notes.append(
+            same = " Every sampled plant is allowed the same shift." if self.samples else ""
+            yield Note(
                 "These peaks are for a steady shift of the residual, sized by simulation to a few "
-                "percent. Short bursts may push further under CUSUM, so they are lower bounds."
-                + " Every sampled plant is allowed the same shift."
-                * bool(self.samples)
+                f"percent. Short bursts may push further under CUSUM, so they are lower "
+                f"bounds.{same}",
+                "cusum",
+                "caution",
             )
-        if alarm.noise is not None and (unwatched := len(self._plant.loop.Cr) - alarm.directions):
-            notes.append(
+        if alarm.noise and (unwatched := len(scenario.residual_names) - alarm.directions):
+            yield Note(
                 f"No noise reaches {unwatched} direction(s) of the residual, so this alarm does "
-                "not watch them. Give every sensor some noise to have them watched."
+                "not watch them. Give every sensor some noise to have them watched.",
+                "unwatched",
+                "caution",
             )
-        return notes
 
-    def _sample_notes(self) -> list[str]:
+    def _sample_notes(self) -> Iterator[Note]:
         if not self.samples:
-            return []
-        notes: list[str] = list(self._settings.notes)
-        outcomes = self._records["outcome"]
+            return
+        yield from self._question.settings.notes
         causes = {
             Outcome.UNBOUNDED: "have an output that can be pushed without bound",
             Outcome.UNSTABLE: "are unstable",
@@ -241,57 +259,58 @@ class Reach(Result):
             Outcome.FAILED: "have a peak that could not be computed, so the VaR may be too high",
         }
         for outcome, cause in causes.items():
-            if count := int((outcomes == outcome).any(axis=1).sum()):
-                notes.append(
-                    f"{count} of the {self.samples} plants {cause}. Those peaks count as infinite."
+            if count := int((self._records["outcome"] == outcome).any(axis=1).sum()):
+                yield Note(
+                    f"{count} of the {self.samples} plants {cause}. Those peaks count as infinite.",
+                    f"peaks-{outcome.name.lower()}",
+                    "caution",
                 )
-        if (error := np.quantile(self._records["error"], 0.9, axis=0).max()) > 3 * NOTED_ERROR:
-            notes.append(f"The sampled peaks, and so the VaR, may be up to {error:.1%} too high.")
-        return notes
+        error = np.quantile(self._records["error"], 0.9, axis=0, method="higher").max()
+        if error > 3 * self._noted_error:
+            way = "high" if self._plant.is_plain else "low"
+            much = f"up to {error:.1%} " if error < math.inf else ""
+            text = f"The sampled peaks, and so the VaR, may be {much}too {way}."
+            yield Note(text, "rough-samples", "caution")
 
-    def _heading(self) -> list[tuple[str, str]]:
-        scenario = self._plant.scenario
-        alarm = f"energy, with a threshold of {scenario.threshold:g}"
-        alarm += " for each residual" * (scenario.alarm == "each")
-        if self.shift is not None:
-            alarm = (
-                f"{ALARM_NAMES[self.alarm]}, at {self.false_alarm_rate:g} of the steps without an "
-                f"attack and {self.alarm_rate:g} with one (a shift of {self.shift:.4g} σ)"
-            )
-        rows = [("open channels", channel_list(self.channels)), ("alarm", alarm)]
+    def heading(self) -> list[tuple[str, str]]:
+        """What the figures hold for, as labelled lines."""
+        rows = [("open channels", channel_list(self.channels)), ("alarm", self.verdict.alarm)]
+        if self.verdict.findings or self._question.is_search:
+            rows.append(("model", self.verdict.model))
         if self.samples:
-            sure = (
-                f"± {self._settings.accuracy:.3g}, with {self._settings.confidence:.0%} confidence"
-            )
+            settings = self._question.settings
+            sure = f"± {settings.accuracy:.3g}, with {settings.confidence:.0%} confidence"
             rows.append(("samples", f"{self.samples} plants, which fix β to {sure}"))
+        if self.verdict.findings:
+            rows.append(("safety", self.safety))
         return rows
 
-    def _table(self) -> tuple[list[str], list[list[str]]]:
-        """The header and the cells of a table with a row for each output."""
-        columns = {"output": [o.name for o in self.outputs]}
-        columns["peak"] = [with_unit(o.peak, o.unit) for o in self.outputs]
-        if self.samples:
-            at_risk = [with_unit(o.value_at_risk or 0.0, o.unit) for o in self.outputs]
-            columns[f"VaR at β = {self.beta:g}"] = at_risk
-        if any(output.limit is not None for output in self.outputs):
-            columns["limit"] = list(map(_against_limit, self.outputs))
-        columns["attack"] = [output._size_in_words() for output in self.outputs]
-        return list(columns), [list(cells) for cells in zip(*columns.values(), strict=True)]
+    def tables(self) -> list[list[dict[str, str]]]:
+        """The peaks, and then the limits if there are any. Each row maps headings to cells."""
+        scenario, peaks = self._plant.scenario, []
+        rests = scenario.at_rest(scenario.output_names, self._plant.point[None])[0]
+        for output, rest in zip(self.outputs, rests, strict=True):
+            cells = {"output": output.name}
+            if rests.any():
+                cells["at rest"] = with_unit(rest, output.unit, 5)
+            way = "± " if rests.any() else ""
+            cells["peak"] = way + with_unit(output.peak, output.unit, self._digits)
+            if output.value_at_risk is not None:
+                at_risk = with_unit(output.value_at_risk, output.unit, self._digits)
+                cells[f"VaR at β = {self.beta:g}"] = way + at_risk
+            peaks.append(cells | {"attack": output._size_in_words()})
+        limits = [finding.cells(scenario.time_unit) for finding in self.verdict.findings]
+        return [peaks, limits] if limits else [peaks]
+
+    @property
+    def _digits(self) -> int:
+        """The cone program stops at a gap of 0.1%."""
+        return 6 if self._plant.is_plain else 4
 
     def rows(self) -> list[tuple[str, str]]:
-        header, rows = self._table()
-        return self._heading() + [
-            (name, "; ".join(map(": ".join, zip(header[1:], cells, strict=True))))
-            for name, *cells in rows
+        lines = [
+            (row["output"], "; ".join(f"{k}: {v}" for k, v in row.items() if k != "output"))
+            for table in self.tables()
+            for row in table
         ]
-
-
-def _against_limit(output: Deviation) -> str:
-    if output.limit is None:
-        return "–"
-    verdict = "can be passed" if output.peak > output.limit else "holds"
-    if output.share_over_limit == 0 and verdict == "holds":
-        verdict = "holds on every sample"
-    if (share := output.share_over_limit) is not None and share != (output.peak > output.limit):
-        verdict = f"can be passed on {100 * share:.3g}% of the plants"
-    return f"{with_unit(output.limit, output.unit)}, {verdict}"
+        return self.heading() + lines + (self.verdict.reasons() if self.verdict.findings else [])

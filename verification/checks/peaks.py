@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 import testbed
-from attacks.peak import PeakAttack, witness
-from testbed.analysis.reach import FRACTION, Plant, chosen_alarm
+from attacks.peak import Aim, PeakAttack, witness
+from attacks.witness import Bench
+from testbed.analysis.reach import FRACTION, Alarm, Plant, chosen_alarm
 from testbed.analysis.running.statistics import clopper_pearson
 from testbed.linear.arrays import energy_factor
 from testbed.model.noise import is_quiet
@@ -21,6 +23,8 @@ REACHED, UNBEATEN = "peak attack reaches the predicted peak", "no attack beats t
 ALARM_RATE = "alarms come at the predicted rate"
 # An attack must reach this share of the peak. One that beats it by more than the slack refutes it.
 ENOUGH, SLACK = 0.99, 1e-5
+# The cone program's attack may pass a range or an alarm by this share, which its user takes off.
+FITS = 1e-4
 # An attack may last this many steps, and fewer on a loop of more than this many states.
 LONGEST, SMALL = 2**13, 24
 # Rates this high can be measured closely in few runs.
@@ -33,7 +37,7 @@ NOISY_WORK, FEWEST_RUNS, MOST_RUNS = 3e8, 200, 4000
 
 def _noisy(study: Study) -> Plant | None:
     """The plant under a χ² alarm, on the scenario's noise or else on unit sensor noise."""
-    scenario = study.scenario
+    scenario = study.scenario.linearised()
     noise = testbed.Noise(measurement=1.0) if is_quiet(scenario.noise) else scenario.noise
     try:
         alarm = chosen_alarm(scenario, study.point, "chi2", *RATES, noise, study.seed, silent)
@@ -49,18 +53,23 @@ def _attacks(plant: Plant, rows: list[int]) -> Iterator[tuple[PeakAttack, PeakAt
     if bound := float(finite.max()):
         index, error = rows[finite.argmax()], float(found.error[finite.argmax()])
         longest = LONGEST * min(1, SMALL / max(1, plant.scenario.states)) ** 2
-        first = witness(plant, index, bound, FRACTION * bound, longest=max(256, longest))
+        first = witness(plant, Aim(index, bound), FRACTION * bound, longest=max(256, longest))
         step, second = first.step if first.is_continuous else None, first
         if first.reached:  # Otherwise it has already tried for all that it could.
-            second = witness(plant, index, bound, 2 * bound, horizon=4 * first.horizon, step=step)
+            second = witness(
+                plant, Aim(index, bound), 2 * bound, horizon=4 * first.horizon, step=step
+            )
         yield first, second, error
 
 
-def check_peaks(study: Study) -> Iterator[Check]:
-    scenario = study.scenario
-    energy = chosen_alarm(scenario, study.point, "energy", None, None, None, study.seed, silent)
+def check_peaks(study: Study, reach: testbed.Reach | None = None) -> Iterator[Check]:
+    scenario = study.scenario.linearised()
+    plant = Plant(scenario, study.point, Alarm("energy", energy=study.energy))
     rows = list(range(len(scenario.output_names)))
-    trials = list(_attacks(Plant(scenario, study.point, energy), rows))
+    if not plant.is_plain:
+        yield from _check_within_ranges(plant if reach is None else reach._plant)
+        return
+    trials = list(_attacks(plant, rows))
     if scenario.states <= SMALL and (noisy := _noisy(study)):
         trials += _attacks(noisy, [int(study.rng("peaks").choice(rows))])
     if not trials:
@@ -88,6 +97,31 @@ def check_peaks(study: Study) -> Iterator[Check]:
         "No attack came near enough to show a peak that is too low." if share(best) < 0.9 else None
     )
     yield unless_powerless(judged(UNBEATEN, excess.get(best, 0) <= 1 + SLACK, best), weak)
+
+
+def _check_within_ranges(plant: Plant) -> Iterator[Check]:
+    """The cone program's largest peak: its attack must fit every limit, and leave no room."""
+    scenario = plant.scenario
+    if scenario.is_continuous:
+        return
+    found = plant.peaks(np.arange(len(scenario.output_names)), quickly=True)
+    finite = np.where(found.value < math.inf, found.value, 0.0)
+    index, peak = int(finite.argmax()), float(finite.max())
+    if not peak or (signal := plant.ended(index).attack) is None:
+        return
+    bench = replace(Bench.on(scenario, plant.point[None], linear=True), energy=plant.alarm.energy)
+    trial = bench.trial(signal, keep=True)
+    if trial.spent == math.inf:  # A signal rests on an end of its range, which has no share.
+        trial = replace(bench, in_range=False).trial(signal, keep=True)
+    moved, size = float(np.abs(trial.runs.signals["y_p"][0, :, index]).max()), trial.spent**0.5
+    detail = (
+        f"An attack of {len(signal)} steps on {scenario.output_names[index]} uses {size:.2%} of "
+        "its tightest range or alarm."
+    )
+    yield Check(REACHED, size <= 1 + FITS and moved >= ENOUGH * peak, peak, moved, detail)
+    most, filled = peak * (1 + float(found.error[index]) + FITS), moved / size
+    weak = "The cone program gave no bound for this peak." if most == math.inf else None
+    yield unless_powerless(Check(UNBEATEN, filled <= most, peak, filled, detail), weak)
 
 
 def check_alarm_rate(study: Study) -> Iterator[Check]:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 import testbed
+from testbed.analysis.reach import Alarm
 from testbed.analysis.running.sampling import Sampling
 from testbed.analysis.running.statistics import Bound
 from testbed.files.results import provenance
@@ -17,6 +18,9 @@ from testbed.files.scenarios import scenario_text
 from testbed.notes import Note, merged
 from testbed.options import At, Model, with_open_channels
 from testbed.progress import Progress, silent
+from testbed.safety.estimate import estimated
+from testbed.safety.judging import judged
+from testbed.safety.question import Question
 from testbed.threads import threads_for
 from verification.checks import lower, real, upper
 from verification.checks.assembly import check_assembly
@@ -27,6 +31,7 @@ from verification.checks.peaks import check_alarm_rate, check_peaks
 from verification.checks.protection import check_protection
 from verification.checks.result import Check, Verification, tabulated
 from verification.checks.robust import check_robust
+from verification.checks.safety import check_safety
 from verification.checks.sampling import check_sampling
 from verification.checks.study import Study
 from verification.checks.value_at_risk import check_value_at_risk
@@ -35,6 +40,8 @@ from verification.checks.value_at_risk import check_value_at_risk
 CERTIFICATE_SECONDS = 5.0
 # The time for the peaks on sampled plants, each of which costs about this many gains.
 REACH_SECONDS, REACH_GAINS = 3.0, 4
+# The cone program takes about this long for each state and output of a sampled plant.
+PROGRAM_SECONDS = 2e-3
 # However large the loop, the peaks are found on this many sampled plants.
 FEWEST_PLANTS = 10
 
@@ -92,8 +99,8 @@ def verify(
         options |= {"accuracy": accuracy, "samples": samples, "bound": bound, "energy": energy}
         if scenario.parameters:
             risk = testbed.risk(scenario, seed=seed, progress=progress, **options)
-        reach, reach_notes = _reach(study, risk)
-        checks = tuple(_checks(study, risk, accuracy, claimed_gain))
+        reach, reach_notes = _reach(study, risk, sampling)
+        checks = tuple(_checks(study, risk, reach, accuracy, claimed_gain))
         options |= {"claimed_gain": claimed_gain and str(claimed_gain), "at": dict(at or {})}
         options["baseline"] = baseline and Path(baseline).name
         options["linear"] = linear or None
@@ -115,17 +122,34 @@ def _coded(notes: tuple[str, ...]) -> list[Note]:
     return [note if isinstance(note, Note) else Note(note, note[:30]) for note in notes]
 
 
-def _reach(study: Study, risk: testbed.Risk | None) -> tuple[testbed.Reach | None, list[Note]]:
-    """Each output's peak, on as many of the risk's plants as is affordable."""
-    options: dict[str, Any] = {"samples": 0, "seed": study.seed, "progress": study.progress}
-    if study.energy is not None:
-        options["energy"] = study.energy
+def _reach(
+    study: Study, risk: testbed.Risk | None, sampling: Sampling
+) -> tuple[testbed.Reach | None, list[Note]]:
+    """The verdict that ``reach`` gives, and the peaks on as many plants as is affordable."""
+    scenario = study.scenario
+    options: dict[str, Any] = {
+        "seed": study.seed,
+        "progress": study.progress,
+        "energy": study.energy,
+    }
+    options |= {"at": study.at(), "beta": sampling.beta, "confidence": sampling.confidence}
     options |= study.process
+    samples = 0
     if risk is not None:
-        samples = study.affordable(REACH_SECONDS / REACH_GAINS, FEWEST_PLANTS, risk.samples)
-        options |= {"samples": samples, "beta": risk.beta, "confidence": risk.confidence}
+        has_formula = Alarm("energy").is_plain(scenario)
+        each = (
+            0.0 if has_formula else PROGRAM_SECONDS * scenario.states * len(scenario.output_names)
+        )
+        seconds = REACH_SECONDS / REACH_GAINS if has_formula else REACH_SECONDS
+        samples = study.affordable(seconds, FEWEST_PLANTS, risk.samples, each=each)
     try:
-        reach = testbed.reach(study.scenario, at=study.at(), **options)
+        asked = {name: getattr(sampling, name) for name in ("accuracy", "samples", "bound")}
+        verdict_of = Question.of(scenario, **options, **asked)
+        peaks_of = Question.of(scenario, **options, samples=samples)
+        with peaks_of.running() as runner:
+            reach = estimated(peaks_of, runner, judged(verdict_of, runner))
+        if reach.witness is not None:
+            study.evidence.append(reach.witness.to_dataset())
     except (testbed.InputError, testbed.NumericalError) as error:
         text = f"How far each output can be pushed is not known: {error}"
         return None, [Note(text, "reach-unknown", "caution")]
@@ -138,7 +162,11 @@ def _reach(study: Study, risk: testbed.Risk | None) -> tuple[testbed.Reach | Non
 
 
 def _checks(
-    study: Study, risk: testbed.Risk | None, accuracy: float, claim: float | None
+    study: Study,
+    risk: testbed.Risk | None,
+    reach: testbed.Reach | None,
+    accuracy: float,
+    claim: float | None,
 ) -> Iterator[Check]:
     stages = [
         check_sampling(study),
@@ -153,7 +181,8 @@ def _checks(
         lower.check_growth(study),
         lower.check_unending_attack(study),
         check_value_at_risk(study, risk, accuracy),
-        check_peaks(study),
+        check_peaks(study, reach),
+        check_safety(study, reach),
         check_alarm_rate(study),
         check_robust(study),
         check_protection(study, risk),

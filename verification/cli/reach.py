@@ -1,5 +1,6 @@
 """`oog reach`."""
 
+from textwrap import wrap
 from typing import Annotated, Any
 
 import testbed
@@ -8,7 +9,7 @@ from testbed.signatures import options_of
 from verification.cli import options as o
 from verification.cli.options import option
 from verification.cli.sampling import sampling_flags
-from verification.cli.terminal import emit, fields, progress, say, table, warn
+from verification.cli.terminal import emit, progress, say, table, warn
 
 Alarm = Annotated[
     str | None, option("The alarm to evade. By default energy.", metavar="energy|chi2|cusum")
@@ -19,10 +20,11 @@ FalseAlarmRate = Annotated[
 AlarmRate = Annotated[
     float | None, option("χ² and CUSUM: the share that the attacker accepts. Twice the former.")
 ]
-_OUTPUT_FIELDS = "name unit peak limit error reason attack_size attack_energy attack_steps"
+# Sentences are wrapped to this many columns.
+WIDTH = 100
 
 
-@options_of(sampling_flags, without=("terminal", "energy"))
+@options_of(sampling_flags, without=("terminal",))
 def reach(
     scenario: o.ScenarioName,
     actuators: o.Actuators = None,
@@ -30,42 +32,56 @@ def reach(
     residuals: o.Residuals = None,
     at: o.At = None,
     alarm: Alarm = None,
+    threshold: Annotated[float | None, option("Use this threshold for the energy alarm.")] = None,
     false_alarm_rate: FalseAlarmRate = None,
     alarm_rate: AlarmRate = None,
     process_noise: o.ProcessNoise = None,
     measurement_noise: o.MeasurementNoise = None,
+    simulator: o.Simulator = None,
+    linear: o.Linear = False,
     out: o.Out = None,
     plot: o.Plot = None,
     json: o.Json = False,
     **options: Any,
 ) -> None:
-    """How far a stealthy attack can push each output. --samples 0 leaves the VaR out."""
+    """How far a stealthy attack can push each output, and whether its limit is safe."""
     o.check_targets(out, plot)
     model = o.scenario(scenario, actuators, sensors, residuals)
+    if threshold is not None:
+        if alarm not in (None, "energy") or model.alarm == "none":
+            raise testbed.InputError("--threshold sets the energy alarm, which is not in use here.")
+        model = model.with_alarm(threshold=threshold)
     options |= {
         "alarm": alarm or "energy",
+        "false_alarm_rate": false_alarm_rate,
+        "alarm_rate": alarm_rate,
         "noise": o.noise(model, process_noise, measurement_noise),
+        "at": o.point(at),
+        "simulator": simulator,
+        "linear": linear,
     }
-    options |= {"false_alarm_rate": false_alarm_rate, "alarm_rate": alarm_rate, "at": o.point(at)}
     with progress() as report:
         result = testbed.reach(model, progress=report, **options)
-        sampled = " value_at_risk interval share_over_limit" * bool(result.samples)
-        outputs = []
-        for output in result.outputs:
-            outputs.append(
-                fields(output, _OUTPUT_FIELDS + sampled) | {"bounded": not output.reason}
-            )
-            report("sizing the attacks", len(outputs), len(result.outputs))
+        report("sizing the attacks", 0, None)
+        document = result.to_json()
     if json:
-        document = fields(result, "alarm false_alarm_rate alarm_rate shift channels samples beta")
-        emit({"outputs": outputs, **document, "seed": options["seed"], "notes": result.notes})
+        emit(document)
     else:
-        header, rows = result._table()
-        table(result._heading())
-        say()
-        table(rows, header)
+        _show(result)
     warn(result.notes)
     if out:
         testbed.write_result(result.data, out)
     if plot:
-        verification.plots.save(verification.plots.reach(result), plot)
+        draw = verification.plots.witness if result.verdict.findings else verification.plots.reach
+        verification.plots.save(draw(result), plot)
+
+
+def _show(result: "testbed.Reach") -> None:
+    table(result.heading())
+    for rows in result.tables():
+        say()
+        table([list(row.values()) for row in rows], list(rows[0]))
+    if result.verdict.findings:
+        say()
+        reasons = (f"{name}: {text}" for name, text in result.verdict.reasons())
+        table([line] for text in reasons for line in wrap(text, WIDTH, subsequent_indent="  "))

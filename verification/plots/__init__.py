@@ -7,6 +7,7 @@ from verification.plots._placement import budgets, placement
 from verification.plots._reach import reach
 from verification.plots._style import save
 from verification.plots._uncertainty import coverage, parameters, risk, var_curve
+from verification.plots._witness import witness
 
 __all__ = [
     "allocation",
@@ -25,4 +26,5 @@ __all__ = [
     "save",
     "sizes",
     "var_curve",
+    "witness",
 ]

@@ -22,15 +22,19 @@ from verification.plots._style import (
     spans_decades,
     styled,
 )
+from verification.plots._witness import witness
 
 
 @styled
 def reach(result: Any, *, ax: Axes | None = None, size: Size = None, title: bool = True) -> Figure:
     """Each output's peak against the alarm rate that the attacker accepts.
 
-    The energy alarm has no rate, so its peaks are drawn against the threshold.
+    The energy alarm has no rate, so its peaks are drawn against the threshold. Within ranges or
+    other alarms the peaks follow no such curve, and the figure is that of :func:`witness`.
     """
     data = dataset(result, "peak", "the result of reach")
+    if not data.attrs.get("scales", 1):
+        return witness(data, ax=ax, size=size, title=title)
     figure, axes = panel(ax, size)
     peaks, limits = data["peak"].values, data["limit"].values
     names, units = data["output"].values, data["unit"].values

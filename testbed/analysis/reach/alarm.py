@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from testbed.analysis.gain import realised
+from testbed.analysis.problem import Limits, Problem
 from testbed.analysis.reach.noise import RUN_STEPS, ResidualNoise, residual_noise
-from testbed.analysis.reach.peaks import Limit
 from testbed.errors import InputError, UnstableLoopError
 from testbed.linear.arrays import Array, spectral_radius
 from testbed.linear.system import Matrices
@@ -30,6 +29,7 @@ class Alarm:
     """Checked options. The rates, the noise and the shift are None for the energy alarm.
 
     ``shift`` is how far the attack may move the residual at each step, in standard deviations.
+    ``energy`` limits the attack's own energy too.
     """
 
     kind: str
@@ -40,6 +40,14 @@ class Alarm:
     directions: int = 0
     #: CUSUM's simulated alarm rates, and the shifts that gave them.
     simulated: Array | None = field(default=None, repr=False)
+    energy: float | None = field(default=None, repr=False)
+
+    def identity(self) -> str:
+        """What a checkpoint knows it by. Released checkpoints hold this text, so it must stay."""
+        names = ["kind", "false_alarm_rate", "alarm_rate", "noise", "shift", "directions"]
+        if self.energy is not None:
+            names.append("energy")
+        return f"Alarm({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
     @property
     def _rates(self) -> tuple[float, float]:
@@ -47,32 +55,53 @@ class Alarm:
         assert self.alarm_rate is not None
         return self.false_alarm_rate, self.alarm_rate
 
-    def limit(self, scenario: Scenario) -> Limit:
-        if self.kind != "energy":
-            return "step"
-        return "each" if scenario.alarm == "each" and len(scenario.residual_names) > 1 else "total"
+    def is_plain(self, scenario: Scenario) -> bool:
+        """Whether one kind of limit alone holds the attack, so that a formula gives a peak."""
+        if scenario.ranges or scenario.alarms:
+            return False
+        return self.energy is None if self.shift else scenario.window is None
+
+    def groups(self, scenario: Scenario, rows: int) -> Array | None:
+        """Which of the ``rows`` of a watched residual share an energy. None for χ² and CUSUM."""
+        if self.shift is not None:
+            return None
+        own = 0 if self.energy is None else len(scenario.channels)
+        residuals = rows - own
+        groups = np.arange(residuals) * Limits.of(scenario).alarms // max(1, residuals)
+        return np.append(groups, np.full(own, groups.max(initial=-1) + 1))
 
     def watched(self, scenario: Scenario, values: Array) -> Matrices:
-        """The loop at each row of ``values``, with its residual in units of the alarm's limit.
-
-        χ² and CUSUM weigh the residual by its covariance on that same plant.
-        """
+        """The loop at each row of ``values``, with its residual in units of the alarm's limit."""
+        if (weights := self.whitening(scenario, values)) is None:
+            return self.weighted(Problem.of(scenario, values).given, scenario.threshold)
         loops = assemble(scenario, values)
+        return loops._replace(Cr=weights @ loops.Cr, Dr=weights @ loops.Dr)
+
+    def weighted(self, loops: Matrices, threshold: float, step: float = 1.0) -> Matrices:
+        """The residual over its threshold, followed by the attack over its energy, if limited."""
+        Cr, Dr = loops.Cr / math.sqrt(threshold), loops.Dr / math.sqrt(threshold)
+        if self.energy is not None:
+            own = np.eye(Dr.shape[-1]) * math.sqrt(step / self.energy)
+            Cr = np.concatenate([Cr, np.zeros_like(loops.B.mT)], axis=-2)
+            Dr = np.concatenate([Dr, np.broadcast_to(own, (*Dr.shape[:-2], *own.shape))], axis=-2)
+        return loops._replace(Cr=Cr, Dr=Dr)
+
+    def whitening(self, scenario: Scenario, values: Array) -> Array | None:
+        """For χ² and CUSUM, the weights under which the residual's length is limited to 1.
+
+        Each plant's residual is weighed by its own covariance.
+        """
         if self.noise is None or self.shift is None:
-            size = math.sqrt(scenario.threshold)
-            return loops._replace(Cr=loops.Cr / size, Dr=loops.Dr / size)
-        count, rows = loops.Dr.shape[:2]
-        weights, noises = (
-            np.zeros((count, rows, rows)),
-            residual_noise(scenario, values, self.noise),
-        )
-        for index in np.flatnonzero(spectral_radius(loops.A) < 1):
+            return None
+        noises, rows = residual_noise(scenario, values, self.noise), len(scenario.residual_names)
+        weights = np.zeros((len(values), rows, rows))
+        for index in np.flatnonzero(spectral_radius(np.array([one.A for one in noises])) < 1):
             if (factor := noises[index].factor).any():
                 whitening, shift = alarms.whitening(factor), self.shift
                 if len(whitening) != self.directions and self.kind == "chi2":
                     shift = _chi2_shift(len(whitening), *self._rates)
                 weights[index, : len(whitening)] = whitening / shift
-        return loops._replace(Cr=weights @ loops.Cr, Dr=weights @ loops.Dr)
+        return weights
 
     def curve(self) -> tuple[Array, Array]:
         """Rising alarm rates, and the shift that each allows."""
@@ -117,9 +146,11 @@ def chosen_alarm(
     noise: Noise | None,
     seed: int,
     progress: Progress,
+    energy: float | None = None,
 ) -> Alarm:
     """Check the options, and find the shift that they allow on the plant at ``point``."""
     choice("alarm", kind, alarms.ALARMS)
+    energy = None if energy is None else between("energy", energy)
     if kind == "energy":
         given = {
             "A false-alarm rate": false_alarm_rate,
@@ -131,14 +162,15 @@ def chosen_alarm(
                 f"{name} does not apply to the energy alarm, which is judged without noise. Choose "
                 "the alarm chi2 or cusum (alarm=..., or --alarm)."
             )
-        return Alarm(kind)
+        return Alarm(kind, energy=energy)
     rates = checked_rates(
         FALSE_ALARM_RATE if false_alarm_rate is None else false_alarm_rate, alarm_rate
     )
     alarms.check_sampled(scenario)
     levels = (scenario if noise is None else scenario.with_noise(noise)).noise
-    with realised(scenario, point) as loop:
-        if not spectral_radius(loop.A) < 1:
+    problem = Problem.of(scenario, point[None])
+    with problem.working():
+        if not spectral_radius(problem.given.A[0]) < 1:
             raise UnstableLoopError
         (clean,) = residual_noise(scenario, point[None], levels)
         if not clean.factor.any():
@@ -149,9 +181,10 @@ def chosen_alarm(
             )
         whitening = alarms.whitening(clean.factor)
         if kind == "chi2":
-            return Alarm(kind, *rates, levels, _chi2_shift(len(whitening), *rates), len(whitening))
-        shift, curve = _cusum_shift(clean, whitening, *rates, whole("seed", seed, 0), progress)
-    return Alarm(kind, *rates, levels, shift, len(whitening), curve)
+            shift, curve = _chi2_shift(len(whitening), *rates), None
+        else:
+            shift, curve = _cusum_shift(clean, whitening, *rates, whole("seed", seed, 0), progress)
+    return Alarm(kind, *rates, levels, shift, len(whitening), curve, energy)
 
 
 def _loudest_pattern(clean: ResidualNoise, whitening: Array) -> Array:

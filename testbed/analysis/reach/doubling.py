@@ -2,7 +2,13 @@
 
 Under the feedback ``a = −K x + v`` that keeps the residual least, the residual's energy is
 ``Σ vᵀ R v``. An output's peak is then the size of its response to ``R^(−1/2) v``.
+
+Before the alarm, the energy ``xᵀ P x`` that the last state has still to give off does not count.
+That adds ``qᵀ (P⁻¹ − X)⁻¹ q`` to the squared peak, where ``X`` is the state's Gramian and ``q`` is
+the state that the peak's own attack leaves.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +22,10 @@ DOUBLINGS = 31
 SETTLED = 1e-8
 # A feedback that misses its tolerance gets so many Newton steps, unless its error is past this.
 NEWTON_STEPS, HOPELESS = 4, 10.0
+# A state of which the residual has shown less than this share of the energy is taken to be unseen.
+UNSEEN = 1e-10
+# An output that moves with an unseen state by this share of its peak has no bound before the alarm.
+PLAINLY = 1e-4
 EPSILON = float(np.finfo(float).eps)
 
 
@@ -43,8 +53,13 @@ def _powers(A: Array) -> tuple[list[Array], Array]:
     return powers[:-1], np.where(settled, steps, np.inf)
 
 
+def gramian(A: Array, Q: Array) -> Array:
+    """``Σ_k (Aᵀ)^k Q A^k`` for a stack."""
+    return _gramian(_powers(A)[0], Q)
+
+
 def _gramian(powers: list[Array], Q: Array) -> Array:
-    """``Σ_k (Aᵀ)^k Q A^k``."""
+    """The same, from the powers of ``A``."""
     for power in powers:
         Q = Q + power.mT @ Q @ power
     return Q
@@ -55,7 +70,7 @@ def _feedback(A: Array, B: Array, C: Array, D: Array) -> Array:
 
     It starts from the cost of no attack at all, so ``D`` need not have full rank.
     """
-    P = _gramian(_powers(A)[0], C.mT @ C)
+    P = gramian(A, C.mT @ C)
     cross = D.mT @ C + B.mT @ P @ A
     K, spread = np.split(_solve(D.mT @ D + B.mT @ P @ B, np.concatenate([cross, B.mT], 2)), 2, 2)
     power, G, H = A - B @ K, B @ spread, -cross.mT @ K
@@ -74,8 +89,16 @@ def _diagonal(M: Array, X: Array) -> Array:
     return (M @ X * M).sum(axis=-1)
 
 
-def _under_feedback(loops: Matrices, K: Array) -> tuple[Array, Array, Array]:
-    """The squared peaks that ``K`` gives, their relative errors, and Newton's next ``K``.
+class _Last(NamedTuple):
+    """``P``, ``X`` and ``q`` of the last state. ``q`` is shaped (loop, state, output)."""
+
+    P: Array
+    X: Array
+    q: Array
+
+
+def _under_feedback(loops: Matrices, K: Array) -> tuple[Array, Array, Array, _Last]:
+    """The squared peaks that ``K`` gives, their errors, Newton's next ``K``, and the last state.
 
     The feedback is judged by what it does, so rounding in finding it cannot go unseen.
     """
@@ -95,25 +118,46 @@ def _under_feedback(loops: Matrices, K: Array) -> tuple[Array, Array, Array]:
     uncancelled = _diagonal(np.abs(Cp) + np.abs(Dp) @ np.abs(K), np.abs(X))
     cancelled = EPSILON * uncancelled / np.where(uncancelled == 0, 1.0, squares)
     error = (missed + rounding)[:, None] + np.where(squares >= 0, cancelled, np.inf)
-    return squares, error, K + inverse @ slope
+    q = moved @ X @ harm.mT + B @ inverse @ Dp.mT
+    return squares, error, K + inverse @ slope, _Last(P, X, q)
 
 
-def quick_peaks(loops: Matrices, tolerance: float) -> tuple[Array, Array]:
+def _before_alarm(squares: Array, error: Array, last: _Last) -> tuple[Array, Array]:
+    """The squared peaks and their errors, where the residual counts only up to the peak."""
+    P, X, q = (np.nan_to_num(M, posinf=0.0, neginf=0.0) for M in last)
+    sizes, axes = np.linalg.eigh(X)
+    L = axes * np.sqrt(np.maximum(sizes, 0.0))[:, None]
+    # For each direction of the state, the share of its residual energy that is still to come.
+    to_come, directions = np.linalg.eigh(L.mT @ P @ L)
+    moves = (directions.mT @ L.mT @ P @ q) ** 2
+    shown = np.maximum(1 - to_come, UNSEEN)[..., None]
+    total = squares + _diagonal(q.mT, P) + (moves / shown).sum(axis=1)
+    doubt = (moves * UNSEEN / shown**2).sum(axis=1) / np.where(total > 0, total, 1.0)
+    is_unbounded = (moves * (shown == UNSEEN)).sum(axis=1) > PLAINLY**2 * squares
+    return np.where(is_unbounded, np.inf, total), error + np.where(is_unbounded, 0.0, doubt)
+
+
+def quick_peaks(loops: Matrices, tolerance: float, *, free: bool = False) -> tuple[Array, Array]:
     """The peaks for a residual energy of 1, and their estimated relative errors.
 
     Both are shaped (loop, output). An error is NaN or large where the residual is nearly singular.
+    A ``free`` attack need keep to that energy only until the peak, which may then be infinite.
     """
     scaled = scale_stack(loops)
     loops = scaled.decoupled()
-    squares, error, K = _under_feedback(loops, _feedback(loops.A, loops.B, loops.Cr, loops.Dr))
+    first = _feedback(loops.A, loops.B, loops.Cr, loops.Dr)
+    squares, error, K, last = _under_feedback(loops, first)
     for _ in range(NEWTON_STEPS):
         worst = error.max(axis=1, initial=0.0)
         if not (again := (worst > tolerance) & (worst < HOPELESS)).any():
             break
         before = squares[again]
-        squares[again], error[again], K[again] = _under_feedback(loops.pick(again), K[again])
+        squares[again], error[again], K[again], new = _under_feedback(loops.pick(again), K[again])
+        last.P[again], last.X[again], last.q[again] = new
         # These steps can settle on rounding noise, so two in a row must also agree.
         error[again] += np.abs(squares[again] - before) / np.where(
             before == 0, 1.0, 2 * np.abs(before)
         )
+    if free:
+        squares, error = _before_alarm(squares, error, last)
     return np.sqrt(squares * scaled.gain_unit[:, None]), error

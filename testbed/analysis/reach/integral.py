@@ -145,11 +145,12 @@ def balanced(
     return kept[groups] / kept.sum(), lower * size
 
 
-def each_peaks(loop: Matrices, hint: float | None, tolerance: float) -> tuple[Array, Array]:
-    """As :func:`total_peaks`, with an energy of 1 for each residual."""
-    rows = np.arange(len(loop.Cr))
+def each_peaks(
+    loop: Matrices, groups: Array, hint: float | None, tolerance: float
+) -> tuple[Array, Array]:
+    """As :func:`total_peaks`, with an energy of 1 for each of the ``groups`` of rows."""
     start = mean_over_frequency(
-        partial(_squares, loop, np.ones(len(rows))), first_edges(loop, hint), tolerance
+        partial(_squares, loop, np.ones(len(groups))), first_edges(loop, hint), tolerance
     )[2]
     found = np.zeros((2, len(loop.Cp)))
     for output in range(len(loop.Cp)):
@@ -159,7 +160,9 @@ def each_peaks(loop: Matrices, hint: float | None, tolerance: float) -> tuple[Ar
             nodes, measure = panel_nodes(edges)
             Gp, Gr = responses(single, nodes)
             Q, R = factored(Gr)
-            weights, lower = balanced(Q, best_residual(Gp, Q, R)[..., 0], measure, rows, tolerance)
+            weights, lower = balanced(
+                Q, best_residual(Gp, Q, R)[..., 0], measure, groups, tolerance
+            )
             (square,), (error,), edges = mean_over_frequency(
                 partial(_squares, single, weights), edges, tolerance
             )

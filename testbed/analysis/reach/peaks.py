@@ -1,10 +1,13 @@
 """Each output's peak for a stack of loops whose residual is limited to 1.
 
 A peak is finite exactly when the gain to that output alone is, so the gain's verdicts are used.
+
+``groups`` says what is limited. Rows of the residual in one group share an energy of 1. With None,
+the limit is on the residual's length at every step.
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +22,12 @@ from testbed.linear.scaling import scale_stack
 from testbed.linear.solvers.batch import Outcome, gains
 from testbed.linear.system import Matrices
 
-#: What is limited: the residual's whole energy, each residual's own, or its length at every step.
-Limit = Literal["total", "each", "step"]
-# The relative error that each method aims for: on one plant, and on each of many.
-TOLERANCES = {"total": (1e-7, 1e-5), "each": (1e-7, 1e-5), "step": (1e-4, 1e-3)}
+# The relative error to aim for, on one plant and on each of many: for energies, and step by step.
+TOLERANCES, STEP_TOLERANCES = (1e-7, 1e-5), (1e-4, 1e-3)
+# Before the alarm, a peak that is less sure than this is left to the cone program.
+FREE_ERROR = 1e-4
+# The Riccati equation is this accurate only where the residual has no zero on or near the circle.
+REGULAR = 1e-10
 # The share of the usual work that each of many plants gets.
 SAMPLE_EFFORT = 1 / 16
 # A peak with a larger relative error than this is not given.
@@ -61,10 +66,17 @@ def outputs_of(loop: Matrices, rows: Array | list[int]) -> Matrices:
     return loop._replace(Cp=loop.Cp[..., rows, :], Dp=loop.Dp[..., rows, :])
 
 
-def peaks(loops: Matrices, limit: Limit, *, sampled: bool) -> Peaks:
-    """Sampled plants are given less work each, and a failure is recorded in place of an error."""
+def peaks(loops: Matrices, groups: Array | None, *, sampled: bool, free: bool = False) -> Peaks:
+    """Sampled plants are given less work each, and a failure is recorded in place of an error.
+
+    For ``free`` attacks, which keep to the limit only until the peak, each value is a bound.
+    """
+    find = _free_peaks if free else _finite_peaks
     found = Peaks.unstable(loops.Dp.shape[:2])
-    jobs = [(np.arange(len(loops.A)), np.arange(loops.Dp.shape[1]))]
+    left = np.arange(len(loops.A))
+    if free and groups is not None and groups.size and not groups.any():
+        left = _regular_first(loops, found)
+    jobs = [(left, np.arange(loops.Dp.shape[1]))] if left.size else []
     while jobs:
         plants, rows = jobs.pop()
         part = outputs_of(loops.pick(plants), rows)
@@ -77,7 +89,7 @@ def peaks(loops: Matrices, limit: Limit, *, sampled: bool) -> Peaks:
             given[where] = False
         whole = np.flatnonzero(given), part.pick(given), np.ones(given.sum())
         for where, cores, unit in (whole, *verdicts.reduced):
-            finite = _finite_peaks(cores, verdicts.frequency[where], limit, sampled)
+            finite = find(cores, verdicts.frequency[where], groups, sampled)
             value = finite.value * np.sqrt(unit)[:, None]
             found.put(np.ix_(plants[where], rows), value, finite.error, finite.outcome)
         if len(rows) == 1:
@@ -94,7 +106,19 @@ def peaks(loops: Matrices, limit: Limit, *, sampled: bool) -> Peaks:
     return found
 
 
-def continuous_peaks(loops: Matrices, limit: Limit, *, sampled: bool) -> Peaks:
+def _regular_first(loops: Matrices, found: Peaks) -> Array:
+    """Before the alarm, settle the loops that need no look at their zeros. Returns the rest."""
+    if not (quick_peaks(loops.pick(slice(1)), np.inf, free=True)[1] <= REGULAR).all():
+        return np.arange(len(loops.A))
+    value, error = quick_peaks(loops, np.inf, free=True)
+    is_regular = ((error <= REGULAR) & (value < np.inf)).all(axis=1)
+    found.put(is_regular, value[is_regular] * (1 + REGULAR), 2 * REGULAR, Outcome.BOUNDED)
+    return np.flatnonzero(~is_regular)
+
+
+def continuous_peaks(
+    loops: Matrices, groups: Array | None, *, sampled: bool, free: bool = False
+) -> Peaks:
     """As :func:`peaks`, for continuous loops.
 
     The map to a discrete loop keeps energies, but not the value at an instant: it weighs frequency
@@ -112,7 +136,7 @@ def continuous_peaks(loops: Matrices, limit: Limit, *, sampled: bool) -> Peaks:
             here, mapped = plants[group.rows], group.outcome == Outcome.BOUNDED
             found.outcome[np.ix_(here, rows)] = group.outcome[:, None]
             if mapped.any():
-                part = peaks(group.loops.pick(mapped), limit, sampled=sampled)
+                part = peaks(group.loops.pick(mapped), groups, sampled=sampled, free=free)
                 found.put(np.ix_(here[mapped], rows), *vars(part).values())
             if len(rows) > 1 and not mapped.all():
                 jobs += [(here[~mapped], row) for row in rows[:, None]]
@@ -139,22 +163,26 @@ def _plainly_unbounded(loops: Matrices, frequency: Array) -> Array:
     return is_hidden & (np.abs((Cp @ X + Dp) @ hidden)[..., 0] > SEEN * terms)
 
 
-def _finite_peaks(loops: Matrices, hints: Array, limit: Limit, sampled: bool) -> Peaks:
+def _finite_peaks(loops: Matrices, hints: Array, groups: Array | None, sampled: bool) -> Peaks:
     """For loops whose ``Gr`` keeps its rank on the circle. ``hints`` are the gains' frequencies."""
     found = Peaks.unstable(loops.Dp.shape[:2])
     found.error[:] = np.inf
-    if limit == "total" and len(hints):
-        found.value[:], found.error[:] = quick_peaks(loops, TOLERANCES["total"][sampled])
-    for index in np.flatnonzero(~(found.error <= TOLERANCES["total"][sampled]).all(axis=1)):
+    for_one, for_many = STEP_TOLERANCES if groups is None else TOLERANCES
+    tolerance = for_many if sampled else for_one
+    if groups is not None and not groups.any() and len(hints):
+        found.value[:], found.error[:] = quick_peaks(loops, tolerance)
+    for index in np.flatnonzero(~(found.error <= tolerance).all(axis=1)):
         loop, hint = loops.pick(int(index)), float(np.nan_to_num(hints[index]))
-        watched = np.hstack([loop.Cr, loop.Dr]).any(axis=1)
+        watched = _watched_rows(loop)
         loop = loop._replace(Cr=loop.Cr[watched], Dr=loop.Dr[watched])
-        tolerance = TOLERANCES[limit][sampled]
         try:
-            if limit == "step":
-                results = step_peaks(loop, tolerance, SAMPLE_EFFORT**sampled)
+            if groups is None:
+                results = step_peaks(loop, tolerance, SAMPLE_EFFORT if sampled else 1.0)
+            elif groups.any():
+                in_use = np.unique(groups[watched], return_inverse=True)[1]
+                results = each_peaks(loop, in_use, hint, tolerance)
             else:
-                results = (total_peaks if limit == "total" else each_peaks)(loop, hint, tolerance)
+                results = total_peaks(loop, hint, tolerance)
             found.value[index], found.error[index] = results
         except (NumericalError, np.linalg.LinAlgError):
             if not sampled:
@@ -162,4 +190,36 @@ def _finite_peaks(loops: Matrices, hints: Array, limit: Limit, sampled: bool) ->
             found.error[index] = np.inf
     found.outcome[:] = Outcome.BOUNDED
     found.put(~(found.error <= WORST_ERROR), np.inf, 0.0, Outcome.FAILED)
+    return found
+
+
+def _watched_rows(loops: Matrices) -> Array:
+    return np.asarray(loops.Cr.any(axis=-1) | loops.Dr.any(axis=-1))
+
+
+def _free_peaks(loops: Matrices, hints: Array, groups: Array | None, sampled: bool) -> Peaks:
+    """As :func:`_finite_peaks`, before the alarm. ``error`` is how far too high each may be."""
+    found = Peaks.unstable(loops.Dp.shape[:2])
+    if not len(hints):
+        return found
+    value, error = quick_peaks(loops, TOLERANCES[0], free=True)
+    found.put(..., value * (1 + error), 2 * error, Outcome.BOUNDED)
+    found.outcome[value == np.inf] = Outcome.UNBOUNDED
+    found.put(~(error <= FREE_ERROR), np.inf, 0.0, Outcome.FAILED)
+    if groups is not None and not groups.any():
+        return found
+    # A square loop has only one filter from the residual to the output. Where the peak before the
+    # alarm is finite that filter is causal, so the attack gains nothing by not ending.
+    is_finite = found.outcome == Outcome.BOUNDED
+    is_square = _watched_rows(loops).sum(axis=1) == loops.B.shape[2]
+    if groups is None:
+        found.put(is_finite, np.inf, 0.0, Outcome.FAILED)
+    else:  # The groups' energies sum to no more than their number.
+        count = groups.max() + 1
+        found.value[is_finite] *= np.sqrt(count)
+        found.error[is_finite] += 1 - 1 / np.sqrt(count)
+    plants = is_square & is_finite.any(axis=1)
+    ended = _finite_peaks(loops.pick(plants), hints[plants], groups, sampled)
+    value, error, outcome = (part[is_finite[plants]] for part in vars(ended).values())
+    found.put(is_finite & plants[:, None], value * (1 + error), 2 * error, outcome)
     return found

@@ -1,41 +1,85 @@
 """The peaks of a scenario's plants under one alarm, and what lies behind those of one plant."""
 
-from dataclasses import dataclass
+import math
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from testbed.analysis.gain import escape_note, gain, hidden_splits, realised, viewed
+from testbed.analysis.gain import escape_note, gain
+from testbed.analysis.problem import Problem
+from testbed.analysis.program import Extreme, Program
 from testbed.analysis.reach.alarm import Alarm
 from testbed.analysis.reach.peaks import Peaks, continuous_peaks, outputs_of, peaks
 from testbed.analysis.reach.signal import FRACTION, Push, push
-from testbed.errors import UnstableLoopError
-from testbed.linear.arrays import Array, spectral_radius
+from testbed.errors import NumericalError, UnstableLoopError
+from testbed.linear.arrays import Array
+from testbed.linear.integrators import integrators, poles_of
 from testbed.linear.solvers.batch import Outcome
+from testbed.linear.steady import steadied, steady
 from testbed.linear.system import Matrices
 from testbed.linear.zeros.verdict import Structure
 from testbed.model.scenario import Scenario
+from testbed.notes import Note
 from testbed.threads import one_thread
 
 # The attack whose size is reported may last this many steps, which takes about a second to design.
 SIZED_STEPS = 2**15
+#: The cone program's reasons for an output with no bound, in words.
+WHY_UNBOUNDED = {
+    "unstable_zero": "An attack can grow without end along a zero, where no alarm sees it.",
+    "unseen": "The alarms see some attack late or never, and no range limits its size.",
+}
 
 
-def _peaks(
-    scenario: Scenario, alarm: Alarm, values: Array, loops: Matrices, sampled: bool
-) -> Peaks:
-    limit = alarm.limit(scenario)
+def program_of(
+    scenario: Scenario, alarm: Alarm, values: Array, like: Program | None = None
+) -> Program:
+    """The cone program for these plants."""
+    whitening = alarm.whitening(scenario, values)
+    return Program(scenario, values, energy=alarm.energy, whitening=whitening, like=like)
+
+
+def formula_peaks(problem: Problem, alarm: Alarm, *, sampled: bool, free: bool = False) -> Peaks:
+    """The peaks under a plain alarm. The problem's loops are as the alarm watches them."""
+    scenario, loops = problem.scenario, problem.given
+    groups = alarm.groups(scenario, loops.Cr.shape[1])
     if scenario.is_continuous:
-        return continuous_peaks(loops, limit, sampled=sampled)
-    if limit != "step":
-        return peaks(loops, limit, sampled=sampled)
+        return continuous_peaks(loops, groups, sampled=sampled, free=free)
+    loops = steadied(loops).loops
+    if groups is not None:
+        return peaks(loops, groups, sampled=sampled, free=free)
     # A zero that sampling has split out of sight acts over millions of steps. It adds next to no
     # energy, but an attacker who is limited step by step can wait for it.
-    doubtful = ~np.isnan(hidden_splits(scenario, values))
-    found = Peaks.unstable(loops.Dp.shape[:2])
-    found.outcome[doubtful & (spectral_radius(loops.A) < 1)] = Outcome.UNDECIDED
+    doubtful, found = problem.is_split, Peaks.unstable(loops.Dp.shape[:2])
+    found.outcome[doubtful & poles_of(loops.A, continuous=False).stable] = Outcome.UNDECIDED
     if not doubtful.all():
-        found.put(~doubtful, *vars(peaks(loops.pick(~doubtful), limit, sampled=sampled)).values())
+        rest = peaks(loops.pick(~doubtful), groups, sampled=sampled, free=free)
+        found.put(~doubtful, *vars(rest).values())
+    return found
+
+
+def watched_problem(scenario: Scenario, alarm: Alarm, values: Array) -> Problem:
+    """The problem with its residual in units of the alarm's limit."""
+    problem = Problem.of(scenario, values, energy=alarm.energy)
+    return replace(problem, given=alarm.watched(scenario, values))
+
+
+def _as_peaks(extremes: list[list[Extreme]]) -> Peaks:
+    """The program's results, by output and then by plant. Each is what an attack reaches."""
+    found = Peaks.unstable((len(extremes[0]), len(extremes)))
+    for output, column in enumerate(extremes):
+        for plant, one in enumerate(column):
+            if one.reason == "unstable_loop":
+                continue
+            if one.reached == math.inf:
+                found.outcome[plant, output] = Outcome.UNBOUNDED
+            elif one.reached == 0 < one.linear_bound:
+                found.outcome[plant, output] = Outcome.FAILED
+            else:
+                gap = one.linear_bound / one.reached - 1 if one.reached else 0.0
+                found.put((plant, output), one.reached, gap, Outcome.BOUNDED)
     return found
 
 
@@ -51,11 +95,18 @@ class SampledPeaks:
 
     alarm: Alarm
 
+    def __repr__(self) -> str:
+        return f"SampledPeaks(alarm={self.alarm.identity()})"
+
     def __call__(self, scenario: Scenario, values: Array) -> Array:
         distinct, back = np.unique(values, axis=0, return_inverse=True)
         with one_thread, np.errstate(all="ignore"):
-            loops = self.alarm.watched(scenario, distinct)
-            found = _peaks(scenario, self.alarm, distinct, loops, True)
+            if self.alarm.is_plain(scenario):
+                problem = watched_problem(scenario, self.alarm, distinct)
+                found = formula_peaks(problem, self.alarm, sampled=True)
+            else:
+                program = program_of(scenario, self.alarm, distinct)
+                found = _as_peaks(list(map(program.peaks, range(len(scenario.output_names)))))
         records = np.empty(len(distinct), record_type(scenario))
         records["peak"], records["error"], records["outcome"] = vars(found).values()
         return records[back.ravel()]
@@ -68,43 +119,79 @@ class Plant:
     scenario: Scenario
     point: Array
     alarm: Alarm
+    _ended: dict[int, Extreme] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def at(self) -> dict[str, float]:
+        return dict(zip(self.scenario.parameters, self.point.tolist(), strict=True))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a formula gives its peaks, and not the cone program."""
+        return self.alarm.is_plain(self.scenario)
 
     @cached_property
+    def problem(self) -> Problem:
+        return watched_problem(self.scenario, self.alarm, self.point[None])
+
+    @cached_property
+    def program(self) -> Program:
+        return program_of(self.scenario, self.alarm, self.point[None])
+
+    @property
     def loop(self) -> Matrices:
         """With its residual in units of the alarm's limit."""
-        return self.alarm.watched(self.scenario, self.point[None]).pick(0)
+        return self.problem.given.pick(0)
+
+    def working(self) -> AbstractContextManager[None]:
+        """A block of numerical work, whose errors name the scenario."""
+        return self.problem.working()
+
+    def check_stable(self) -> None:
+        with self.working():
+            if not poles_of(self.loop.A, continuous=self.scenario.is_continuous).stable:
+                raise UnstableLoopError
+
+    def ended(self, output: int) -> Extreme:
+        """The cone program's furthest attack that ends, to either side."""
+        if output not in self._ended:
+            (self._ended[output],) = self.program.peaks(output)
+        return self._ended[output]
 
     def peaks(self, rows: Array | list[int], *, quickly: bool = False) -> Peaks:
         """Of these outputs. Raises if the loop is unstable, or a peak cannot be found.
 
         ``quickly`` spends what a sampled plant gets, and records a failure in place of raising.
         """
-        with realised(self.scenario, self.point):
-            loops = outputs_of(self.loop, rows).pick(None)
-            found = _peaks(self.scenario, self.alarm, self.point[None], loops, quickly)
+        with self.working():
+            if self.is_plain:
+                chosen = replace(self.problem, given=outputs_of(self.problem.given, rows))
+                found = formula_peaks(chosen, self.alarm, sampled=quickly)
+            else:
+                found = _as_peaks([[self.ended(int(row))] for row in rows])
             if (found.outcome == Outcome.UNSTABLE).any():
                 raise UnstableLoopError
+            if (found.outcome == Outcome.FAILED).any() and not quickly:
+                raise NumericalError("the cone program found no attack within the limits")
         return Peaks(found.value[0], found.error[0], found.outcome[0])
-
-    @property
-    def groups(self) -> Array | None:
-        """The limit on ``loop``'s residual, as :func:`push` takes it."""
-        rows, limit = np.arange(len(self.loop.Cr)), self.alarm.limit(self.scenario)
-        return None if limit == "step" else rows * (limit == "each")
 
     def attack(self, output: int, peak: float) -> Push | None:
         """The best attack that is found quickly for a finite peak of a discrete loop."""
         if self.scenario.is_continuous or not 0 < peak < np.inf:
             return None
-        with realised(self.scenario, self.point):
-            single = outputs_of(self.loop, [output])
-            return push(single, self.groups, FRACTION * peak, longest=SIZED_STEPS)
+        if not self.is_plain:
+            signal = self.ended(output).attack
+            return None if signal is None else Push(signal, peak)
+        with self.working():
+            found = steady(self.loop, *integrators(self.loop.A, continuous=False))
+            single = outputs_of(found.loop, [output])
+            groups = self.alarm.groups(self.scenario, len(single.Cr))
+            return push(single, groups, FRACTION * peak, longest=SIZED_STEPS).through(found.taps)
 
-    @cached_property
+    @property
     def is_split(self) -> bool:
         """Whether sampling has split a shared zero by less than rounding can show."""
-        with realised(self.scenario, self.point):
-            return not np.isnan(hidden_splits(self.scenario, self.point[None])[0])
+        return bool(self.problem.is_split[0])
 
     def _as_scenario(self, loop: Matrices) -> Scenario:
         """A part of the watched loop, in a form that the gain can explain."""
@@ -121,6 +208,8 @@ class Plant:
 
     def why_infinite(self, output: int) -> str:
         name, single = self.scenario.output_names[output], outputs_of(self.loop, [output])
+        if not self.is_plain:
+            return WHY_UNBOUNDED[self.ended(output).reason]
         if self.is_split:
             return (
                 "Undecided: sampling has split a zero that the outputs share, by less than double "
@@ -136,8 +225,10 @@ class Plant:
             "further. A real channel's bandwidth would stop that."
         )
 
-    def escape(self, rows: list[int]) -> str | None:
+    def escape(self, rows: list[int]) -> Note | None:
         """What the finite peaks of these outputs leave out, if an attack need not end."""
-        alone = self._as_scenario(outputs_of(self.loop, rows))
-        with viewed(alone, alone.point()) as view:
-            return escape_note(Structure(view.loop), alone.channels, view)
+        if not self.is_plain or self.alarm.energy is not None:
+            return None
+        alone = Problem.at(self._as_scenario(outputs_of(self.loop, rows)))
+        with alone.working():
+            return escape_note(Structure(alone.view.loop), self.scenario.channels, alone.view)

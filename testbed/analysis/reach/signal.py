@@ -1,8 +1,8 @@
 """An attack of finite length that all but reaches one output's peak.
 
 The ideal attack is two-sided, and along a shared or a slow zero it hardly decays. So the attack is
-made to count a little toward its own limit, with the weight ``softness``, which shortens it and
-keeps it small. The length is doubled and the softness lowered until the goal is met.
+made to count a little toward its own limit. This regularisation shortens it and keeps it small.
+The length is doubled and the regularisation lowered until the goal is met.
 """
 
 import math
@@ -30,16 +30,16 @@ from testbed.progress import Progress, silent
 #: The share of a finite peak that an attack aims for.
 FRACTION = 0.995
 SHORTEST = 8
-# The softness is a share of the residual's largest response, and runs down between these.
-SOFTEST, HARDEST = 0.1, 1e-15
+# The regularisation is a share of the residual's largest response, between these two.
+MOST_REGULARISATION, LEAST_REGULARISATION = 0.1, 1e-15
 # The period leaves room for the loop to settle to this share, but for no more than so many steps.
 SETTLED, LONGEST_SETTLING = 1e-3, 2**14
 # The weights of the residuals are balanced on about this many frequencies.
 BALANCING_NODES = 400
-# On a period longer than this, the search spends less on softnesses that gain nothing.
+# On a period longer than this, the search skips regularisations that gain nothing.
 QUICK_PERIOD = 4096
 # The far half of a filter that has died away holds less than this share of it.
-LINGERING = 1e-7
+DIED_AWAY = 1e-7
 # The relative error of each value of an attack, which the loop responds to like any other input.
 ROUNDING = 2e-16
 # Iterations × entries that one cone program may spend.
@@ -50,16 +50,25 @@ CONE_WORK = 2e7
 class Push:
     """An attack, shaped (time, channel), that just meets the limit, and the deviation it causes.
 
-    ``heard`` is the residual's response to it, as a share of its response to the loudest attack of
-    the same size, and ``weakest`` the least such share of any attack. ``is_growing`` says
-    that longer attacks still gained when the search ended.
+    Attributes
+    ----------
+    response, least_response
+        The residual's response to this attack, and its least response to any attack of that size.
+        Both are shares of its largest response.
+    is_growing
+        Whether longer attacks still gained when the search ended.
     """
 
     signal: Array
     deviation: float
-    heard: float = 1.0
+    response: float = 1.0
     is_growing: bool = False
-    weakest: float = 1.0
+    least_response: float = 1.0
+
+    def through(self, taps: Array) -> "Push":
+        """The attack that comes out of this filter, shaped (delay, channel, input)."""
+        delayed = (np.pad(self.signal, ((k, len(taps) - 1 - k), (0, 0))) for k in range(len(taps)))
+        return replace(self, signal=sum(map(np.matmul, delayed, taps.mT)))
 
 
 def spent(residual: Array, groups: Array | None) -> float:
@@ -81,51 +90,56 @@ def push(
     horizon: int | None = None,
     longest: float = math.inf,
     loss: float = 1 - FRACTION,
-    hardest: float = HARDEST,
+    least_regularisation: float = LEAST_REGULARISATION,
     patience: float = math.inf,
     progress: Progress = silent,
 ) -> Push:
     """The first attack that moves the loop's one output by ``goal``, or else the best one found.
 
     ``groups`` is as in :func:`spent`. The attack lasts ``horizon`` steps, or by default as long as
-    it needs, up to ``longest``. ``loss`` is the share of the peak that the design may give away,
-    and ``hardest`` the least softness to try. The search also ends once it has made the attack
-    ``patience`` times longer for nothing.
+    it needs, up to ``longest``. ``loss`` is the share of the peak that the design may give away.
+    The search also ends once it has made the attack ``patience`` times longer for nothing.
     """
     scaled = scale(loop)
     core, unit = scaled.decoupled(), math.sqrt(scaled.gain_unit)
-    live = core.A[np.ix_(scaled.roles == 3, scaled.roles == 3)]
-    slowest = np.clip(spectral_radius(live), 0.1, 1 - 1e-9)
-    settling = min(LONGEST_SETTLING, math.ceil(math.log(SETTLED, slowest))) + len(live)
+    settling = _settling_steps(core.A[np.ix_(scaled.roles == 3, scaled.roles == 3)])
     longest = min(longest, longest_period(core) / 2)
-    best, start = Push(np.zeros((1, loop.B.shape[1])), 0), SOFTEST
+    best, start = Push(np.zeros((1, loop.B.shape[1])), 0), MOST_REGULARISATION
     steps, period = horizon or SHORTEST, None
     while True:
         progress("steps of the attack", steps, None)
-        if period is None or period.length < steps + max(steps, settling):
-            length = 2 ** (steps + max(steps, settling) - 1).bit_length()
+        needed = steps + max(steps, settling)
+        if period is None or period.length < needed:
+            length = 2 ** (needed - 1).bit_length()
             period = _Period(length, core, *on_period(core, length), groups, loss)
-        softness, least, idle = start, max(hardest, period.weakest / 100), 0
+        regularisation, tries_without_gain = start, 0
+        least = max(least_regularisation, period.least_response / 100)
         while best.deviation < goal:
-            trials = [period.sized(_cut(attack, steps)) for attack in period.attacks(softness)]
-            trial, idle = max(trials, key=lambda one: one.deviation), idle + 1
+            trial = period.best_of_length(steps, regularisation)
             deviation = unit * trial.deviation
+            tries_without_gain += 1
             if deviation > best.deviation * (1 + loss / 100) or deviation >= goal:
                 signal = trial.signal * scaled.residual * scaled.channels
-                best, start, idle = Push(signal, deviation, trial.heard), softness, 0
-            if softness <= least * 1.01:
+                best = Push(signal, deviation, trial.response)
+                start, tries_without_gain = regularisation, 0
+            if regularisation <= least * 1.01:
                 break
-            # The gain may dip on the way down, so the hardest attack is always tried.
-            is_futile = idle > 1 and period.length > QUICK_PERIOD
-            softness = least if is_futile else max(least, softness / 10)
+            # The deviation may dip on the way down, so the least regularisation is always tried.
+            is_futile = tries_without_gain > 1 and period.length > QUICK_PERIOD
+            regularisation = least if is_futile else max(least, regularisation / 10)
         is_stalled = steps >= max(patience * len(best.signal), settling)
         if best.deviation >= goal or horizon or 2 * steps > longest or is_stalled:
-            is_short = best.deviation < goal < math.inf
-            gaining = is_short and (
-                (4 * len(best.signal) >= steps and not is_stalled) or period.lingers
-            )
-            return replace(best, is_growing=gaining, weakest=period.weakest)
+            break
         steps *= 2
+    falls_short = best.deviation < goal < math.inf
+    gained_lately = 4 * len(best.signal) >= steps and not is_stalled
+    is_growing = falls_short and (gained_lately or period.is_too_short)
+    return replace(best, is_growing=is_growing, least_response=period.least_response)
+
+
+def _settling_steps(A: Array) -> int:
+    slowest = np.clip(spectral_radius(A), 0.1, 1 - 1e-9)
+    return min(LONGEST_SETTLING, math.ceil(math.log(SETTLED, slowest))) + len(A)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +165,7 @@ class _Period:
         return float(np.abs(self.Gr).max(initial=0.0)) or 1.0
 
     @cached_property
-    def weakest(self) -> float:
+    def least_response(self) -> float:
         """About the least response of the residual, as a share of the largest."""
         _, rows, channels = self.Gr.shape
         return pivots(self.Gr).min() / self.largest if rows >= channels else 0.0
@@ -163,12 +177,12 @@ class _Period:
         return Q, np.fft.irfft(best_residual(Gp, Q, R), axis=0)
 
     @property
-    def lingers(self) -> bool:
+    def is_too_short(self) -> bool:
         """Whether the output recalls the residual for longer than this period.
 
         A zero very near the circle does that, while it adds next to nothing to a short attack.
         """
-        return self.reduced is None or far_share(self._filter(self.reduced)[1])[0] > LINGERING
+        return self.reduced is None or far_share(self._filter(self.reduced)[1])[0] > DIED_AWAY
 
     @cached_property
     def ideal(self) -> Array:
@@ -182,11 +196,11 @@ class _Period:
         faint = lengths[np.searchsorted(lengths.cumsum(), self.loss / 4 * lengths.sum())]
         return np.fft.rfft(h / (np.hypot(sizes(h), faint / 2) + np.finfo(float).tiny), axis=0)
 
-    def attacks(self, softness: float) -> list[Array]:
+    def attacks(self, regularisation: float) -> list[Array]:
         """One period of the best attack for an energy limit, and of one toward the ideal."""
         count, rows, channels = self.Gr.shape
         own = np.broadcast_to(
-            softness * self.largest * np.eye(channels), (count, channels, channels)
+            regularisation * self.largest * np.eye(channels), (count, channels, channels)
         )
         stacked = np.hstack([self.Gr, own])
         if self.groups is not None and self.groups.any():
@@ -203,15 +217,22 @@ class _Period:
             targets.append(Q[:, :rows].conj().mT @ self.ideal)
         return [np.fft.irfft(np.linalg.solve(R, target)[..., 0], axis=0) for target in targets]
 
+    def best_of_length(self, steps: int, regularisation: float) -> Push:
+        """The better of those attacks, once each is cut to this length and sized to its limit."""
+        trials = [self.sized(_cut(attack, steps)) for attack in self.attacks(regularisation)]
+        return max(trials, key=lambda trial: trial.deviation)
+
     def sized(self, signal: Array) -> Push:
         """The signal at its limit. What rounding could add is counted against it."""
         spectrum = np.fft.rfft(signal[..., None], self.length, axis=0)
-        moved, seen = (np.fft.irfft((G @ spectrum)[..., 0], axis=0) for G in (self.Gp, self.Gr))
+        output, residual = (
+            np.fft.irfft((G @ spectrum)[..., 0], axis=0) for G in (self.Gp, self.Gr)
+        )
         rounding = ROUNDING * np.abs(signal).max()
-        size = spent(seen, self.groups) + rounding * self.largest or 1.0
-        deviation = max(0.0, np.abs(moved).max() - rounding * np.abs(self.Gp).max()) / size
-        heard = float(np.linalg.norm(seen) / (np.linalg.norm(signal) or 1.0) / self.largest)
-        return Push(signal / size, deviation, heard)
+        size = spent(residual, self.groups) + rounding * self.largest or 1.0
+        deviation = max(0.0, np.abs(output).max() - rounding * np.abs(self.Gp).max()) / size
+        response = float(np.linalg.norm(residual) / (np.linalg.norm(signal) or 1.0) / self.largest)
+        return Push(signal / size, deviation, response)
 
 
 def _cut(periodic: Array, steps: int) -> Array:

@@ -73,6 +73,8 @@ class Runner:
     record: np.dtype = RECORD
     #: The residuals of the checkpoint's scenario. Chunks with others are stored apart.
     residuals: tuple[str, ...] | None = None
+    #: Names further work on the same plants, whose chunks are stored apart too.
+    stage: str = ""
 
     def run(self, scenario: Scenario, values: Array, task: str | None = None) -> Array:
         """A record for each row. Progress is reported if the task has a name."""
@@ -133,7 +135,7 @@ class Runner:
         label: tuple[object, ...] = (scenario.channels, values.shape)
         if scenario.residual_names != self.residuals:
             label += (scenario.residual_names,)
-        return _digest(repr(label), values)
+        return _digest(repr(label) + self.stage, values)
 
     def _go_alone(self, error: Exception) -> None:
         if self.submit is not None:

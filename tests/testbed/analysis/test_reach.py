@@ -201,7 +201,7 @@ def test_a_direction_without_noise_is_not_watched(paper):
         ({**CHI2, "false_alarm_rate": 0.6}, "Give an alarm rate under 1"),
         ({"alarm_rate": 0.1}, "does not apply to the energy alarm"),
         ({"alarm": "chi"}, "Did you mean .chi2"),
-        ({"energy": 1}, "does not apply"),
+        ({"terminal": "free"}, "does not apply"),
     ],
 )
 def test_bad_options_say_what_to_give(paper, options, words):

@@ -1,0 +1,127 @@
+"""How far the outputs with limits can be pushed before any alarm, on a stack of plants."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from testbed.analysis.program import Program
+from testbed.analysis.reach.alarm import Alarm
+from testbed.analysis.reach.noise import output_noise
+from testbed.analysis.reach.peaks import outputs_of
+from testbed.analysis.reach.plant import formula_peaks, program_of, watched_problem
+from testbed.linear.arrays import Array
+from testbed.linear.integrators import poles_of
+from testbed.linear.solvers.batch import Outcome
+from testbed.linear.system import Matrices
+from testbed.model.assembly import assemble, connect
+from testbed.model.between import realise_between
+from testbed.model.scenario import Scenario
+from testbed.threads import one_thread
+
+#: Down and up, in the order of a pair's ends.
+SIGNS = (-1, 1)
+# A formula's bound that may be this much too high is left to the cone program.
+LOOSE = 0.01
+
+
+@dataclass(frozen=True, repr=False)
+class SampledBounds:
+    """The work on a chunk of plants, which may be sent to another process.
+
+    For each of the ``outputs`` and each side, a record holds the ``room`` up to the limit, what
+    theory says is ``reached``, and a ``bound``. Both are 0 on the far side from a single limit.
+    It also holds each output's ``noise``, and whether the plant ``is_stable``. With ``between``,
+    the instants between the samples count too.
+    """
+
+    alarm: Alarm
+    outputs: tuple[int, ...]
+    between: bool = False
+
+    def __repr__(self) -> str:
+        return f"SampledBounds({self.alarm.identity()}, {self.outputs}, {self.between})"
+
+    @property
+    def record(self) -> np.dtype:
+        """One plant's result. This is also its layout in a checkpoint."""
+        count = len(self.outputs)
+        sides = [(name, "<f8", (count, 2)) for name in ("room", "reached", "bound")]
+        return np.dtype([*sides, ("noise", "<f8", (count,)), ("is_stable", "?")])
+
+    def __call__(self, scenario: Scenario, values: Array, like: Program | None = None) -> Array:
+        """``like`` is a program for a neighbouring plant, which gives the others a start."""
+        values, back = np.unique(values, axis=0, return_inverse=True)
+        records, outputs = np.zeros(len(values), self.record), list(self.outputs)
+        with one_thread, np.errstate(all="ignore"):
+            limit, A = scenario.bands(values).limit, assemble(scenario, values).A
+            records["room"] = np.stack([-limit.low, limit.high], axis=-1)[:, outputs]
+            records["is_stable"] = poles_of(A, continuous=scenario.is_continuous).stable
+            noise = self.alarm.noise or scenario.noise
+            records["noise"] = output_noise(scenario, values, noise)[:, outputs]
+            if scenario.channels:
+                left = np.ones((len(values), len(outputs)), bool)
+                if self.alarm.is_plain(scenario):
+                    left = self._by_formula(scenario, values, records)
+                left &= records["is_stable"][:, None]
+                if (plants := left.any(axis=1)).any():
+                    program = program_of(scenario, self.alarm, values[plants], like)
+                    self._by_program(scenario, values, program, records, left)
+        for name in ("reached", "bound"):
+            records[name][~records["is_stable"]] = np.inf
+            records[name][~_sides_asked(records["room"])] = 0
+        return records[back.ravel()]
+
+    def _by_formula(self, scenario: Scenario, values: Array, records: Array) -> Array:
+        """Fill in the records, and return the (plant, output) pairs that a formula leaves open."""
+        problem = watched_problem(scenario, self.alarm, values)
+        loops, instants = outputs_of(problem.given, list(self.outputs)), 1
+        if self.between and scenario.is_sampled:
+            loops, instants = self._over_a_step(scenario, values, loops)
+        problem, shape = replace(problem, given=loops), records["noise"].shape
+        found = formula_peaks(problem, self.alarm, sampled=True, free=True)
+        value, error, outcome = (part.reshape(*shape, -1) for part in vars(found).values())
+        lower = np.where(outcome < Outcome.UNDECIDED, value * (1 - error), 0.0)
+        is_loose = (error > LOOSE) | (outcome >= Outcome.UNDECIDED)
+        if scenario.is_continuous and is_loose.any():
+            ended = formula_peaks(problem, self.alarm, sampled=True)
+            lower = np.maximum(lower, np.where(ended.outcome, 0.0, ended.value)[..., None])
+        records["reached"] = lower[..., :instants].max(axis=2)[..., None]
+        records["bound"] = value.max(axis=2)[..., None]
+        return np.asarray(is_loose.any(axis=2) & (not scenario.is_continuous))
+
+    def _over_a_step(
+        self, scenario: Scenario, values: Array, loops: Matrices
+    ) -> tuple[Matrices, int]:
+        """The loops with rows for each output at many instants of a step, and how many those are.
+
+        As many rows follow, each moved out by its second difference. The row of any other instant
+        lies in the convex hull of them all, and a peak is convex in its row, so they bound it.
+        """
+        channels = scenario.open_actuators, scenario.open_sensors
+        fine = connect(realise_between(scenario, values), *channels, len(values))
+        rows, count = np.concatenate([fine.Cp, fine.Dp], axis=2), len(scenario.output_names)
+        rows = rows.reshape(len(values), -1, count, rows.shape[2]).swapaxes(1, 2)[:, self.outputs]
+        bends = np.pad(np.diff(rows, 2, axis=2), ((0, 0), (0, 0), (1, 1), (0, 0)), "edge")
+        both = np.concatenate([rows, rows - bends], axis=2).reshape(len(values), -1, rows.shape[3])
+        Cp, Dp = np.split(both, [loops.A.shape[-1]], axis=2)
+        return loops._replace(Cp=Cp, Dp=Dp), rows.shape[2]
+
+    def _by_program(
+        self, scenario: Scenario, values: Array, program: Program, records: Array, left: Array
+    ) -> None:
+        plants = left.any(axis=1)
+        find = program.between if self.between and scenario.is_sampled else program.furthest
+        ends = scenario.bands(values)[:-1]
+        is_symmetric = all(np.array_equal(-band.low, band.high) for band in ends)
+        for column in np.flatnonzero(left.any(axis=0)):
+            found = None
+            for side in np.flatnonzero(_sides_asked(records["room"])[0, column]):
+                if found is None or not is_symmetric:
+                    found = find(self.outputs[column], SIGNS[side])
+                records["reached"][plants, column, side] = [one.reached for one in found]
+                records["bound"][plants, column, side] = [one.bound for one in found]
+
+
+def _sides_asked(room: Array) -> Array:
+    """The sides that have a limit, or both if neither has."""
+    return np.asarray(np.isfinite(room) | np.isinf(room).all(axis=-1, keepdims=True))

@@ -1,0 +1,117 @@
+"""What is asked: of which plants, under which alarm, and on which model of the process."""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from testbed.analysis.reach import ALARM_NAMES, Plant, SampledPeaks, chosen_alarm, record_type
+from testbed.analysis.running.runner import Runner
+from testbed.analysis.running.sampling import Sampling, Settings
+from testbed.errors import InputError
+from testbed.linear.arrays import Array
+from testbed.model.noise import Noise
+from testbed.model.scenario import Scenario, as_scenario
+from testbed.options import At, Model
+from testbed.result import channel_list
+
+
+def chosen_process(scenario: Scenario, simulator: Any, *, linear: bool) -> Scenario:
+    """The scenario with its own process, or with that process's linearisation."""
+    if linear and simulator is not None:
+        raise InputError(
+            "linear asks for the linear model, and simulator for the user's own. Give one of them."
+        )
+    return scenario.linearised() if linear else scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """The checked options of :func:`testbed.reach`.
+
+    ``plant`` is the nominal one, and ``values`` are the parameters of the sampled ones.
+    """
+
+    plant: Plant
+    values: Array
+    sampling: Sampling
+    settings: Settings
+    simulator: Any
+    is_linearised: bool
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        *,
+        alarm: Literal["energy", "chi2", "cusum"] = "energy",
+        false_alarm_rate: float | None = None,
+        alarm_rate: float | None = None,
+        noise: Noise | None = None,
+        at: At = None,
+        simulator: Any = None,
+        linear: bool = False,
+        **options: Any,
+    ) -> "Question":
+        if "terminal" in options:
+            raise InputError(
+                "terminal does not apply to reach, which gives both the peak of attacks that end "
+                "and how far an output goes before the alarm."
+            )
+        given, sampling = as_scenario(model), Sampling(**options)
+        scenario = chosen_process(given, simulator, linear=linear)
+        wanted = sampling.samples != 0
+        settings = (sampling if wanted else replace(sampling, samples=None)).settings()
+        point, seed = scenario.point(at), settings.seed
+        rates = false_alarm_rate, alarm_rate
+        watching = chosen_alarm(
+            scenario, point, alarm, *rates, noise, seed, sampling.progress, settings.energy
+        )
+        values = np.empty((0, len(point)))
+        if wanted and scenario.parameters:
+            values = scenario.draw(settings.samples, np.random.default_rng(seed))
+        plant = Plant(scenario, point, watching)
+        return cls(plant, values, sampling, settings, simulator, scenario is not given)
+
+    @property
+    def is_search(self) -> bool:
+        """Whether the process is no linear model, so that attacks on it must be searched for."""
+        return self.simulator is not None or self.plant.scenario.equations is not None
+
+    def running(self) -> AbstractContextManager[Runner]:
+        """A runner for the sampled peaks, with the workers and the checkpoint."""
+        scenario, sampling = self.plant.scenario, self.sampling
+        if not len(self.values):
+            sampling = Sampling(progress=sampling.progress)
+        work = SampledPeaks(self.plant.alarm)
+        return sampling.running(scenario, work=work, record=record_type(scenario))
+
+    @property
+    def model(self) -> str:
+        """The model of the process, in words."""
+        if self.simulator is not None:
+            return "the user's simulator"
+        if self.plant.scenario.equations is not None:
+            return "the nonlinear equations"
+        return "the linearised equations" if self.is_linearised else "the linear model"
+
+    @property
+    def alarm(self) -> str:
+        """Every alarm that the attacker evades, in words."""
+        scenario, alarm, parts = self.plant.scenario, self.plant.alarm, []
+        if alarm.shift is not None:
+            parts.append(
+                f"{ALARM_NAMES[alarm.kind]}, at {alarm.false_alarm_rate:g} of the steps without an "
+                f"attack and {alarm.alarm_rate:g} with one (a shift of {alarm.shift:.4g} σ)"
+            )
+        elif scenario.alarm != "none":
+            each = " for each residual" if scenario.alarm == "each" else ""
+            window = f" in any {scenario.window} steps" if scenario.window else ""
+            parts.append(f"energy, with a threshold of {scenario.threshold:g}{each}{window}")
+        if scenario.alarms:
+            parts.append(f"high and low, on {channel_list(list(scenario.alarms))}")
+        words = "; ".join(parts) or "none"
+        if alarm.energy is not None:
+            words += f"; the attack's energy is at most {alarm.energy:g}"
+        return words

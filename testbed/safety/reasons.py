@@ -1,0 +1,185 @@
+"""The reason for each verdict, in words. An unknown also says what would settle it."""
+
+import math
+
+from testbed.analysis.reach import Plant
+from testbed.notes import Note
+from testbed.result import channel_list, with_unit
+from testbed.safety.evidence import Evidence
+from testbed.safety.witness import Witness, unranged_actuators
+
+#: The standard deviations of an output's own noise for which a bound must leave room.
+NOISE_ROOM = 3
+
+NO_LIMITS = Note(
+    "No output has a limit. Give [limits] in the scenario to learn whether it is safe.", "no-limits"
+)
+ALL_SAFE = Note("No stealthy attack takes any output to its limit.", "bound")
+
+
+def not_outputs(names: list[str]) -> Note:
+    return Note(
+        f"Only outputs are judged, so the limit on {channel_list(names)} is not. Make it one of "
+        "process.outputs, or remove that limit.",
+        "not-an-output",
+        "caution",
+    )
+
+
+class Wording:
+    """The reasons about one output of a plant."""
+
+    def __init__(self, plant: Plant, index: int, rest: float) -> None:
+        self.plant, self.rest, self.name = plant, rest, plant.scenario.output_names[index]
+        self.unit = plant.scenario.units.get(self.name, "")
+
+    def _value(self, value: float) -> str:
+        return with_unit(value, self.unit, 5)
+
+    def _toward(self, side: Evidence, distance: float) -> str:
+        return self._value(self.rest + side.sign * distance)
+
+    def _limit(self, side: Evidence) -> str:
+        return f"its limit of {self._toward(side, side.room)}"
+
+    def _unknown(self, code: str, text: str) -> Note:
+        return Note(text, code, "caution")
+
+    def passed(self, side: Evidence) -> Note:
+        witness = side.witness
+        assert witness is not None
+        if side.reached == math.inf:
+            push = f"can take {self.name} as far as it likes, and a simulated one passes"
+            text = f"An attack {push} {self._limit(side)} before any alarm."
+        else:
+            when = "before any alarm" if side.reached > side.room else "between two samples"
+            text = (
+                f"A simulated attack takes {self.name} to {self._value(witness.value)}, past "
+                f"{self._limit(side)}, {when}."
+            )
+        return Note(text, "witness", "warning")
+
+    def passed_on_many(self, shown: int, likely: int, samples: int) -> Note:
+        more = f" Theory finds one on {likely}." if likely > shown else ""
+        text = (
+            f"A simulated attack takes {self.name} past its limit before any alarm on {shown} of "
+            f"the {samples} sampled plants, which is more than the share β.{more}"
+        )
+        return Note(text, "witness-on-samples", "warning")
+
+    def bounded(self, share: float, samples: int, noise: float) -> Note:
+        plants = f", on {samples} sampled plants and the worst one found" if samples else ""
+        noisy = ", with its noise," if noise else ""
+        text = (
+            f"Under any stealthy attack, {self.name}{noisy} stays within "
+            f"{math.ceil(1000 * share) / 10:g}% of the way to its limit{plants}."
+        )
+        return Note(text, "bound")
+
+    def searched(self, side: Evidence) -> Note:
+        return self._unknown(
+            "search",
+            f"The best attack found takes {self.name} to {self._toward(side, side.reached)}, short "
+            f"of {self._limit(side)}. A search gives no bound, so a better one may exist. Only a "
+            "linear model can be shown safe: --linear judges that.",
+        )
+
+    def cusum(self) -> Note:
+        return self._unknown(
+            "cusum",
+            f"No steady shift takes {self.name} to its limit, but under CUSUM short bursts may "
+            "push further. The energy or the χ² alarm gives a bound.",
+        )
+
+    def unbounded(self, side: Evidence) -> Note:
+        """Why the bound on the nominal plant is not within the limit."""
+        short = (
+            f"No attack was found that takes {self.name} past {self._limit(side)} "
+            f"(the best reaches {self._toward(side, side.reached)})"
+        )
+        if side.bound < side.room and side.anytime == math.inf and side.reason == "no_range":
+            names = channel_list(unranged_actuators(self.plant))
+            return self._unknown(
+                "no-range",
+                f"At the samples, {self.name} stays within its limit. But an open actuator with no "
+                f"range can do anything before the next reading. Give [ranges] for {names}.",
+            )
+        if side.reason == "contradiction":
+            return self._unknown(
+                "contradiction",
+                f"A simulated attack takes {self.name} past the bound that theory gave, so that "
+                "bound is withheld. Ranges on the open channels keep the numbers within precision.",
+            )
+        if side.saturating:
+            return self._unknown(
+                "saturation",
+                f"{short}, but {channel_list(side.saturating)} may saturate, which can help an "
+                "attacker. An alarm on that signal inside its range would settle it.",
+            )
+        if side.anytime == math.inf:
+            cure = {
+                "one_sided": "Give each range and alarm both of its ends.",
+                "continuous": "Give the loop a sample_time, and its channels [ranges].",
+            }.get(side.reason, "Give every open channel a range, which keeps the attack finite.")
+            return self._unknown("no-bound", f"{short}, and no bound was found either. {cure}")
+        cure = "A limit beyond that, or a tighter alarm, would settle it."
+        if side.reason == "continuous":
+            cure = "With a sample_time, the cone program narrows that gap."
+        bound = self._toward(side, side.anytime)
+        when = " between the samples" if side.bound <= side.room else ""
+        return self._unknown("gap", f"{short}, but the bound is {bound}{when}. {cure}")
+
+    def noisy(self, noise: float) -> Note:
+        if noise == math.inf:
+            return self._unknown(
+                "noise",
+                f"The attack alone keeps {self.name} within its limit, but the size of its noise "
+                "is not known in continuous time. Give the loop a sample_time.",
+            )
+        return self._unknown(
+            "noise",
+            f"The attack alone keeps {self.name} within its limit, but leaves no room for "
+            f"{NOISE_ROOM} standard deviations of its own noise, of {self._value(noise)} each. "
+            "A tighter alarm, less noise or a wider limit would settle it.",
+        )
+
+    def nominal_only(self) -> Note:
+        return self._unknown(
+            "nominal-only",
+            f"On the nominal plant no attack takes {self.name} to its limit, but no other plant "
+            "was tried. Leave --samples 0 out to have them judged.",
+        )
+
+    def not_examined(self) -> Note:
+        return self._unknown(
+            "not-examined",
+            f"Another output is unsafe, so {self.name} was not judged on the other plants. "
+            "`oog reach` does that.",
+        )
+
+    def some_plants(self, cause: str, count: int, samples: int) -> Note:
+        """``cause`` is a key of ``CAUSES``."""
+        return self._unknown(
+            "some-plants",
+            f"On {count} of the {samples} sampled plants, {CAUSES[cause].format(self.name)}. "
+            + _NARROW,
+        )
+
+    def worst_plant(self, cause: str, at: dict[str, float], witness: Witness | None) -> Note:
+        what = CAUSES[cause].format(self.name)
+        if witness is not None:
+            what = f"a simulated attack takes {self.name} past its limit"
+        where = ", ".join(f"{name}={value:.6g}" for name, value in at.items())
+        return self._unknown(
+            "worst-plant", f"Every sample holds, but at {where}, {what}. {_NARROW}"
+        )
+
+
+CAUSES = {
+    "unstable": "the loop is unstable",
+    "passed": "an attack can take {} past its limit",
+    "unbounded": "the bound on {} is past its limit",
+    "noise": "the bound on {} leaves no room for its noise",
+    "failed": "no bound on {} could be computed",
+}
+_NARROW = "Narrow the parameters' ranges if such plants cannot occur, or else tighten the alarm."

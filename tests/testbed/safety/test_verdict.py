@@ -1,0 +1,288 @@
+import json
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import attacks
+import testbed
+import verification
+from testbed import Controller, Detector, Kalman, Noise, Process, Scenario, Uniform
+from testbed.analysis.program import Program
+from testbed.analysis.reach import Alarm, SampledBounds
+from testbed.safety import limit_shares
+from tests.support import guarded
+from tests.support.models import fir
+from verification.cli import app
+
+
+def level(limit, gain=1.0, **options):
+    """The level is the open sensor's error through 1 / (z − 0.6), so it reaches 1.25 × gain."""
+    loop = {"A": 0.6, "B": gain, "Cp": 1, "Dp": 0, "Cr": 0, "Dr": 1, "outputs": ["level"]}
+    return Scenario.from_loop(loop, limits={"level": limit}, **options)
+
+
+def tank(**options):
+    """x⁺ = x/2 + pump. At its pump's ends it settles at 8 + 2 × (pump − 3)."""
+    process = Process(0.5, 1, 1, actuators=["pump"], sensors=["gauge"], CJ=1, outputs=["level"])
+    given = {
+        "operating_point": {"pump": 3, "gauge": 8, "level": 8},
+        "ranges": {"pump": (0, 4)},
+        "alarms": {"gauge": (4, 20)},
+        "limits": {"level": (3, 9.6)},
+        "units": {"level": "m"},
+        "sample_time": 10,
+    }
+    return Scenario(process, None, **(given | options))
+
+
+def spring(limit, **options):
+    process = Process([[0, 1], [-3, -0.2]], [[0], [1]], [[1, 0]], time="continuous")
+    return Scenario(
+        process, None, Kalman(threshold=0.01), sample_time=0.25, limits={"S1": limit}, **options
+    )
+
+
+def code(scenario, **options):
+    verdict = testbed.judge(scenario, **options)
+    return verdict.safety, verdict.why.code
+
+
+def test_the_figures_of_a_tank_with_ranges_and_alarms():
+    result = testbed.reach(tank())
+    found = result["level"]
+    assert (result.safety, found.safety) == ("unsafe", "unsafe")
+    # Up, the pump's range stops it. Down, the alarm does.
+    assert (found.lowest, found.highest) == pytest.approx((4, 10), abs=0.01)
+    assert found.bound[0] <= found.lowest < found.highest <= found.bound[1]
+    assert found.bound == pytest.approx((4, 10), abs=0.01)
+    assert found.time_to_limit == 30  # 1, 1.5 and then 1.75 above rest.
+    assert found.peak == pytest.approx(4, abs=0.01)
+    run = testbed.simulate(tank(), result.witness.signal, tail=False)
+    assert run.stealthy
+    assert 8 + run.y_p.max() == pytest.approx(found.highest)
+    assert limit_shares(tank(), np.empty((1, 0))) == pytest.approx(2 / 1.6, rel=0.01)
+
+
+def test_green_needs_a_bound_and_red_a_witness():
+    assert code(level(1.26)) == ("safe", "bound")
+    assert code(level(1.24)) == ("unsafe", "witness")
+    assert code(tank(limits={"level": (3, 10.1)})) == ("safe", "bound")
+    assert code(tank(limits={})) == ("unknown", "no-limits")
+    assert code(tank(limits={"level": 5, "pump": 1})) == ("unknown", "not-an-output")
+    assert code(level(1.24).with_channels()) == ("safe", "bound")
+
+
+@pytest.mark.parametrize("residual", [[0, 1], [1, -2]], ids=["late sensor", "unstable zero"])
+def test_an_attack_need_not_stay_unseen_after_the_harm(residual):
+    scenario = Scenario.from_loop(fir([1], residual), limits={"P1": 50})
+    found = testbed.reach(scenario)["P1"]
+    assert found.peak <= 1.001
+    assert (found.safety, found.highest, found.bound) == ("unsafe", math.inf, (-math.inf, math.inf))
+
+
+def test_a_weak_sensor_removes_the_zero_and_not_the_attack():
+    """The second residual is a/10. The Kalman filter's variance of the last input is the answer."""
+    loop = testbed.ClosedLoop(0, 1, 0, 1, [[-2], [0]], [[1], [0.1]])
+    variance = 1.0
+    for _ in range(200):
+        variance = 1 / (0.01 + 1 / (1 + 4 * variance))
+    found = testbed.reach(Scenario.from_loop(loop, limits={"P1": 2}))["P1"]
+    assert found.peak < 1
+    assert found.safety == "unsafe"
+    assert found.bound[1] == pytest.approx(variance**0.5, rel=1e-6)
+    assert found.highest == pytest.approx(variance**0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("between", [False, True])
+@pytest.mark.parametrize("sensors", [["top"], ["top", "bottom"]])
+def test_the_formula_before_the_alarm_agrees_with_the_cone_program(sensors, between):
+    scenario = testbed.load("wood-berry").with_channels(sensors=sensors)
+    values = scenario.draw(1, np.random.default_rng(1))
+    (record,) = SampledBounds(Alarm("energy"), (1,), between)(scenario, values)
+    program = Program(scenario, values)
+    (found,) = (program.between if between else program.furthest)(1, 1)
+    assert found.reached <= record["bound"].max() <= found.reached * 1.02
+
+
+def test_what_happens_between_the_samples_counts():
+    sampled = testbed.reach(spring(100))["S1"]
+    assert (sampled.safety, sampled.why.code) == ("unknown", "no-range")
+    assert "Give [ranges] for A1" in sampled.why
+    found = testbed.reach(spring(1.5 * sampled.highest))["S1"]
+    assert found.safety == "unsafe"
+    assert "between two samples" in found.why
+    assert found.highest == pytest.approx(sampled.highest)
+    assert code(spring(1.5 * sampled.highest, ranges={"A1": 0.5})) == ("safe", "bound")
+
+
+def test_the_samples_and_the_worst_plant_count():
+    def uncertain(limit):
+        return level(limit, "k", parameters={"k": Uniform(0.5, 1.5)})
+
+    assert code(uncertain(1.25 * 1.2), samples=60) == ("unsafe", "witness-on-samples")
+    assert code(uncertain(1.25 * 1.45), samples=100) == ("unknown", "some-plants")
+    verdict = testbed.judge(uncertain(1.25 * 1.4999), samples=20)
+    assert (verdict.safety, verdict.why.code) == ("unknown", "worst-plant")
+    assert verdict["level"].witness.at == {"k": 1.5}
+    assert code(uncertain(1.25 * 1.51), samples=20) == ("safe", "bound")
+    assert code(uncertain(1.25 * 1.51), samples=0) == ("unknown", "nominal-only")
+
+
+def test_an_unstable_plant_in_the_range_is_not_safe():
+    loop = {"A": "k", "B": 1e-3, "Cp": 0, "Dp": 1, "Cr": 0, "Dr": 1}
+    scenario = Scenario.from_loop(loop, parameters={"k": Uniform(0, 1.1)}, limits={"P1": 5})
+    verdict = testbed.judge(scenario, samples=50)
+    assert verdict.safety == "unknown"
+    assert "unstable" in verdict.why
+
+
+def test_noise_needs_room_and_a_lower_bound_is_never_safe():
+    """Process noise of 0.08 gives the level a standard deviation of 0.1."""
+    noise = Noise(0.08, 1.0)
+    assert code(level(1.25 + 0.29, noise=noise)) == ("unknown", "noise")
+    assert code(level(1.25 + 0.31, noise=noise)) == ("safe", "bound")
+    assert code(level(100, noise=noise), alarm="chi2") == ("safe", "bound")
+    assert code(level(0.5, noise=noise), alarm="chi2") == ("unsafe", "witness")
+    verdict = testbed.judge(level(100, noise=noise), alarm="cusum", false_alarm_rate=0.1)
+    assert (verdict.safety, verdict.why.code) == ("unknown", "cusum")
+    assert verdict["level"].bound == (-math.inf, math.inf)
+
+
+def test_a_sliding_window_allows_more_than_one_sum():
+    """With a window of 1, the residual may be at its limit at every step."""
+    assert testbed.reach(level(2).with_alarm(window=1))["level"].peak == pytest.approx(2.5, 2e-3)
+    assert code(level(2).with_alarm(window=1)) == ("unsafe", "witness")
+
+
+@pytest.mark.parametrize("options", [{}, {"ranges": {"A1": 100}}], ids=["formula", "program"])
+def test_a_limit_on_the_attacks_energy(options):
+    scenario = level(1, **options)
+    found = testbed.reach(scenario, energy=0.25)["level"]
+    assert (found.peak, found.highest) == pytest.approx((0.625, 0.625), rel=2e-3)
+    assert found.safety == "safe"
+    attack = attacks.peak_attack(scenario, energy=0.25)
+    assert attack.energy <= 0.25
+    assert attack.peak > 0.62
+
+
+def test_a_continuous_loop():
+    """With ``y_r = a`` the reach is the H2 norm of 1 / (s + 2), which is 1/2."""
+
+    def lag(limit, Cr=0):
+        loop = testbed.ClosedLoop(-2, 1, 1, 0, Cr, 1, time="continuous")
+        return Scenario.from_loop(loop, limits={"P1": limit})
+
+    found = testbed.reach(lag(0.51))["P1"]
+    assert (found.safety, found.bound[1]) == ("safe", pytest.approx(0.5))
+    assert found.highest > 0.495
+    assert code(lag(0.45)) == ("unsafe", "witness")
+    # The residual (s − 1) / (s + 2) has an unstable zero.
+    assert testbed.reach(lag(5, Cr=-3))["P1"].highest == math.inf
+
+
+def draining(limit):
+    """A tank whose outflow is the root of its level, so a full pump takes it from 1 to 4."""
+    process = Process(
+        equations={"h": "pump - sqrt(max(h, 0))"},
+        readings={"gauge": "h"},
+        guess={"h": 1},
+        actuators=["pump"],
+        outputs=["h"],
+        time="continuous",
+    )
+    return Scenario(
+        process,
+        None,
+        sample_time=1,
+        operating_point={"pump": 1},
+        ranges={"pump": (0, 2)},
+        alarms={"gauge": (0.1, 9)},
+        limits={"h": (-math.inf, limit)},
+    )
+
+
+def test_a_search_can_show_unsafe_and_never_safe():
+    found = testbed.reach(draining(3.5))["h"]
+    assert (found.safety, found.bound) == ("unsafe", (-math.inf, math.inf))
+    assert 3.9 < found.highest <= 4
+    assert found.finding.linear[1] == pytest.approx(3, rel=2e-3)
+    assert code(draining(3.5), linear=True) == ("safe", "bound")
+    assert code(draining(5)) == ("unknown", "search")
+    attack = attacks.peak_attack(draining(3.5), terminal="free")
+    assert attack.stealthy
+    assert (attack.value, attack.predicted) == pytest.approx((found.highest, 2), rel=2e-3)
+    assert attack.notes[0].code == "search"
+
+
+@pytest.mark.parametrize("terminal", ["rest", "free"])
+@pytest.mark.parametrize(("side", "value"), [("up", 10), ("down", 4)])
+def test_the_attack_behind_each_figure_fits_the_ranges(side, value, terminal):
+    attack = attacks.peak_attack(tank(), side=side, terminal=terminal)
+    assert (attack.stealthy, attack.reached, attack.clipped) == (True, True, False)
+    assert (attack.side, attack.value) == (side, pytest.approx(value, abs=0.01))
+    assert attack.simulate().stealthy
+
+
+def test_the_side_of_an_attack_by_formula_and_one_with_no_bound():
+    assert attacks.peak_attack(level(9), side="down").value == pytest.approx(-1.25, rel=0.005)
+    late = attacks.peak_attack(fir([1], [0, 1]), terminal="free", deviation=30)
+    assert (late.stealthy, late.predicted) == (True, math.inf)
+    assert late.peak >= 30
+    blind = Scenario(Process(0.5, 1, 0, CJ=1), Controller(), Detector(E=1), alarms={"S1": 1})
+    attack = attacks.peak_attack(blind, deviation=30)
+    assert (attack.stealthy, attack.reached) == (True, True)
+
+
+def test_the_samples_of_a_verdict_resume_from_a_checkpoint(tmp_path, monkeypatch):
+    scenario = level(1.9, "k", parameters={"k": Uniform(0.5, 1.5)})
+    options = {"samples": 30, "checkpoint": tmp_path / "kept"}
+    first, sizes, work = testbed.reach(scenario, **options), [], SampledBounds.__call__
+    monkeypatch.setattr(
+        SampledBounds, "__call__", lambda *given: sizes.append(len(given[2])) or work(*given)
+    )
+    assert testbed.reach(scenario, **options).to_json() == first.to_json()
+    assert first.safety == "safe"
+    assert max(sizes) < 30
+
+
+def test_a_released_checkpoint_is_known_by_the_same_text(paper):
+    plant = testbed.reach(paper, samples=0)._plant
+    assert replace(plant.alarm, simulated=np.ones(1)).identity() == (
+        "Alarm(kind='energy', false_alarm_rate=None, alarm_rate=None, noise=None, shift=None, "
+        "directions=0)"
+    )
+
+
+def test_the_command_its_files_and_its_figure(tmp_path):
+    testbed.save(tank(limits={"level": (-math.inf, 9.6)}), file := tmp_path / "tank.toml")
+    files = ["--out", str(tmp_path / "reach.nc"), "--plot", str(tmp_path / "reach.png")]
+    document = json.loads(CliRunner().invoke(app, ["reach", str(file), "--json", *files]).stdout)
+    (output,) = document["outputs"]
+    assert (document["safety"], output["safety"], output["lowest"]) == ("unsafe", "unsafe", None)
+    assert output["bound"] == [None, pytest.approx(10, abs=0.01)]
+    saved = testbed.read_result(tmp_path / "reach.nc")
+    assert saved.rest + saved.highest == pytest.approx([output["highest"]])
+    level, pump, alarms = verification.plots.reach(saved).axes
+    assert [line.get_ydata()[-1] for line in level.lines] == pytest.approx([10, 10, 9.6], abs=0.01)
+    assert [line.get_ydata()[-1] for line in pump.lines[1:]] == [0, 4]
+    assert alarms.get_legend_handles_labels()[1] == ["gauge", "alarm"]
+    lines = CliRunner().invoke(app, ["reach", str(file)]).stdout.splitlines()
+    assert max(map(len, lines)) <= 100
+    assert lines[-3].split()[:3] == ["level", "9.6", "m"]
+
+
+def test_no_search_breaks_a_loop_that_is_called_safe(long, record_property):
+    found = []
+    for seed in range(300 if long else 6):
+        scenario = guarded.guarded(seed)
+        verdict = testbed.judge(scenario, samples=20)
+        found.append((verdict.safety, verdict.why.code))
+        if verdict.safety == "safe":
+            (finding,) = verdict.findings
+            share = guarded.searched_share(scenario, finding, seed, rounds=12 if long else 2)
+            assert 0.9 * finding.share < share <= finding.bound_share <= 1, scenario.name
+    record_property("verdicts", {key: found.count(key) for key in set(found)})
+    assert {"safe", "unsafe"} <= {safety for safety, _ in found}
