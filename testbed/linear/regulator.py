@@ -25,14 +25,19 @@ SPARSE = 8
 STEPS_PER_STATE, SETTLED = 20, 1e-20
 
 
-def stabilising_gain(A: Array, B: Array, Q: Array, R: Array, is_continuous: bool) -> Array | None:
-    """The optimal ``F`` of ``u = −F x``, or ``None`` if there is none that stabilises."""
+def stabilising_gain(
+    A: Array, B: Array, Q: Array, R: Array, is_continuous: bool, *, quickly: bool = False
+) -> Array | None:
+    """The optimal ``F`` of ``u = −F x``, or ``None`` if there is none that stabilises.
+
+    ``quickly`` tries doubling first, which is faster and may be less exact.
+    """
     from scipy.linalg import solve_continuous_are, solve_discrete_are
 
     if B.size == 0:
         return np.zeros(B.T.shape) if _is_stable(A, is_continuous) else None
     solvers = [solve_discrete_are, _riccati_by_doubling]
-    if len(A) > DOUBLING_STATES:
+    if quickly or len(A) > DOUBLING_STATES:
         solvers.reverse()
         stepped = None if is_continuous else _gain_by_steps(A, B, Q, R)
         if stepped is not None and _is_stable(A - B @ stepped, is_continuous):

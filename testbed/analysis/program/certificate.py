@@ -7,7 +7,7 @@ a feedback on the costate ``λ`` makes them exact, and carries them on into the 
 """
 
 import math
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -20,8 +20,10 @@ from testbed.linear.regulator import stabilising_gain
 
 # In the scaled loop, a coupling below the first is rounding, and one above the second is real.
 ROUNDING, REAL = 1e-11, 1e-7
-# A zero this near the circle counts as on it, as a double zero is known no better.
-ON_CIRCLE = 1e-7
+# The share of their terms to which the multipliers must meet their equations.
+CHECKED = 1e-9
+# A zero this near the circle counts as on it, as a double zero is known little better.
+ON_CIRCLE = 1e-6
 
 
 def _split(matrix: Array) -> tuple[Array, Array]:
@@ -42,6 +44,18 @@ def _decaying(A: Array, B: Array) -> Array:
         rest.T @ A @ rest, sort=lambda real, imaginary: math.hypot(real, imaginary) < 1 - ON_CIRCLE
     )
     return np.hstack([reached, rest @ vectors[:, :count]])
+
+
+class _Feedback(NamedTuple):
+    """From the costate: the multipliers, and the costate a step earlier.
+
+    ``free_part`` projects multipliers on those that the equations leave free.
+    """
+
+    gain: Array
+    free_part: Array
+    back: Array
+    remainder: Remainder
 
 
 class Certificate:
@@ -75,8 +89,12 @@ class Certificate:
         feedback, freedom = self._solutions(self._unseen)
         back = (step.T - self._unit_rows.T @ feedback)[self._inputs :]
         steered = self._unit_rows.T[self._inputs :] @ freedom
-        self._bounded = seen @ _decaying(seen.T @ back @ seen, seen.T @ steered)
-        self._hidden = _split(self._bounded)[1]
+        self._settle(seen @ _decaying(seen.T @ back @ seen, seen.T @ steered))
+        if self._feedback and (
+            kept := _decaying(self._feedback.back, np.zeros((self._bounded.shape[1], 0)))
+        ).shape[1] < len(kept):
+            # Rounding let the multipliers seem to steer a mode on the circle.
+            self._settle(self._bounded @ kept)
 
     def _given(self, hidden: Array) -> Array:
         """The equations on each step: for its inputs, and for the ``hidden`` part of its state."""
@@ -98,7 +116,7 @@ class Certificate:
         return float(np.linalg.norm(row @ given.T @ silent) / (np.linalg.norm(row) or 1.0))
 
     def obstacle(self, row: Array) -> str:
-        """Why these signals do not bound ``row``, or several,, or nothing if they do."""
+        """Why these signals do not bound ``row``, or all of several. Nothing if they do."""
         if (miss := self._miss(row, self._hidden)) < REAL:
             return "" if miss < ROUNDING else "numerical"
         if self._is_covered(row):
@@ -112,30 +130,30 @@ class Certificate:
         rest[..., : self._inputs] -= row[..., : self._inputs] @ silent @ silent.T
         return self._miss(rest, self._hidden) < ROUNDING
 
-    @cached_property
-    def _feedback(self) -> tuple[Array, Array, Array, Remainder] | None:
-        """The cheapest feedback, the freedom left, the costate's step, and its remainder."""
-        basis, extent = self._bounded, self._constraints.costs
-        feedback, freedom = (M / self._sizes[:, None] for M in self._solutions(self._hidden))
-        # Make the freedom orthonormal in what a multiplier costs, and the feedback normal to it.
-        spans, triangle = np.linalg.qr(extent[:, None] * freedom)
+    def _settle(self, basis: Array) -> None:
+        """Find the cheapest feedback that keeps the costate in ``basis``, and lets it decay."""
+        self._bounded, self._hidden = basis, _split(basis)[1]
+        costs = self._constraints.costs[:, None]
+        gain, freedom = (M / self._sizes[:, None] for M in self._solutions(self._hidden))
+        # Make the freedom orthonormal in what a multiplier costs, and the gain normal to it.
+        spans, triangle = np.linalg.qr(costs * freedom)
         freedom = np.linalg.solve(triangle.T, freedom.T).T
-        feedback = (feedback - freedom @ spans.T @ (extent[:, None] * feedback)) @ basis
-        A, C = basis.T @ self._step[:, self._inputs :].T, basis.T @ self._rows[:, self._inputs :].T
-        cost = extent[:, None] * feedback
-        gain = stabilising_gain(
-            A @ basis - C @ feedback, -C @ freedom, cost.T @ cost, np.eye(len(triangle)), False
+        free_part = freedom @ (spans * costs).T
+        gain = (gain - free_part @ gain) @ basis
+        A, C = (basis.T @ M[:, self._inputs :].T for M in (self._step, self._rows))
+        # Without the small weight, an integrator that costs nothing would be left alone.
+        weight = (costs * gain).T @ (costs * gain)
+        weight += ROUNDING * np.trace(weight) * np.eye(len(weight))
+        steering = stabilising_gain(
+            A @ basis - C @ gain, -C @ freedom, weight, np.eye(len(triangle)), False, quickly=True
         )
-        if gain is None:
-            return None
-        feedback = feedback - freedom @ gain
-        back = A @ basis - C @ feedback
-        return (
-            feedback,
-            freedom @ (spans.T * extent),
-            back,
-            Remainder(back, feedback, self._constraints),
-        )
+        self._feedback: _Feedback | None = None
+        if steering is not None:
+            gain = gain - freedom @ steering
+            back = A @ basis - C @ gain
+            self._feedback = _Feedback(
+                gain, free_part, back, Remainder(back, gain, self._constraints)
+            )
 
     def bound(
         self,
@@ -159,7 +177,7 @@ class Certificate:
         rough = np.zeros((2 * steps, len(self._used)))
         weights = np.zeros((2 * steps, len(self._constraints.windows)))
         if solution is not None:
-            rough[:steps, : solution.multipliers.shape[1]] = solution.multipliers[::-1]
+            rough[:steps] = solution.multipliers[::-1]
             weights[:steps] = solution.weights[::-1]
         rough = rough[:, self._used]
         forcing = -rough[:steps] @ C
@@ -176,9 +194,17 @@ class Certificate:
         forcing[after] += row[inputs:] @ basis
         costates = states_of(back, forcing)
         chosen[1:] += costates[:-1] @ feedback.T
+        # The equations are checked as they stand, in case a rank was misjudged.
+        terms = chosen @ self._rows
+        left = -terms
+        left[after] += row
+        left[1:] += costates[:-1] @ (basis.T @ self._step)
+        left[:, inputs:] -= costates @ basis.T
+        if not np.abs(left).max() <= CHECKED * (np.abs(terms).max() + np.abs(row).max()):
+            return math.inf
         hint, earlier = (rough[::-1], weights[::-1]), remainder.energies(costates[-1])
         total = self._constraints.support(chosen[::-1], earlier, hint)
-        total += float(remainder.others(costates[-1]))
+        total += remainder.others(costates[-1])
         return total if total >= 0 else math.inf
 
     def rough_bounds(self, rows: Array) -> Array:
@@ -187,10 +213,14 @@ class Certificate:
             return np.full(len(rows), math.inf)
         given = self._given(self._hidden)
         own = rows @ (_inverse(given @ self._unit_rows.T)[0] @ given).T / self._sizes
-        own -= own @ self._feedback[1].T
+        own -= own @ self._feedback.free_part.T
         costates = (rows - own @ self._rows)[:, self._inputs :] @ self._bounded
-        later = self._feedback[3].whole(costates)
-        return np.asarray(np.abs(own) @ self._constraints.extent + later)
+        later = self._feedback.remainder.whole(costates)
+        return np.asarray(
+            np.nan_to_num(
+                np.abs(own) @ self._constraints.extent + later, nan=math.inf, posinf=math.inf
+            )
+        )
 
     def _own_step(
         self, row: Array, rough: Array, loose: tuple[Array, Array] | None

@@ -81,6 +81,13 @@ class Constraints:
         energy = self.sums(signals**2 @ self.members).max(initial=0)
         return float(np.maximum(ends, np.sqrt(energy)))
 
+    def steps_kept(self, signals: Array) -> int:
+        """For how many steps a run keeps every group's energy within its limit."""
+        energies = signals**2 @ self.members
+        is_total = np.array([window is None for window in self.windows], bool)
+        sums = np.where(is_total, energies.cumsum(axis=0), self.sums(energies))
+        return int(np.logical_and.accumulate((sums <= 1).all(axis=1)).sum())
+
     def support(self, multipliers: Array, outside: Array, hint: tuple[Array, Array]) -> float:
         """A bound on ``Σ multipliers × signals`` over all runs, where no end is missing.
 

@@ -13,15 +13,15 @@ import scipy.linalg
 from testbed.analysis.program.certificate import ON_CIRCLE, REAL, ROUNDING
 from testbed.analysis.program.constraints import Constraints
 from testbed.analysis.program.interior import Solution
-from testbed.analysis.program.remainder import Remainder, states_of
-from testbed.linear.arrays import Array, energy_factor, spectral_radius
+from testbed.analysis.program.remainder import Remainder, gramian, states_of
+from testbed.linear.arrays import Array, spectral_radius
 
 
 class EndingCertificate:
     """As a ``Certificate``. Raises a ValueError if the signals have a zero on the circle."""
 
     def __init__(self, step: Array, rows: Array, constraints: Constraints) -> None:
-        self._used = np.isfinite(constraints.extent)
+        self._used = np.isfinite(constraints.extent) & rows.any(axis=1)
         self._limits = limits = constraints.only(self._used)
         inputs, weighed = step.shape[1] - len(step), rows[self._used] / limits.costs[:, None]
         size = np.abs(weighed).max()
@@ -37,8 +37,7 @@ class EndingCertificate:
         if radius > 1 - ON_CIRCLE or error > REAL * (np.linalg.norm(P) + ROUNDING):
             raise ValueError
         # Before the horizon the state is this matrix times the costate.
-        reach = energy_factor(A.T, B.T)
-        self._gramian = reach.T @ reach
+        self._gramian = gramian(A.T, B @ B.T)
         self._later = Remainder(A, C / self._costs[:, None], limits)
         earlier = C @ self._gramian @ A.T + D @ B.T
         self._earlier = Remainder(A.T, earlier / self._costs[:, None], limits)
@@ -55,5 +54,5 @@ class EndingCertificate:
         exact = rough + (states[:-1] @ C.T + left @ D.T) / self._costs
         outside = self._earlier.energies(costates[0]) + self._later.energies(states[-1])
         total = self._limits.support(exact, outside, (rough, solution.weights))
-        total += float(self._earlier.others(costates[0]) + self._later.others(states[-1]))
+        total += self._earlier.others(costates[0]) + self._later.others(states[-1])
         return total if total >= 0 else math.inf

@@ -99,14 +99,14 @@ class Program:
         self._names = [names[index] for index in loops.clipped]
         states = loops.step.shape[1]
         stable = poles_of(loops.step[..., loops.step.shape[2] - states :], continuous=False).stable
-        limits = watched(scenario, values, energy, whitening)
+        limits = watched(scenario, scenario.bands(values), energy, whitening)
 
         def plant(index: int, tolerance: float, guide: Plant | None) -> Plant | None:
             if not stable[index]:
                 return None
             return Plant(loops.pick(index), limits[index], self._channels, tolerance, guide)
 
-        self._guide: Plant | None = like._guide if like else plant(0, SAMPLE_TOLERANCE / 2, None)
+        self._guide: Plant | None = like._guide if like else plant(0, 0.7 * SAMPLE_TOLERANCE, None)
         is_alone = like is None and len(values) == 1
         settings = (TOLERANCE, None) if is_alone else (SAMPLE_TOLERANCE, self._guide)
         self._plants = [plant(index, *settings) for index in range(len(values))]

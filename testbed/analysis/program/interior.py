@@ -27,9 +27,17 @@ END_PENALTY = 4.0
 class Stages(NamedTuple):
     """A linear system from rest. Its matrices act on ``[input; state]``.
 
-    ``step`` gives the next state and ``rows`` the signals, to which ``offset`` is added. Each has a
-    leading axis over the steps, of length 1 if it does not vary. With ``ending``, the last state
-    is drawn to where ``ending @ state + ending_offset`` is small.
+    Attributes
+    ----------
+    step, rows
+        The next state and the signals, with a leading axis over the steps, or of length 1.
+    ending
+        The last state is drawn to where this quadratic form is small.
+    offset, damping
+        Shaped (step, signal). The first is added to the signals. Half the second, times their
+        squares, is taken off the objective, in its own ``unit``.
+    unit
+        The size of the objective, if it is known.
     """
 
     step: Array
@@ -37,7 +45,8 @@ class Stages(NamedTuple):
     constraints: Constraints
     ending: Array | None = None
     offset: Array | float = 0.0
-    ending_offset: Array | float = 0.0
+    damping: Array | float = 0.0
+    unit: float = 0.0
 
 
 class Iterate(NamedTuple):
@@ -109,7 +118,7 @@ class _Newton:
 
     def prepare(self, signals: Array, price: Array, stiffness: Array, final: Array) -> None:
         step, rows = self.stages[:2]
-        self.doubled, self.curvature = 2 * signals, 2 * self.on_squares(price)
+        self.doubled, self.curvature = 2 * signals, 2 * self.on_squares(price) + self.stages.damping
         weights = self.curvature + stiffness[:, : self.ends] @ np.abs(self.signs.T)
         self.slopes = np.empty((len(signals), len(self.limits.windows), step.shape[2]))
         for index, member in enumerate(self.limits.members.T):
@@ -136,8 +145,7 @@ def solve(
     step, rows, limits = stages[:3]
     steps, states = len(objective), step.shape[1]
     newton = _Newton(stages, steps)
-    ending = np.zeros((0, states)) if stages.ending is None else stages.ending
-    last, final = ending @ step[-1], END_PENALTY * ending.T @ ending
+    final = np.zeros((states, states)) if stages.ending is None else END_PENALTY * stages.ending
     run, multipliers = np.zeros(objective.shape), np.zeros((steps, rows.shape[1]))
     signals, slack, price, unit = start or _cold_start(newton, objective, final)
     warm, iteration, lag = None, 0, stages.offset - signals
@@ -146,10 +154,10 @@ def solve(
         stiffness = price / slack
         newton.prepare(signals, price, stiffness, final)
         pull = objective / unit
-        pull[-1] -= END_PENALTY * (last @ run[-1] + stages.ending_offset) @ last
+        pull[-1] -= step[-1] @ run[-1] @ final @ step[-1]
         excess = newton.values(signals, signals**2) + slack - newton.room
         # ``lag`` is how far the signals of ``run`` are from those at which the slopes were taken.
-        known, bent = excess + newton.change(lag), newton.curvature * lag
+        known, bent = excess + newton.change(lag), newton.curvature * lag + stages.damping * signals
         gap = np.vdot(slack, price)
         aim = second_order = np.zeros_like(slack)
         for is_corrector in (False, True):
@@ -172,7 +180,7 @@ def solve(
         slack, price, lag = slack + length * d_slack, price + length * d_price, lag * (1 - length)
         value, share = np.vdot(objective, run), limits.share(signals + lag)
         gap = (np.vdot(slack, price) + abs(np.vdot(multipliers, lag))) * unit
-        error = gap / (abs(value) + 1e-9 * unit) + max(share - 1, 0)
+        error = gap / (abs(value) + stages.unit + 1e-9 * unit) + max(share - 1, 0)
         if warm is None and error < WARM_GAP:
             warm = Iterate(signals, slack, price, unit)
         if (
@@ -195,6 +203,8 @@ def _cold_start(newton: _Newton, objective: Array, final: Array) -> Iterate:
         price[:, group] /= math.sqrt(min(window or steps, steps))
         if window is None:
             price[-1, group] = 1.0
+    if newton.stages.unit:
+        return Iterate(signals, slack, price, newton.stages.unit)
     newton.prepare(signals, price, price / slack, final)
     size = np.vdot(objective, newton.run(objective.copy()))
     return Iterate(signals, slack, price, math.sqrt(size) if size > 0 else 0.0)

@@ -11,8 +11,8 @@ from testbed.analysis.program.certificate import Certificate, with_implied_ends
 from testbed.analysis.program.constraints import Constraints
 from testbed.analysis.program.ending import EndingCertificate
 from testbed.analysis.program.interior import Iterate, Solution, Stages, solve
-from testbed.analysis.program.remainder import states_of
-from testbed.linear.arrays import Array, energy_factor
+from testbed.analysis.program.remainder import gramian, states_of
+from testbed.linear.arrays import Array
 from testbed.linear.integrators import integrators
 from testbed.linear.solvers.batch import Outcome, gains
 from testbed.linear.system import Matrices
@@ -21,12 +21,16 @@ from testbed.linear.system import Matrices
 MARGIN = 1e-6
 # The horizon grows by this factor, from the first to the last of these.
 GROWTH, SHORTEST, LONGEST = 1.6, 24, 40_000
+# It grows by that factor squared until the bound is within this many times the attack's value.
+NEAR = 2.0
 # It also stops growing at this many steps times squared states, which take some seconds to solve.
-MOST_WORK = 3e7
+MOST_WORK = 1.5e7
 # Below this share of the objective's row, a value is rounding.
 NOTHING = 1e-10
 # Rounding cannot have moved a zero from the circle to within this radius.
 PLAINLY_INSIDE = 1 - 1e-4
+# An end is far off if its signal moves this much less, beside it, than another beside its own.
+FAR = 1e-4
 UNBOUNDED = ("unseen", "unstable_zero", "unstable_loop")
 
 
@@ -77,12 +81,24 @@ class Loop:
 
     @cached_property
     def ending(self) -> Array:
-        """Once the attack stops, ``|ending @ state|`` bounds the share of any limit to come."""
+        """Once the attack stops, ``x @ ending @ x`` bounds the squared share of any limit."""
         A, C, limits = self.step[:, self.inputs :], self.rows[:, self.inputs :], self.constraints
         nearer = np.where(limits.is_grouped, 1, np.minimum(limits.high, -limits.low))
         V, W = integrators(A, continuous=False)
         # The floor keeps a signal that rests on an end from outweighing all the others.
-        return np.vstack([energy_factor(A - V @ W, C / np.maximum(nearer, 1e-3)[:, None]), W])
+        C = C / np.maximum(nearer, 1e-3)[:, None]
+        return gramian(A - V @ W, C.T @ C) + W.T @ W
+
+    @cached_property
+    def _narrow(self) -> "Loop | None":
+        """The loop without the ends that are so far off that they only cost a bound its digits."""
+        sizes = np.linalg.norm(self.rows, axis=1) / self._two_sided.extent
+        is_far = (sizes > 0) & (sizes < FAR * sizes.max(initial=0)) & ~self.constraints.is_grouped
+        return (
+            Loop(self.step, self.rows * ~is_far[:, None], self.constraints)
+            if is_far.any()
+            else None
+        )
 
     def obstacle(self, row: Array, ends: bool) -> str:
         """Why ``row`` has no bound, or nothing. ``ends`` says whether the attack must end."""
@@ -113,8 +129,10 @@ class Loop:
     def bound(self, row: Array, push: Push, ends: bool, enough: float = 0.0) -> float:
         """The bound that the multipliers behind ``push`` give here, whichever loop it came from."""
         bound, ending = math.inf, self._ending_certificate if ends else None
+        if self._narrow and not self._narrow.obstacle(row, ends):
+            bound = self._narrow.bound(row, push, ends, enough)
         if ending and push.solution:
-            bound = ending.bound(row, push.solution, push.after)
+            bound = min(bound, ending.bound(row, push.solution, push.after))
             if ending.radius < PLAINLY_INSIDE:
                 return bound
         # Near the start of its horizon a solver leans on the loop's being at rest.
@@ -147,7 +165,7 @@ class Loop:
         run = np.hstack([attack, states[:-1]])
         share, value = self.constraints.share(run @ self.rows.T), run[step] @ row
         if ends:
-            share = math.hypot(share, np.linalg.norm(self.ending @ states[-1]))
+            share = np.sqrt(share**2 + states[-1] @ self.ending @ states[-1])
         # An attack that nothing shows could be of any size, so it is sized by what is asked of it.
         share = max(share / (1 - MARGIN), value / (2 * enough))
         if not (value > 0 and 0 < share < math.inf):
@@ -178,7 +196,7 @@ class Loop:
         memory = sum(window or 1 for window in self.constraints.windows)
         longest = min(LONGEST, MOST_WORK / (len(row) ** 2 + memory**2 / 4)) / (1 + ends)
         while enough is None or best.reached <= enough <= best.bound:
-            after = step if ends else int(reason == "no_range")
+            after = step // 3 + len(self.step) if ends else int(reason == "no_range")
             most = math.inf if enough is None else enough
             push, last = self.at_horizon(row, step, after, ends, tolerance, start, most), best
             close = push.reached * (1 + tolerance) + nothing
@@ -189,7 +207,8 @@ class Loop:
             is_stuck = has_settled and not bound < last.bound * (1 - tolerance / 10)
             if bound <= best.reached * (1 + tolerance) + nothing or is_stuck or step > longest:
                 break
-            step, start = math.ceil(step * GROWTH), None
+            growth = GROWTH if bound < NEAR * best.reached else GROWTH**2
+            step, start = math.ceil(min(step * growth, longest * GROWTH)), None
         if best.bound < best.reached:  # Rounding has spoilt one of them.
             best = best._replace(bound=best.reached if best.reached < nothing else math.inf)
         return best._replace(reason=reason or ("numerical" if best.bound == math.inf else ""))

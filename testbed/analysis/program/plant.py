@@ -1,10 +1,12 @@
 """One plant's programs: which signals may saturate, and the instants between the samples."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
 
+from testbed.analysis.program.certificate import ROUNDING
 from testbed.analysis.program.loop import MARGIN, UNBOUNDED, Loop, Push, matrices
 from testbed.analysis.program.signals import Loops, Watched
 from testbed.linear.arrays import Array
@@ -107,12 +109,9 @@ class Plant:
     def over_step(
         self, output: int, outputs: int, side: int, loose: Loose, enough: float | None
     ) -> tuple[Push, float]:
-        """The push over every instant of a step, and the fraction of the step that it aims at.
-
-        The most that a row can be is convex in the row. So between two instants it is under the
-        straight line between theirs, plus a bound on how far the row strays from that line.
-        """
-        loop, rows = self.loop(loose), self.row(slice(output, self.outputs, outputs), side, loose)
+        """The push over every instant of a step, and the fraction of the step that it aims at."""
+        loop = self.loop(loose)
+        rows = self.row(slice(output, self.outputs, outputs), side, loose)
         parts = len(rows) - 1
         pushes: dict[int, Push] = {}
 
@@ -121,41 +120,58 @@ class Plant:
                 pushes[part] = self.push(output + part * outputs, side, False, loose, enough)
             return pushes[part].bound
 
-        bound = bound_at(0)
         if reason := loop.obstacle(rows, False):
-            for quarter in (2, 1, 3):
-                bound_at(parts * quarter // 4)
             bound = math.inf
-        elif parts:
-            # This covers what a row does between two neighbours, a kink from a dead time included.
-            bends = np.pad(loop.certificate.rough_bounds(np.diff(rows, 2, axis=0)), 2, "edge")
-            bends = np.max([bends[:-2], bends[1:-1], bends[2:]], axis=0) / 2
-            spans = [(0, parts)]
-            while spans and bound < math.inf:
-                first, last = spans.pop()
-                count, span = last - first + 1, slice(first, last + 1)
-                strays = rows[span] - np.linspace(rows[first], rows[last], count)
-                line = np.interp(range(count), [0, count - 1], [bound_at(first), bound_at(last)])
-                line += loop.certificate.rough_bounds(strays)
-                bound = (
-                    max(push.bound for push in pushes.values()) if bound_at(last) > bound else bound
-                )
-                wanted = max(bound * (1 + self.tolerance), enough or 0)
-                if (
-                    line.max() > wanted
-                    and last - first > parts // SOLVED_PARTS
-                    and (enough is None or bound < enough)
-                ):
-                    spans += [(first, (first + last) // 2), ((first + last) // 2, last)]
-                else:
-                    bound = max(bound, (line + bends[span]).max())
+            for quarter in range(4):
+                bound_at(parts * quarter // 4)
+        else:
+            bound = _bound_over(loop, rows, bound_at, self.tolerance, enough)
         part = max(pushes, key=lambda part: pushes[part].reached)
-        best = pushes[part]
-        if reason in UNBOUNDED and best.reached < math.inf:
+        if pushes[part].reached == math.inf:
+            reason = pushes[part].reason
+        elif bound == math.inf and reason in ("", *UNBOUNDED):
             reason = "numerical"
-        reason = (
-            best.reason
-            if best.reached == math.inf
-            else reason or ("" if bound < math.inf else "numerical")
-        )
-        return best._replace(bound=float(bound), reason=reason), part / (parts or 1)
+        return pushes[part]._replace(bound=bound, reason=reason), part / (parts or 1)
+
+
+def _bound_over(
+    loop: Loop,
+    rows: Array,
+    bound_at: Callable[[int], float],
+    tolerance: float,
+    enough: float | None,
+) -> float:
+    """A bound on rows that trace a step, and on those between them, from the bounds on a few.
+
+    The most that a row can be is convex in the row. So between two instants it is under the
+    straight line between theirs, plus a bound on how far the row strays from that line.
+    """
+    parts = len(rows) - 1
+    known = {parts: bound_at(parts)}
+    if not parts or known[parts] == math.inf:
+        return known[parts]
+    # An output that cannot jump starts each step where it ended the last.
+    jump = rows[0, loop.inputs :] @ loop.step - rows[-1]
+    jumps = rows[0, : loop.inputs].any() or np.abs(jump).max() > ROUNDING * np.abs(rows).max()
+    known[0] = bound_at(0) if jumps else known[parts]
+    # This covers what a row does between two neighbours, a kink from a dead time included.
+    bends = np.pad(loop.certificate.rough_bounds(np.diff(rows, 2, axis=0)), 2, "edge")
+    bends = np.max([bends[:-2], bends[1:-1], bends[2:]], axis=0) / 2
+    bound, spans = max(known.values()), [(0, parts)]
+    while spans and bound < math.inf:
+        first, last = spans.pop()
+        span, middle = slice(first, last + 1), (first + last) // 2
+        strays = rows[span] - np.linspace(rows[first], rows[last], last - first + 1)
+        line = np.linspace(known[first], known[last], len(strays))
+        line += loop.certificate.rough_bounds(strays)
+        if enough is None:
+            is_tight = line.max() <= max(known.values()) * (1 + tolerance)
+        else:
+            is_tight = not max(known.values()) <= enough < line.max()
+        if is_tight or len(strays) <= 1 + parts // SOLVED_PARTS:
+            bound = max(bound, float(np.max(line + bends[span])))
+        else:
+            known[middle] = bound_at(middle)
+            bound = max(bound, known[middle])
+            spans += [(first, middle), (middle, last)]
+    return bound

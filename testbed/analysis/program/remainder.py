@@ -6,32 +6,10 @@ import numpy as np
 
 from testbed.analysis.program.constraints import Constraints
 from testbed.analysis.program.sweeps import accumulate
-from testbed.linear.arrays import Array, energy_factor, spectral_radius
+from testbed.linear.arrays import Array, spectral_radius
 
-
-class Remainder:
-    """Bounds on what the multipliers ``C Aᵏ x`` are worth, for all ``k`` from 0 on."""
-
-    def __init__(self, A: Array, C: Array, constraints: Constraints) -> None:
-        is_total = np.array([window is None for window in constraints.windows], bool)
-        members = constraints.members * is_total > 0
-        self._totals = [energy_factor(A, C[rows]) for rows in members.T]
-        # The others are summed in size. Cauchy and Schwarz bound that sum, given a discount.
-        others = (constraints.extent[:, None] * C)[~members.any(axis=1)]
-        discount = max((1 + spectral_radius(A)) / 2, 1 - 1 / (len(A) + 2))
-        self._others = energy_factor(A / discount, others) * math.sqrt(
-            len(others) / (1 - discount**2)
-        )
-
-    def energies(self, x: Array) -> Array:
-        """Their energy in each group, or 0 where it has a window. ``x`` may hold rows."""
-        return np.array([((x @ factor.T) ** 2).sum(axis=-1) for factor in self._totals])
-
-    def others(self, x: Array) -> Array:
-        return np.asarray(np.linalg.norm(x @ self._others.T, axis=-1))
-
-    def whole(self, x: Array) -> Array:
-        return np.asarray(self.others(x) + np.sqrt(self.energies(x)).sum(axis=0))
+# A Gramian's entries are known to this share of its diagonal, which is added to keep it a bound.
+GRAMIAN_ROUNDING = 1e-14
 
 
 def states_of(A: Array, forcing: Array) -> Array:
@@ -39,3 +17,40 @@ def states_of(A: Array, forcing: Array) -> Array:
     states = np.array(forcing, order="C")
     accumulate(np.array(A, order="C"), states)
     return states
+
+
+def gramian(A: Array, weight: Array) -> Array:
+    """``Σ_k (Aᵏ)ᵀ weight Aᵏ`` for a stable ``A``, by doubling. Either may be a stack."""
+    for _ in range(64):  # 2**64 steps outlast every pole that double precision calls stable.
+        weight, A = weight + A.swapaxes(-1, -2) @ weight @ A, A @ A
+        if np.vdot(A, A) < GRAMIAN_ROUNDING**2:
+            return weight + GRAMIAN_ROUNDING * len(A.T) * weight * np.eye(len(A.T))
+    return weight + math.inf
+
+
+class Remainder:
+    """Bounds on what the multipliers ``C Aᵏ x`` are worth, for all ``k`` from 0 on."""
+
+    def __init__(self, A: Array, C: Array, constraints: Constraints) -> None:
+        totals = constraints.members * [window is None for window in constraints.windows]
+        # The others are summed in size. Cauchy and Schwarz bound that sum, given a discount.
+        others = constraints.extent**2 * ~totals.any(axis=1)
+        discount = max((1 + spectral_radius(A)) / 2, 1 - 1 / (len(A) + 2))
+        weights = np.vstack([totals.T, others * np.count_nonzero(others) / (1 - discount**2)])
+        steps = np.array([A] * totals.shape[1] + [A / discount])
+        self._gramians = gramian(steps, C.T * weights[:, None] @ C)
+
+    def _squares(self, x: Array) -> Array:
+        return np.asarray(((x @ self._gramians) * x).sum(axis=-1))
+
+    def energies(self, x: Array) -> Array:
+        """Their energy in each group, or 0 where it has a window."""
+        return self._squares(x)[:-1]
+
+    def others(self, x: Array) -> float:
+        """What they are worth on all the other signals."""
+        return float(np.sqrt(self._squares(x)[-1]))
+
+    def whole(self, rows: Array) -> Array:
+        """What they are worth in all, for each of several ``x``."""
+        return np.asarray(np.sqrt(self._squares(rows)).sum(axis=0))

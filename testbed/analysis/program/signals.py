@@ -7,6 +7,7 @@ import numpy as np
 from testbed.analysis.program.constraints import Constraints
 from testbed.linear.arrays import Array
 from testbed.model.assembly import connect
+from testbed.model.bands import Bands
 from testbed.model.realisation import Blocks
 from testbed.model.scenario import Scenario
 
@@ -99,10 +100,9 @@ class Watched(NamedTuple):
 
 
 def watched(
-    scenario: Scenario, values: Array, energy: float | None, whitening: Array | None
+    scenario: Scenario, bands: Bands, energy: float | None, whitening: Array | None
 ) -> list[Watched]:
-    """What limits the signals of :func:`loops_of`, on the plant at each row of ``values``."""
-    bands = scenario.bands(values)
+    """What limits the signals of :func:`loops_of`, on each plant of ``bands``."""
     actuators, residuals = len(scenario.actuator_names), len(scenario.residual_names)
     ranges: Array = np.concatenate([bands.actuator_range] * 2 + [bands.sensor_range], axis=2)
     alarms = np.concatenate([bands.actuator_alarm, bands.sensor_alarm], axis=2)
@@ -116,7 +116,7 @@ def watched(
     identity = np.eye(ends.shape[2] + len(scenario.channels))
     residual, attack = identity[ranges.shape[2] :][:residuals], identity[ends.shape[2] :]
     found = []
-    for plant in range(len(values)):
+    for plant in range(ends.shape[1]):
         groups: list[tuple[Array, int | None]] = []
         if whitening is not None:
             groups = [(whitening[plant] @ residual, 1)]
