@@ -66,7 +66,7 @@ def poles_of(A: Array, *, continuous: bool) -> Poles:
     if continuous:
         decays = poles.real < -LEAST_DAMPING * np.where(nullity > 0, unit, speeds)
     else:
-        decays = np.abs(poles) < 1 - LEAST_DAMPING * (nullity > 0)
+        decays = np.abs(poles) < np.where(nullity > 0, 1 - LEAST_DAMPING, 1.0)
     return Poles(poles, is_integrator, np.asarray((is_integrator | decays).all(axis=1)))
 
 

@@ -1,6 +1,8 @@
 import math
+from unittest.mock import patch
 
 import testbed
+from testbed.linear import copies
 from tests.benchmarks.measuring import at_most, beside, in_a_process, seconds
 from tests.support import peers
 from tests.support.models import generic, norm_problem
@@ -10,6 +12,15 @@ def totals(loops, peer, repeats):
     ours = sum(seconds(lambda loop=loop: testbed.gain(loop)) for loop in loops)
     theirs = sum(seconds(lambda loop=loop: peer(loop), repeats) for loop in loops)
     return ours / len(loops), theirs / len(loops)
+
+
+def dead_time(steps):
+    """A lag with a dead time under PI control. Its observer holds the dead time again."""
+    plant = [[f"5.6*exp(-{steps / 10}*s)/(40.2*s+1)"]]
+    process = testbed.Process(transfer=plant, time="continuous")
+    controller = testbed.Controller(transfer=[["-0.05*(1+1/(47*s))"]], time="continuous")
+    loop = testbed.Scenario(process, controller, testbed.Kalman(), sensors=["S1"], sample_time=0.1)
+    return testbed.gain(loop).notes
 
 
 def run():
@@ -22,6 +33,14 @@ def run():
             loops, lambda loop: peers.ab13dd(*loop.matrices[:4]), 3 if states < 200 else 1
         )
         beside(f"gain with y_r = a, {states} states | AB13DD", *times, 3)
+
+    merged = seconds(lambda: dead_time(400), 1)
+    with patch.object(copies, "LEAST_STATES", math.inf):
+        beside(
+            "gain, dead time of 400 steps | with its copy kept",
+            merged,
+            seconds(lambda: dead_time(400), 1),
+        )
 
     loops = [generic(0, states, radius=0.95) for states in (250, 1000)]
     small, large = (seconds(lambda loop=loop: testbed.gain(loop).notes, 1) for loop in loops)

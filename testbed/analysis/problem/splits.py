@@ -41,12 +41,14 @@ def hidden_split(process: Matrices, tolerance: float = MEASURABLE_SPLIT) -> floa
     Sampling keeps one zero at ``z = 1``. It moves any other on the unit circle a little, by another
     amount for each output, and the ratio there depends on those amounts however small they are.
     """
-    with suppress(UnstableLoopError):  # Beside a pole at z = 1, any response looks like a zero.
-        if (steady := steady_form(process)) is not None:
-            process = steady.loop
     loop = scale(process).loop
+    if _is_measured(loop):
+        return None
+    with suppress(UnstableLoopError):  # Beside a pole at z = 1, any response looks like a zero.
+        if (steady := steady_form(loop)) is not None:
+            loop = steady.loop
     n, m = loop.B.shape
-    if _is_measured(loop) or normal_ranks(loop)[0] < m:
+    if normal_ranks(loop)[0] < m:
         return None
     zero = zero_at(loop, 1.0, n, movable=False, tolerance=tolerance)
     if zero and len(zero.nullities) > 1 and (zero.partly_shared or not zero.excess):

@@ -99,9 +99,9 @@ def samples_needed(
         beta * (1 - beta) * float(special.ndtri((1 + confidence) / 2)) ** 2 / accuracy / accuracy
     )
     if (enough if bound == "hoeffding" else usual) > MAX_SAMPLES:
+        remedy = "Ask for less" + (", or use the exact bound" if usual <= MAX_SAMPLES else "")
         raise InputError(
-            f"accuracy {accuracy:g} needs more than the limit of {MAX_SAMPLES:,} samples. "
-            f"Ask for less{', or use the exact bound' * (usual <= MAX_SAMPLES)}."
+            f"accuracy {accuracy:g} needs more than the limit of {MAX_SAMPLES:,} samples. {remedy}."
         )
     if bound == "hoeffding":
         return math.ceil(enough)

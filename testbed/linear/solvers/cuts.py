@@ -176,7 +176,8 @@ class _Pool:
         """The harm that each sinusoid does in the best mixture, and the limits' prices."""
         harm, spending = self.arrays["harm"], self.arrays["spending"]
         self.basis, amounts, prices = best_mixture(harm, spending, self.basis)
-        amounts = amounts * (self.basis >= self.member.shape[1])
+        is_sinusoid = self.basis >= self.member.shape[1]  # The first rows are unspent limits.
+        amounts = np.where(is_sinusoid, amounts, 0.0)
         spent = (amounts[:, None] @ self.chosen("spending")).max(axis=2)
         return amounts * self.chosen("harm") / spent, prices
 

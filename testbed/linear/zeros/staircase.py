@@ -183,8 +183,9 @@ def _weakest(D: Array) -> tuple[Array, Array]:
     D, columns = without_units(np.nan_to_num(D))
     _, values, right = np.linalg.svd(D, full_matrices=p < m)
     # What rounding leaves in the other inputs would tie them to this one.
-    direction = right[:, -1] * (np.abs(right[:, -1]) > 1e-15)
-    return values[:, -1] * (p >= m), direction * columns[:, 0]
+    direction = np.where(np.abs(right[:, -1]) > 1e-15, right[:, -1], 0.0)
+    least = values[:, -1] if p >= m else np.zeros(count)
+    return least, direction * columns[:, 0]
 
 
 def _absorb(S: Array, n: int, column: int, mix: Array) -> tuple[Array, _Step]:

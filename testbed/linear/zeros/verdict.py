@@ -69,6 +69,7 @@ class Structure:
         ranks = (channels, 1, channels, 1.0) if full_rank else normal_ranks(self.scaled.loop)
         rank, harm_rank, joint_rank, least = ranks
         self.rank: int = rank
+        self._harm_rank: int | None = None if full_rank else harm_rank
         self._joint_rank: int = joint_rank
         self._least_singular_value: float = least
         self.harmless = harm_rank == 0
@@ -135,7 +136,8 @@ class Structure:
         """Whether ``Gp`` has less than its normal rank at a point."""
         series = expand(self.scaled.loop, point, 3).rows(slice(len(self.whole.loop.Cr), None))
         values = smallest_first(series.equilibrated().terms[0])
-        return int((values > RANK_TOLERANCE).sum()) < normal_ranks(self.scaled.loop)[1]
+        normal_rank = self._harm_rank or normal_ranks(self.scaled.loop)[1]
+        return int((values > RANK_TOLERANCE).sum()) < normal_rank
 
     @cached_property
     def _candidates(self) -> list[Candidate]:

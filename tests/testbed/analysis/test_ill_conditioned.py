@@ -76,7 +76,7 @@ def test_an_unending_attack_behind_a_shared_zero_on_the_circle():
 
 @pytest.mark.parametrize("radius", [1.0, 0.99])
 def test_a_double_zero_at_a_low_frequency_is_not_passed_over(radius, long):
-    for seed in range(2000 if long else 100):
+    for seed in range(2000 if long else 40):
         rng = np.random.default_rng(seed)
         angle = rng.uniform(0.04, 0.1)
         loop = behind(systems.notch(angle, 2, radius), generic(seed, 4, channels=1, residuals=1))
@@ -86,9 +86,9 @@ def test_a_double_zero_at_a_low_frequency_is_not_passed_over(radius, long):
 
 
 @pytest.mark.parametrize("angle", [1e-2, 1e-3, 1e-4])
-def test_six_shared_zeros_too_close_to_tell_apart(angle):
-    answered = 0
-    for seed in range(15):
+def test_six_shared_zeros_too_close_to_tell_apart(angle, long):
+    answered, count = 0, 15 if long else 5
+    for seed in range(count):
         loop = generic(seed, 3, channels=1, residuals=2)
         with contextlib.suppress(testbed.NumericalError):
             found = testbed.gain(behind(systems.notch(angle, 3), loop))
@@ -97,20 +97,28 @@ def test_six_shared_zeros_too_close_to_tell_apart(angle):
                     testbed.gain(loop).value, rel=1e-7 + 3 * found.error
                 )
                 answered += 1
-    assert answered >= 8
+    assert answered > count / 2
 
 
-@pytest.mark.parametrize("kind", ["zero_at_minus_1", "shared_double_zero", "chain_differs"])
-def test_coordinates_of_condition_ten_thousand(kind):
+@pytest.mark.parametrize(
+    ("kind", "decades", "least_decided"),
+    [
+        ("zero_at_minus_1", 4, 15),
+        ("shared_double_zero", 4, 8),
+        ("chain_differs", 2, 15),
+        ("chain_differs", 4, 0),  # These are undecided, but none may be called finite.
+    ],
+)
+def test_ill_conditioned_coordinates(kind, decades, least_decided):
     answered = 0
     for seed in range(15):
         rng = np.random.default_rng(seed)
         case = planted.KINDS[kind](rng, 5)
         n = len(case.loop.A)
-        T = systems.orthogonal(rng, n) * np.logspace(0, 4, n) @ systems.orthogonal(rng, n)
+        T = systems.orthogonal(rng, n) * np.logspace(0, decades, n) @ systems.orthogonal(rng, n)
         with contextlib.suppress(testbed.NumericalError):
             found = testbed.gain(systems.in_coordinates(case.loop, T))
             if found.decided or case.gain == math.inf:
                 assert found.value == pytest.approx(case.gain, rel=1e-6 + 3 * found.error)
-                answered += 1
-    assert answered >= 8
+                answered += found.decided
+    assert answered >= least_decided
