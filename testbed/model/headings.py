@@ -2,12 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable
 
 from testbed.errors import InputError
 from testbed.model.checks import listed, shown
 
-_WITH_UNIT = re.compile(r"(.*?\S)(?:\s*\(([^()]*)\)|\s*\[([^\[\]]*)\]|(?: / | in )(\S+))")
+_WITH_UNIT = re.compile(r"(.*?\S)(?:\s*[(（]([^()]*)[)）]|\s*\[([^\[\]]*)\]|(?: / | in )(\S+))")
 
 
 def split_unit(heading: str) -> tuple[str, str]:
@@ -27,26 +28,33 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold()
 
 
+def headings_for(names: Iterable[str], headings: Iterable[str]) -> dict[str, str]:
+    """For each name, the heading that is that name, or is so but for a unit, or for its case too.
+
+    A heading that spells one of the names serves no other, as ``m`` and ``M`` may be two masses.
+    """
+    wanted, found = dict.fromkeys(names), dict[str, str]()
+    exact, bare, alike = (defaultdict[str, list[str]](list) for _ in range(3))
+    for heading in headings:
+        name = split_unit(heading)[0]
+        if heading in wanted:
+            exact[heading].append(heading)
+        elif name in wanted:
+            bare[name].append(heading)
+        else:
+            for form in {folded(heading), folded(name)}:
+                alike[form].append(heading)
+    for name in wanted:
+        fitting = exact[name] or bare[name] or alike[folded(name)]
+        if len(fitting) > 1:
+            raise InputError(
+                f"it has two columns for {shown(name)} ({listed(fitting)}). Rename one."
+            )
+        if fitting and (exact[name] or bare[name] or fitting[0] not in found.values()):
+            found[name] = fitting[0]
+    return found
+
+
 def heading_for(name: str, headings: Iterable[str]) -> str | None:
-    """The heading that is this name, or else is so but for a unit, or else but for its case too."""
-    bare = [(heading, split_unit(heading)[0]) for heading in headings]
-    for found in (
-        [heading for heading, _ in bare if heading == name],
-        [heading for heading, own in bare if own == name],
-        [heading for heading, own in bare if folded(name) in (folded(heading), folded(own))],
-    ):
-        if len(found) > 1:
-            raise InputError(f"it has two columns for {shown(name)} ({listed(found)}). Rename one.")
-        if found:
-            return found[0]
-    return None
-
-
-def headings_for(names: Sequence[str], headings: Iterable[str]) -> dict[str, str]:
-    """The heading of each name that has one. A heading that spells one name serves no other."""
-    owned = [(h, h if h in names else split_unit(h)[0]) for h in headings]
-    found = {
-        name: heading_for(name, [h for h, owner in owned if owner == name or owner not in names])
-        for name in names
-    }
-    return {name: heading for name, heading in found.items() if heading is not None}
+    """The same for one name."""
+    return headings_for([name], headings).get(name)

@@ -6,10 +6,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.files.tables import is_timestamp, time_unit_of
+from testbed.files.tables import is_timestamp, signal_headings, time_unit_of
 from testbed.linear.arrays import Array
 from testbed.model.checks import counted, listed, shown, suggestion, vector
-from testbed.model.headings import headings_for
 from testbed.model.sizes import MAX_STEPS
 
 
@@ -78,7 +77,7 @@ def time_step(
 
 def as_channels(headings: list[str], channels: list[str]) -> list[str]:
     """The headings, with a channel's own name in place of one with a unit or in another case."""
-    named = {heading: name for name, heading in headings_for(channels, headings).items()}
+    named = {heading: name for name, heading in signal_headings(channels, headings).items()}
     return [named.get(heading, heading) for heading in headings]
 
 

@@ -24,10 +24,10 @@ from testbed.files.tables import (
     Table,
     counts_the_rows,
     data_rows,
-    has_timestamps,
     names_the_rows,
     read_table,
     read_times,
+    timestamp_columns,
 )
 from testbed.linear.arrays import Array
 from testbed.model.checks import counted, listed, shown
@@ -61,7 +61,7 @@ def trace_in_table(path: Path, part: str, channels: list[str]) -> Trace:
     spare = {index: name for index, name in header.items() if name not in channels}
     times = [index for index, name in spare.items() if is_time(name, channels)]
     runs = [index for index, name in spare.items() if name == "run"]
-    texts, stamped = table.text_columns(), {i for i in spare if has_timestamps(table, i)}
+    texts, stamped = table.text_columns(), set(timestamp_columns(table)) & set(spare)
     asides = [i for i, name in spare.items() if i in texts or names_the_rows(table, i, name)]
     rest = {index: name for index, name in header.items() if index not in times + runs + asides}
     attack = _attack_columns(rest, channels, notes.get(OTHER_COLUMNS))
@@ -89,7 +89,7 @@ def trace_in_table(path: Path, part: str, channels: list[str]) -> Trace:
 def _unnamed_columns(table: Table, channels: list[str]) -> Array:
     """The columns in order. What pandas adds to them looks like a signal, and gets a note."""
     columns, (first, *rows) = table.columns(), table.sample()
-    if any(has_timestamps(table, index) for index in columns):
+    if timestamp_columns(table):
         raise InputError(
             f"it has timestamps and no header. Add one, as in time,{listed(channels)}."
         )

@@ -21,6 +21,7 @@ from .stored import check_entries as check_entries
 from .summaries import data_rows as data_rows
 from .table import AmbiguousTableError as AmbiguousTableError
 from .table import Table as Table
-from .times import has_timestamps as has_timestamps
 from .times import read_times as read_times
+from .times import signal_headings as signal_headings
 from .times import time_unit_of as time_unit_of
+from .times import timestamp_columns as timestamp_columns

@@ -4,6 +4,7 @@ import re
 from itertools import islice
 from pathlib import Path
 
+from testbed.errors import InputError
 from testbed.files.tables.table import SAMPLE, Table, content
 from testbed.files.text import read_text
 from testbed.model.checks import listed
@@ -12,6 +13,9 @@ from testbed.model.sizes import MAX_FILE_BYTES
 #: A line that is one number with a decimal comma, or two whole numbers.
 PAIR = re.compile(r"\s*[-+−]?[0-9]+(?:,([0-9]+)(?:[eE][-+]?[0-9]+)?)?\s*")
 
+#: Characters of one line: room for a row of the largest loop, or of its result, in full precision.
+MAX_LINE = 1_000_000
+
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*$')
 
 
@@ -19,6 +23,11 @@ def read_delimited(path: Path) -> Table:
     """Every row of a file whose cells are divided by commas, semicolons, tabs, bars or spaces."""
     text = read_text(path, MAX_FILE_BYTES)
     lines = text.split("\n")
+    if (longest := max(map(len, lines))) > MAX_LINE:
+        raise InputError(
+            f"it has a line of {longest:,} characters, past the limit of {MAX_LINE:,}. Give each "
+            "row of the table a line of its own, and save a long list as a column."
+        )
     if '"' in text:
         _join_quoted(lines)
     name = listed([path.name])

@@ -12,12 +12,15 @@ from testbed.files.tables.cells import NumberReader, as_number, is_number, is_ti
 from testbed.files.tables.graph_formats import declared_direction, formatted_edges
 from testbed.files.tables.reading import TABLE_SUFFIXES, read_cells
 from testbed.files.tables.table import Table
-from testbed.model.checks import listed, shown
+from testbed.model.checks import counted, listed, shown
 from testbed.model.headings import heading_for
 from testbed.model.network.table import WEIGHT, EdgeTable, Row, named_ends
 
 #: Each edge is read into Python objects, so this many take some seconds.
 MAX_EDGES = 1_000_000
+
+#: No table of edges is wider, and short rows are filled up to the widest.
+MAX_COLUMNS, MAX_CELLS = 1_000, 30 * MAX_EDGES
 
 #: The rows among which a header is looked for, under any titles.
 _TOP = 10
@@ -194,6 +197,11 @@ def _is_header(rows: list[tuple[int, list[str]]], edges: EdgeTable) -> bool:
 
 def _of_one_width(table: Table, header: list[str], rows: list[Row]) -> list[Row]:
     width = max(map(len, [header] if header else (cells for _, cells in rows)), default=0)
+    if width > MAX_COLUMNS or width * len(rows) > MAX_CELLS:
+        raise InputError(
+            f"it has {counted(len(rows), 'row')} of up to {width:,} cells, past the limit. Give a "
+            "row for each edge, with only the columns that are needed."
+        )
     for line, cells in rows:
         if len(cells) > width:
             raise InputError(

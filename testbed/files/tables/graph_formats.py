@@ -7,9 +7,8 @@ from dataclasses import replace
 from testbed.errors import InputError
 from testbed.files.tables.table import Table, content
 from testbed.model.checks import shown
-from testbed.model.network.table import EdgeTable
+from testbed.model.network.table import EdgeTable, Row
 
-_HEADER = ("from", "to", "weight")
 _MARKET = re.compile(r"%+MatrixMarket\s+(.*)", re.I)
 _READABLE = re.compile(
     r"matrix\s+coordinate\s+(pattern|real|integer)\s+(general|symmetric)\s*", re.I
@@ -43,9 +42,14 @@ def formatted_edges(table: Table) -> EdgeTable | None:
                 "column. Give them names of their own, and remove the first line."
             )
         rows = replace(table, delimiter=" ").rows()  # A fourth column holds times.
-        return EdgeTable(list(_HEADER), [(line, cells[:3]) for line, cells in rows])
+        return _headed([(line, cells[:3]) for line, cells in rows])
     is_networkx = any(text.rstrip().endswith("}") for _, text in content(table.lines[:50]))
     return _networkx(table) if is_networkx and not table.is_sheet else None
+
+
+def _headed(rows: list[Row]) -> EdgeTable:
+    is_weighted = any(cells[2:] for _, cells in rows)
+    return EdgeTable(["from", "to", "weight"] if is_weighted else ["from", "to"], rows)
 
 
 def _matrix_market(table: Table, kind: str) -> EdgeTable:
@@ -60,7 +64,7 @@ def _matrix_market(table: Table, kind: str) -> EdgeTable:
             f"{table.place(line)} gives the size {shown(' '.join(size))}, and {len(rows):,} "
             "entries follow. A network needs a square matrix, with all its entries."
         )
-    return EdgeTable(list(_HEADER), list(rows))
+    return _headed(list(rows))
 
 
 def _networkx(table: Table) -> EdgeTable | None:

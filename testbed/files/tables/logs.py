@@ -13,10 +13,10 @@ from testbed.files.tables.archive import ARCHIVE_SUFFIXES, Archive
 from testbed.files.tables.reading import read_table, split_part
 from testbed.files.tables.summaries import data_rows
 from testbed.files.tables.table import Table
-from testbed.files.tables.times import has_timestamps, time_unit_of
+from testbed.files.tables.times import signal_headings, time_unit_of, timestamp_columns
 from testbed.linear.arrays import Array
 from testbed.model.checks import listed, located, shown, suggestion
-from testbed.model.headings import headings_for, split_unit
+from testbed.model.headings import split_unit
 from testbed.model.sizes import MAX_STEPS
 
 
@@ -84,27 +84,37 @@ def _as_table(source: Any, name: str) -> Table:
     return Table(lines.split("\n"), 0, ",", name, is_declared=True)
 
 
+def _clocks(table: Table, headings: Mapping[int, str]) -> list[int]:
+    """The columns that could be the time, the likeliest first. ``T`` is sooner a temperature."""
+    units = {i: time_unit_of(h) for i, h in headings.items() if split_unit(h)[0] not in ("T", "K")}
+    return [
+        *(index for index, unit in units.items() if unit not in (None, "step")),
+        *reversed(timestamp_columns(table)),
+        *(index for index, heading in headings.items() if heading.lower() == "timestamp"),
+        *(index for index, unit in units.items() if unit == "step"),
+    ]
+
+
 def _columns(table: Table, name: str, names: Sequence[str]) -> Log:
     header = table.header(names) or {}
     if not header:
         raise InputError(
             f"its columns have no names. Give each a heading, with {listed(names)} among them."
         )
-    found, column = headings_for(names, header.values()), {h: i for i, h in header.items()}
+    found, column = signal_headings(names, header.values()), {h: i for i, h in header.items()}
     for signal in names:
         if signal not in found:
             raise InputError(f"there is no column {shown(signal)}. {suggestion(signal, column)}")
     others = {index: h for index, h in header.items() if h not in found.values()}
-    clocks = [index for index, heading in others.items() if time_unit_of(heading) is not None]
-    clocks.sort(key=lambda index: time_unit_of(header[index]) == "step")
-    clocks += [index for index in reversed(others) if has_timestamps(table, index)]
-    clocks += [index for index, heading in others.items() if heading.lower() == "timestamp"]
-    values = data_rows(table, [column[found[signal]] for signal in names], clocks[:1])
+    clocks = _clocks(table, others)[:1]
+    values = data_rows(table, [column[found[signal]] for signal in names], clocks)
     units = tuple(
         "" if found[signal] == signal else split_unit(found[signal])[1] for signal in names
     )
     if clocks:
-        unit = "s" if has_timestamps(table, clocks[0]) else time_unit_of(header[clocks[0]]) or ""
+        unit = (
+            "s" if clocks[0] in timestamp_columns(table) else time_unit_of(header[clocks[0]]) or ""
+        )
         return Log(name, values[:, :-1], units, values[:, -1], unit)
     lines = [line for line, _ in table.rows()][: len(values)]
     return Log(

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +12,11 @@ from testbed.files.tables.cells import is_timestamp
 from testbed.files.tables.table import Table
 from testbed.linear.arrays import Array
 from testbed.model.checks import shown
-from testbed.model.headings import folded, split_unit
+from testbed.model.headings import folded, headings_for, split_unit
 
 DAY = 86_400
+#: The years 1995 to 2064, as a spreadsheet counts their days.
+SERIAL_DATES = (35_000, 60_000)
 
 _TIME = re.compile(r"(time|elapsed(?: time)?|zeit|t|step|k)(?:_(ms|s|sec|min|h))?")
 _TIME_OF_DAY = re.compile(r"([0-9]{1,4}):([0-9]{2}):([0-9]{2}(?:\.[0-9]*)?)(?: ?([AP])M)?", re.I)
@@ -27,14 +30,28 @@ def time_unit_of(heading: str) -> str | None:
     return None
 
 
-def has_timestamps(table: Table, column: int) -> bool:
-    return any(map(is_timestamp, next(table.rows())[1][column : column + 1]))
+def signal_headings(names: Sequence[str], headings: Iterable[str]) -> dict[str, str]:
+    """The heading of each signal that has one. The time ``t`` is no temperature ``T``."""
+    eligible = [h for h in headings if time_unit_of(h) is None or {h, split_unit(h)[0]} & {*names}]
+    return headings_for(names, eligible)
+
+
+def timestamp_columns(table: Table) -> list[int]:
+    return [index for index, cell in enumerate(next(table.rows())[1]) if is_timestamp(cell)]
 
 
 def read_times(table: Table, column: int) -> Array:
     """A column of numbers as it is, or one of timestamps as seconds since the first."""
-    if not has_timestamps(table, column):
-        return replace(table, has_gaps=False).numbers([column])[:, 0]
+    if column not in timestamp_columns(table):
+        times = replace(table, has_gaps=False).numbers([column])[:, 0]
+        start, step = times[0], times[min(1, len(times) - 1)] - times[0]
+        is_bare = not split_unit((table.header() or {}).get(column, ""))[1]
+        if is_bare and SERIAL_DATES[0] < start < SERIAL_DATES[1] and 0 < step < 1:
+            table.note(
+                f"the times start at {start:.6f}. If they are a spreadsheet's dates, head their "
+                "column time (d)."
+            )
+        return times
     rows = [(line, "".join(cells[column : column + 1])) for line, cells in table.rows()]
     cells = [re.sub(r"(?<=:[0-9]{2}),", ".", cell) for _, cell in rows]
     seconds = _of_day(cells) if _TIME_OF_DAY.fullmatch(cells[0]) else _of_dates(cells)

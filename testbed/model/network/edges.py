@@ -22,7 +22,7 @@ Weight: TypeAlias = float | str
 _Arcs: TypeAlias = dict[tuple[str, str], list[Weight]]
 
 #: What spreadsheets, in many languages, and programs write for a value that they lack.
-MISSING = re.compile(r"#(?:\w/\w|NV|[^\W\d_]+/0!|¡?¿?[^\W\d_]+[!?])|n/a|nan|<na>|null", re.I)
+_MISSING = re.compile(r"#(?:\w/\w|NV|[^\W\d_]+/0!|¡?¿?[^\W\d_]+[!?])|n/a|nan|<na>|null", re.I)
 #: These often mean the same, but may be names.
 _PERHAPS_MISSING = ("NA", "None", "-", "?")
 
@@ -129,10 +129,10 @@ def _arcs(edges: list[Listed], nominal: Mapping[str, float], table: EdgeTable) -
     for edge in edges:
         key = f"network.edges ({edge.place})"
         source, sink = (node_names([node], key)[0] for node in (edge.source, edge.sink))
-        for node in filter(MISSING.fullmatch, (source, sink)):
+        for cell in filter(_MISSING.fullmatch, (source, sink, str(edge.weight))):
             raise InputError(
-                f"{key} has the node {shown(node)}, which marks a missing value, as from a lookup "
-                "that failed. Give the node's name."
+                f"{key} holds {shown(cell)}, which marks a missing value, as from a lookup that "
+                "failed. Give the true one."
             )
         nodes |= {source, sink}
         if len(nodes) > MAX_BLOCK_STATES:
@@ -157,14 +157,14 @@ def _arcs(edges: list[Listed], nominal: Mapping[str, float], table: EdgeTable) -
 def _note_doubtful_names(nodes: Iterable[str], table: EdgeTable) -> None:
     alike = defaultdict(list)
     for node in nodes:
-        alike["".join(folded(node).split()).lstrip("0")].append(node)
+        alike["".join(folded(node).split()).lstrip("0").rstrip(".,;:")].append(node)
         if node in _PERHAPS_MISSING:
             text = f"{shown(node)} is read as a node. If it marks a missing value, give the name."
             table.note(text, "missing_node", "caution")
     if groups := [" and ".join(map(shown, group)) for group in alike.values() if group[1:]]:
         table.note(
             f"{listed(groups)} are read as different nodes, though they differ only in case, "
-            "width, spaces or leading zeros. If they are one node, write them alike.",
+            "width, spaces, leading zeros or a last stop. If they are one node, write them alike.",
             "similar_nodes",
             "caution",
         )

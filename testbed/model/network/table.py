@@ -12,6 +12,7 @@ from testbed.errors import InputError
 from testbed.model.checks import counted, listed, located, number, shown, suggestion
 from testbed.model.entries.expressions import NAME, Expression
 from testbed.model.headings import heading_for, split_unit
+from testbed.model.network.counting import are_line_numbers, is_count_line
 from testbed.notes import Note, Severity
 
 _END = (
@@ -38,7 +39,6 @@ _ASIDE = re.compile(
     r"|(?:remark|comment|note)s?|description|unnamed: 0",
     re.I,
 )
-_WHOLE = re.compile(r"[0-9]{1,15}")
 
 #: A row's number, as its user counts it, and its cells.
 Row: TypeAlias = tuple[int, Sequence[Any]]
@@ -116,9 +116,8 @@ class EdgeTable:
         """The edges. ``known`` are the names, other than its columns, that a weight may use."""
         if not self.rows:
             raise InputError("it holds no edge. Give a row for each: from, to and any weight.")
-        if not named_ends(self.header) and len(self.rows) > 2 and self._is_counts():
-            place = self.place(self.rows.pop(0)[0])
-            self.note(f"{place} is read as the numbers of nodes and edges.", "count_line")
+        if not named_ends(self.header) and len(self.rows) > 2:
+            self._drop_count_line()
         ends = self._chosen_ends(columns) if columns is not None else self._found_ends()
         if len(self.rows) > 1 and self._is_units(ends):
             self.note(f"{self.place(self.rows.pop(0)[0])} is read as units.", "units_row")
@@ -179,7 +178,7 @@ class EdgeTable:
         free = self._free()
         if len(free) < 2 and len(self.header) == 2:
             free = [0, 1]
-        if len(free) > 2 and self._numbers_the_lines(*free[:3]):
+        if len(free) > 2 and self._numbers_the_lines(free):
             self.note("the first column is read as the numbers of the lines.", "line_numbers")
             self.header = ["" if i == free[0] else name for i, name in enumerate(self._names)]
             free = free[1:]
@@ -193,44 +192,31 @@ class EdgeTable:
             )
         return free[:2]
 
-    def _numbers_the_lines(self, *columns: int) -> bool:
-        """Whether the first column counts the rows, and the next two are likelier to be nodes."""
-        first, second, third = map(self._texts, columns)
-        counts = ([str(start + index) for index in range(len(first))] for start in (0, 1))
-        is_edges = bool(set(second) & set(third)) and all(map(str.__ne__, second, third))
-        if first not in counts or len(first) < 3 or not is_edges:
+    def _numbers_the_lines(self, free: list[int]) -> bool:
+        found = are_line_numbers(*map(self._texts, free[:3]))
+        remedy = "Say which columns hold the nodes: network.columns = [1, 2] or [2, 3]."
+        if found == "unclear" and len(free) == 3:
+            raise InputError(
+                "its first column counts up by one, so it could hold nodes or the numbers of the "
+                f"lines. {remedy}"
+            )
+        if found == "unlikely" and len(free) == 3:
+            text = f"the first column is read as nodes, though it could number the lines. {remedy}"
+            self.note(text, "line_numbers", "caution")
             return False
-        if any(map(str.__eq__, first, second)) or not set(first) & set(second):
-            return True  # As a node, a line's number would be joined to itself, or to no other.
-        if second[:-1] == first[1:] or not all(map(_WHOLE.fullmatch, third)):
-            return False  # A chain or a ring, or weights that are no nodes.
-        raise InputError(
-            "its first column counts up by one, so it could hold nodes or the numbers of the "
-            "lines. Say which columns hold the nodes: network.columns = [1, 2] or [2, 3]."
-        )
+        return found != "no"
 
-    def _is_counts(self) -> bool:
-        """Whether the first row counts the nodes and the edges, as ``5 6`` or ``5 5 6``."""
+    def _drop_count_line(self) -> None:
         first, *rest = ([_text(cell) for cell in cells if cell != ""] for _, cells in self.rows)
-        if len(first) not in (2, 3) or not all(map(_WHOLE.fullmatch, first)):
-            return False
-        counts = [int(cell) for cell in first[1:] if first[2:] and first[0] == first[1]]
-        counts, edges = counts or [int(cell) for cell in first[:2]], len(rest)
-        pairs = {frozenset(cells[:2]) for cells in rest}
-        nodes = frozenset().union(*pairs)
-        is_counted = counts[0] >= len(nodes) and counts[1] in (edges, len(pairs), 2 * edges)
-        if all(len(cells) != len(first) for cells in rest):
-            return edges in counts or is_counted
-        is_new = not nodes.issuperset(first[:2])
-        if is_counted or (is_new and counts == [edges, len(nodes)]):
-            if is_new or first[0] == first[1] or frozenset(first[:2]) in pairs:
-                return True
-        elif not (is_new and counts[0] == len(nodes) < counts[1] - 1 and first[0] in nodes):
-            return False
-        raise InputError(
-            f"{self.place(self.rows[0][0])} ({' '.join(first)}) could be an edge, or the numbers "
-            "of nodes and edges. Remove it if it counts them, or else head the columns from and to."
-        )
+        place, found = self.place(self.rows[0][0]), is_count_line(first, rest)
+        if found == "unclear":
+            raise InputError(
+                f"{place} ({' '.join(first)}) could be an edge, or the numbers of nodes and edges. "
+                "Remove it if it counts them, or else head the columns from and to."
+            )
+        if found == "yes":
+            self.note(f"{place} is read as the numbers of nodes and edges.", "count_line")
+            del self.rows[0]
 
     def _is_units(self, ends: list[int]) -> bool:
         """Whether the first row has no number, and neither of its ends is met again."""
@@ -259,8 +245,9 @@ class EdgeTable:
             )
 
     def _found_weights(self, ends: list[int]) -> list[Any]:
-        names, free = self._names, self._free(ends)
-        chosen = [index for index in free if WEIGHT.fullmatch(names[index])] or free
+        names = self._names
+        chosen = [i for i, name in enumerate(names) if WEIGHT.fullmatch(name) and i not in ends]
+        chosen = chosen or self._free(ends)
         if len(chosen) > 1:
             raise InputError(
                 f"it has the columns {listed(names[index] for index in chosen)} beside the nodes. "
@@ -278,8 +265,8 @@ class EdgeTable:
             )
         if "" in values:
             self.note(
-                f"{self.place(self.rows[values.index('')][0])} has no weight, though other rows "
-                "have. It counts as 1.",
+                f"{self.place(self.rows[values.index('')][0])} has no weight. Each edge "
+                "without one counts as 1.",
                 "missing_weight",
                 "caution",
             )

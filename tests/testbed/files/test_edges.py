@@ -140,7 +140,7 @@ def test_a_node_may_start_with_a_hash(table_file, no_notes, text):
     assert len(read(table_file(text)).edges) == 3
 
 
-@pytest.mark.parametrize("text", ["1,2,3\n2,3,5\n3,4,2", "1,2,1\n2,4,1\n3,4,1", "4,3\n3,2\n2,1"])
+@pytest.mark.parametrize("text", ["1,2,3\n2,3,3\n3,4,2", "1,2,1\n2,4,1\n3,4,1", "4,3\n3,2\n2,1"])
 def test_honest_edges_stay_whole(table_file, no_notes, text):
     wanted = [(a, b, float(w[0]) if w else 1) for a, b, *w in (r.split(",") for r in text.split())]
     assert list(read(table_file(text)).edges) == wanted
@@ -152,6 +152,7 @@ def test_honest_edges_stay_whole(table_file, no_notes, text):
         ("from,to\nPump,4\npump,4", "", "similar_nodes"),
         ("from,to\n1,4\n1,４", "", "similar_nodes"),
         ("from,to\n1,4\nNA,4", "", "missing_node"),
+        ("1,2,3\n2,3,5\n3,4,2", "", "line_numbers"),
         ("1,2,0.5\n2,4", "", "missing_weight"),
         (lines("{a},{b}") + "2,1", "", "partly_both_ways parallel_lines"),
         ("% asym positive\n1 4", "directed = false", "direction"),
@@ -192,6 +193,7 @@ def test_what_may_be_a_mistake_is_noted(tmp_path, text, keys, notes):
         ("%%MatrixMarket matrix coordinate real general\n4 4 1\n1 4 2", "", "are directed"),
         ("%%MatrixMarket matrix coordinate real general\n4 4 2\n1 4 2", "", "all its entries"),
         ("%%MatrixMarket matrix array real general\n1 1\n4", "", "Only real coordinate"),
+        pytest.param("1 4\n" * 300 + "1 4 " * 600, "", "1,200 cells", id="one long line"),
         pytest.param("1-4\n" * 200_000, "", "no row with two nodes", id="one column"),
     ],
 )

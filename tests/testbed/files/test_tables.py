@@ -6,6 +6,7 @@ import pytest
 
 from testbed import InputError, load, read_draws
 from testbed.files.results import read_timed_trace, read_trace
+from testbed.files.tables import read_log
 
 DRAWS = [2.1, 1.8, 2.0, 2.4, 1.7]
 ROWS = "lot,k\na,2.1\nb,1.8\nc,2.0\nd,2.4\ne,1.7\n"
@@ -286,3 +287,18 @@ def test_a_header_of_numbered_nodes_is_no_step(table_file, text):
     assert read_trace(table_file(text), ["1", "3"]).tolist() == [[2.5, 0.5]]
     with pytest.raises(InputError, match="could be data, or a header that names"):
         read_trace(table_file("3,1\n0,2"), ["1", "3"])
+
+
+def test_times_are_not_misread(table_file):
+    with pytest.raises(InputError, match="no column for the open channel 'T'"):
+        read_trace(table_file("t,q\n0,1\n1,2"), ["T", "q"])
+    with pytest.warns(UserWarning, match="a spreadsheet's dates"):
+        read_trace(table_file("time,q\n45413.5,1\n45413.501,2"), ["q"])
+    log = read_log(table_file("T (K),q,step,Time\n300,1,1,0\n299,2,2,5"), ["q"])
+    assert log.times.tolist() == [0, 5]
+
+
+def test_an_endless_line_is_refused(tmp_path):
+    (tmp_path / "t.csv").write_text("1.5," * 300_000)
+    with pytest.raises(InputError, match="a line of 1,200,000 characters"):
+        read_trace(tmp_path / "t.csv", ["A1"])
