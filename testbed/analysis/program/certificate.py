@@ -22,6 +22,8 @@ from testbed.linear.regulator import stabilising_gain
 ROUNDING, REAL = 1e-11, 1e-7
 # The share of their terms to which the multipliers must meet their equations.
 CHECKED = 1e-9
+# Without a solver, the multipliers are written out for 2 to this power of steps.
+DOUBLINGS = 7
 # A zero this near the circle counts as on it, as a double zero is known little better.
 ON_CIRCLE = 1e-6
 
@@ -207,20 +209,20 @@ class Certificate:
         total += remainder.others(costates[-1])
         return total if total >= 0 else math.inf
 
-    def rough_bounds(self, rows: Array) -> Array:
-        """Loose bounds on the size of many rows at once, none of which has an obstacle."""
+    def sizes(self, rows: Array) -> Array:
+        """Bounds on the size of many rows at once, with no solver. None may have an obstacle."""
         if self._feedback is None:
             return np.full(len(rows), math.inf)
+        gain, free_part, back, remainder = self._feedback
         given = self._given(self._hidden)
         own = rows @ (_inverse(given @ self._unit_rows.T)[0] @ given).T / self._sizes
-        own -= own @ self._feedback.free_part.T
+        own -= own @ free_part.T
         costates = (rows - own @ self._rows)[:, self._inputs :] @ self._bounded
-        later = self._feedback.remainder.whole(costates)
-        return np.asarray(
-            np.nan_to_num(
-                np.abs(own) @ self._constraints.extent + later, nan=math.inf, posinf=math.inf
-            )
-        )
+        for _ in range(DOUBLINGS):
+            gain, back = np.vstack([gain, gain @ back]), back @ back
+        earlier = np.hstack([own, costates @ gain.T]).reshape(len(rows), 1 + 2**DOUBLINGS, -1)
+        sizes = self._constraints.most(earlier) + remainder.whole(costates @ back.T)
+        return np.where(sizes >= 0, sizes, math.inf)
 
     def _own_step(
         self, row: Array, rough: Array, loose: tuple[Array, Array] | None

@@ -88,6 +88,13 @@ class Constraints:
         sums = np.where(is_total, energies.cumsum(axis=0), self.sums(energies))
         return int(np.logical_and.accumulate((sums <= 1).all(axis=1)).sum())
 
+    def most(self, multipliers: Array) -> Array:
+        """A quick bound on ``|Σ multipliers × signals|``, for multipliers (case, step, signal)."""
+        total = (np.abs(multipliers) @ (self.extent * ~self.is_grouped)).sum(axis=1)
+        for window, energies in zip(self.windows, (multipliers**2 @ self.members).T, strict=True):
+            total += _block_lengths(energies, window).sum(axis=0)
+        return np.asarray(total)
+
     def support(self, multipliers: Array, outside: Array, hint: tuple[Array, Array]) -> float:
         """A bound on ``Σ multipliers × signals`` over all runs, where no end is missing.
 
@@ -100,15 +107,19 @@ class Constraints:
         energies = multipliers**2 @ self.members
         energies[0] += outside
         for group, window in enumerate(self.windows):
-            starts = np.arange(0, len(energies), window or len(energies))
-            best = np.sqrt(np.add.reduceat(energies[:, group], starts)).sum()
+            best = _block_lengths(energies[:, group], window).sum()
             if window not in (None, 1):
                 # By Cauchy and Schwarz, any weights give a bound. Those of windows side by side
                 # are added, to carry what the hint leaves over.
                 left_over = (multipliers - hint[0]) ** 2 @ self.members[:, group]
-                blocks = np.sqrt(np.add.reduceat(left_over, starts)) / 2 + np.finfo(float).tiny
+                blocks = _block_lengths(left_over, window) / 2 + np.finfo(float).tiny
                 carried = self.spread(hint[1])[:, group] + blocks.repeat(window)[: len(energies)]
                 weight = hint[1][:, group].sum() + blocks.sum()
                 best = min(best, math.sqrt(weight * (energies[:, group] / carried).sum()))
             total += best
         return float(total)
+
+
+def _block_lengths(energies: Array, window: int | None) -> Array:
+    """The root of the energy in windows that lie side by side."""
+    return np.sqrt(np.add.reduceat(energies, np.arange(0, len(energies), window or len(energies))))

@@ -18,8 +18,10 @@ from testbed.model.scenario import Scenario
 from testbed.options import choice
 from testbed.threads import one_thread
 
-# The gap between the attack and its bound that is aimed for: on one plant, and on each of many.
-TOLERANCE, SAMPLE_TOLERANCE = 1e-3, 1e-2
+# The gap that is aimed for between an attack and its bound: before the alarm, and if it must end.
+# An attack that ends nears its bound slowly, long after that bound has settled. So each of many
+# plants stops early. The plant that they start from goes a little further, so that few need more.
+ALONE, SAMPLE, GUIDE = (1e-3, 1e-3), (1e-2, 3e-2), (7e-3, 2e-2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,14 +103,14 @@ class Program:
         stable = poles_of(loops.step[..., loops.step.shape[2] - states :], continuous=False).stable
         limits = watched(scenario, scenario.bands(values), energy, whitening)
 
-        def plant(index: int, tolerance: float, guide: Plant | None) -> Plant | None:
+        def plant(index: int, gaps: tuple[float, float], guide: Plant | None) -> Plant | None:
             if not stable[index]:
                 return None
-            return Plant(loops.pick(index), limits[index], self._channels, tolerance, guide)
+            return Plant(loops.pick(index), limits[index], self._channels, gaps, guide)
 
-        self._guide: Plant | None = like._guide if like else plant(0, 0.7 * SAMPLE_TOLERANCE, None)
+        self._guide: Plant | None = like._guide if like else plant(0, GUIDE, None)
         is_alone = like is None and len(values) == 1
-        settings = (TOLERANCE, None) if is_alone else (SAMPLE_TOLERANCE, self._guide)
+        settings = (ALONE, None) if is_alone else (SAMPLE, self._guide)
         self._plants = [plant(index, *settings) for index in range(len(values))]
 
     def furthest(
@@ -131,8 +133,8 @@ class Program:
         def push(plant: Plant, loose: Loose) -> tuple[Push, float]:
             if horizon is None:
                 return plant.push(output, side, ends, loose, enough), 0.0
-            step = (horizon - 1) // (1 + ends)
-            fixed = plant.row(output, side), step, horizon - 1 - step, ends, plant.tolerance
+            step = 3 * (horizon - 1) // 4 if ends else horizon - 1
+            fixed = plant.row(output, side), step, horizon - 1 - step, ends, plant.gaps[ends]
             return plant.loop().at_horizon(*fixed, enough=enough or math.inf), 0.0
 
         return [self._extreme(plant, push, horizon is None) for plant in self._plants]
@@ -175,7 +177,7 @@ class Program:
         parts = plant.outputs // self._outputs - 1
         row = plant.row(output + round(fraction * parts) * self._outputs, side)
         with one_thread, np.errstate(all="ignore"):
-            found = plant.loop().soonest(row, level, plant.tolerance)
+            found = plant.loop().soonest(row, level, plant.gaps[0])
         return found and self._extreme(plant, lambda *_: (found, fraction), False)
 
     def _extreme(

@@ -19,6 +19,8 @@ from testbed.linear.system import Matrices
 
 # An attack stays this share inside every limit, so that another order of rounding sounds no alarm.
 MARGIN = 1e-6
+# The solver's own gap is at most this, as all of it passes into the bound.
+SOLVER_GAP = 3e-3
 # The horizon grows by this factor, from the first to the last of these.
 GROWTH, SHORTEST, LONGEST = 1.6, 24, 40_000
 # It grows by that factor squared until the bound is within this many times the attack's value.
@@ -158,7 +160,9 @@ class Loop:
         stages = Stages(
             self.step[None], self.rows[None], self.constraints, self.ending if ends else None
         )
-        solution = solve(stages, objective, tolerance / 3, start=start, enough=enough)
+        solution = solve(
+            stages, objective, min(tolerance / 3, SOLVER_GAP), start=start, enough=enough
+        )
         # The solver's own record of the run is not trusted.
         (B, A), attack = np.hsplit(self.step, [self.inputs]), solution.inputs
         states = states_of(A, np.vstack([np.zeros(len(A)), attack @ B.T]))

@@ -21,13 +21,19 @@ SOLVED_PARTS = 16
 class Plant:
     """A plant in scaled units. Its objectives are the outputs, and then the unclipped signals.
 
-    ``guide`` is a neighbouring plant, whose solutions this one starts from.
+    ``gaps`` are the tolerances before the alarm, and for attacks that end. ``guide`` is a
+    neighbouring plant, whose solutions this one starts from.
     """
 
     def __init__(
-        self, loop: Loops, watched: Watched, channels: int, tolerance: float, guide: "Plant | None"
+        self,
+        loop: Loops,
+        watched: Watched,
+        channels: int,
+        gaps: tuple[float, float],
+        guide: "Plant | None",
     ) -> None:
-        self.tolerance, self.guide, self.channels = tolerance, guide, channels
+        self.gaps, self.guide, self.channels = gaps, guide, channels
         self._watched, self._clipped, self.outputs = watched, loop.clipped, len(loop.outputs)
         inputs, rows = channels + len(loop.clipped), watched.picker @ loop.signals
         scaled = scale(matrices(loop.step, loop.outputs[:: 1 + len(loop.outputs) // 32], rows))
@@ -61,7 +67,7 @@ class Plant:
     ) -> Push:
         guide = partial(self.guide.guiding, objective, side, ends, loose) if self.guide else None
         row = self.row(objective, side, loose)
-        return self.loop(loose).furthest(row, ends, self.tolerance, guide, enough)
+        return self.loop(loose).furthest(row, ends, self.gaps[ends], guide, enough)
 
     def guiding(self, objective: int, side: int, ends: bool, loose: Loose) -> Push:
         """As :meth:`push`, but kept for the next to ask."""
@@ -125,7 +131,7 @@ class Plant:
             for quarter in range(4):
                 bound_at(parts * quarter // 4)
         else:
-            bound = _bound_over(loop, rows, bound_at, self.tolerance, enough)
+            bound = _bound_over(loop, rows, bound_at, self.gaps[0], enough)
         part = max(pushes, key=lambda part: pushes[part].reached)
         if pushes[part].reached == math.inf:
             reason = pushes[part].reason
@@ -154,22 +160,23 @@ def _bound_over(
     jump = rows[0, loop.inputs :] @ loop.step - rows[-1]
     jumps = rows[0, : loop.inputs].any() or np.abs(jump).max() > ROUNDING * np.abs(rows).max()
     known[0] = bound_at(0) if jumps else known[parts]
-    # This covers what a row does between two neighbours, a kink from a dead time included.
-    bends = np.pad(loop.certificate.rough_bounds(np.diff(rows, 2, axis=0)), 2, "edge")
-    bends = np.max([bends[:-2], bends[1:-1], bends[2:]], axis=0) / 2
+    # Between two neighbours a row strays by an eighth of its second difference, or at a dead
+    # time's kink by up to a quarter of those on both sides. At an end there is only one.
+    bends = loop.certificate.sizes(np.diff(rows, 2, axis=0))
+    bends = np.convolve(np.r_[3 * bends[0], bends, 3 * bends[-1]], [0.25, 0.25], "valid")
     bound, spans = max(known.values()), [(0, parts)]
     while spans and bound < math.inf:
         first, last = spans.pop()
         span, middle = slice(first, last + 1), (first + last) // 2
         strays = rows[span] - np.linspace(rows[first], rows[last], last - first + 1)
         line = np.linspace(known[first], known[last], len(strays))
-        line += loop.certificate.rough_bounds(strays)
+        line += loop.certificate.sizes(strays)
         if enough is None:
             is_tight = line.max() <= max(known.values()) * (1 + tolerance)
         else:
             is_tight = not max(known.values()) <= enough < line.max()
         if is_tight or len(strays) <= 1 + parts // SOLVED_PARTS:
-            bound = max(bound, float(np.max(line + bends[span])))
+            bound = max(bound, float(np.max(np.maximum(line[1:], line[:-1]) + bends[first:last])))
         else:
             known[middle] = bound_at(middle)
             bound = max(bound, known[middle])

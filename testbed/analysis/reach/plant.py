@@ -11,7 +11,7 @@ from testbed.analysis.gain import escape_note, gain
 from testbed.analysis.problem import Problem
 from testbed.analysis.program import Extreme, Program
 from testbed.analysis.reach.alarm import Alarm
-from testbed.analysis.reach.peaks import Peaks, continuous_peaks, outputs_of, peaks
+from testbed.analysis.reach.peaks import WORST_ERROR, Peaks, continuous_peaks, outputs_of, peaks
 from testbed.analysis.reach.signal import FRACTION, Push, push
 from testbed.errors import NumericalError, UnstableLoopError
 from testbed.linear.arrays import Array
@@ -66,8 +66,11 @@ def watched_problem(scenario: Scenario, alarm: Alarm, values: Array) -> Problem:
     return replace(problem, given=alarm.watched(scenario, values))
 
 
-def _as_peaks(extremes: list[list[Extreme]]) -> Peaks:
-    """The program's results, by output and then by plant. Each is what an attack reaches."""
+def _as_peaks(extremes: list[list[Extreme]], *, sampled: bool = False) -> Peaks:
+    """The program's results, by output and then by plant. Each is what an attack reaches.
+
+    A sampled plant's attack is cut short, and its bound is then the nearer to the peak.
+    """
     found = Peaks.unstable((len(extremes[0]), len(extremes)))
     for output, column in enumerate(extremes):
         for plant, one in enumerate(column):
@@ -79,7 +82,8 @@ def _as_peaks(extremes: list[list[Extreme]]) -> Peaks:
                 found.outcome[plant, output] = Outcome.FAILED
             else:
                 gap = one.linear_bound / one.reached - 1 if one.reached else 0.0
-                found.put((plant, output), one.reached, gap, Outcome.BOUNDED)
+                peak = one.linear_bound if sampled and gap < WORST_ERROR else one.reached
+                found.put((plant, output), peak, gap, Outcome.BOUNDED)
     return found
 
 
@@ -106,7 +110,9 @@ class SampledPeaks:
                 found = formula_peaks(problem, self.alarm, sampled=True)
             else:
                 program = program_of(scenario, self.alarm, distinct)
-                found = _as_peaks(list(map(program.peaks, range(len(scenario.output_names)))))
+                found = _as_peaks(
+                    list(map(program.peaks, range(len(scenario.output_names)))), sampled=True
+                )
         records = np.empty(len(distinct), record_type(scenario))
         records["peak"], records["error"], records["outcome"] = vars(found).values()
         return records[back.ravel()]
