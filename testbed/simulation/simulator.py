@@ -371,6 +371,8 @@ class Simulator:
             None,
             Detector(E=np.zeros((0, self.widths["y"])), alarm="none"),
             parameters=scenario.parameters,
+            definitions=scenario.definitions,
+            operating_point=scenario.given_operating_point,
             sample_time=self.step / parts,
         )
         fine = Simulator(alone, self.values).run(received.repeat(parts, 1), tail=False, keep=True)
