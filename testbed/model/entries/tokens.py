@@ -22,7 +22,7 @@ _LOWERED = str.maketrans("⁻" + RAISED_DIGITS, "-0123456789")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     rf"|(?P<raised>⁻?[{RAISED_DIGITS}]+)"
-    rf"|(?P<name>[sz](?=[{RAISED_DIGITS}])|{NAME})"
+    rf"|(?P<name>{NAME})"
     r"|(?P<operator>\*\*|[-+*/^(),])|(?P<other>\S)"
 )
 
@@ -30,6 +30,10 @@ _TOKEN = re.compile(
 class _Token(NamedTuple):
     kind: str
     text: str
+
+    @property
+    def is_variable(self) -> bool:
+        return self.text.rstrip(RAISED_DIGITS) in VARIABLES
 
     @property
     def ends_value(self) -> bool:
@@ -48,7 +52,7 @@ def tokenise(text: str) -> tuple[str, dict[str, float | str]]:
 
     Examples
     --------
-    >>> tokenise("12s²")
+    >>> tokenise("12s^2")
     ('v0 * v1 ** v2', {'v0': 12.0, 'v1': 's', 'v2': 2.0})
     """
     if len(text) > MAX_EXPRESSION_LENGTH:
@@ -68,7 +72,7 @@ def tokenise(text: str) -> tuple[str, dict[str, float | str]]:
 
 def _with_products(tokens: list[_Token]) -> list[_Token]:
     """Put ``*`` between two values, where a transfer function can mean nothing else."""
-    is_transfer = any(token.text in VARIABLES for token in tokens)
+    is_transfer = any(token.is_variable for token in tokens)
     result = [_Token("operator", "(")]
     # For each open bracket, its operators since the last one that starts a plain factor.
     pending = [""]
@@ -76,7 +80,7 @@ def _with_products(tokens: list[_Token]) -> list[_Token]:
         previous = result[-1]
         if token.kind == "other":
             raise InputError(f"holds {token.text!r}, which is not arithmetic. {GRAMMAR}")
-        is_call = token.text == "(" and previous.kind == "name" and previous.text not in VARIABLES
+        is_call = token.text == "(" and previous.kind == "name" and not previous.is_variable
         if previous.ends_value and token.starts_value and not is_call:
             if not is_transfer or token.kind == "number":
                 raise InputError(

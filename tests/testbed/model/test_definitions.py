@@ -84,8 +84,8 @@ def test_definitions_serve_in_a_network():
 
 
 def test_a_parameter_keeps_a_name_that_could_mean_something_else():
-    laws = {"e": Uniform(0.5, 0.5), "max": Uniform(2, 2), "w²": Uniform(3, 3), "v": Uniform(4, 4)}
-    loop = {"A": "e^2", "B": "max(max, 1)", "Cp": "w²", "Cr": "v²"}
+    laws = {"e": Uniform(0.5, 0.5), "max": Uniform(2, 2), "s²": Uniform(3, 3), "v": Uniform(4, 4)}
+    loop = {"A": "e^2", "B": "max(max, 1)", "Cp": "s²", "Cr": "v²"}
     found = testbed.closed_loop(Scenario.from_loop(loop, parameters=laws))
     assert [M.item() for M in (found.A, found.B, found.Cp, found.Cr)] == [0.25, 2, 3, 16]
 
