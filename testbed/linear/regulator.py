@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import scipy.sparse
 
 from testbed.linear.arrays import Array, spectral_abscissa, spectral_radius
 
@@ -89,7 +88,9 @@ def _gain_by_steps(A: Array, B: Array, Q: Array, R: Array) -> Array | None:
     weighed = np.flatnonzero(Q.any(axis=0))
     if np.count_nonzero(A) > SPARSE * n or len(weighed) > SPARSE:
         return None
-    moved = scipy.sparse.csr_array(A.T)
+    from scipy.sparse import csr_array
+
+    moved = csr_array(A.T)
     L, M = np.eye(n)[:, weighed], Q[np.ix_(weighed, weighed)]
     BPA, cost = np.zeros(B.T.shape), 0.0
     with np.errstate(all="ignore"):
