@@ -24,6 +24,13 @@ STANDARD_ERRORS, PIECES = 4, 20
 # A threshold that fewer alarms than this pass is given with its interval, at this confidence.
 FEW_ALARMS, CONFIDENCE = 10, 0.9
 
+BURSTS = Note(
+    "The log is like the model in size, offset and whiteness, and yet alarms far more often. Its "
+    "residual has spikes or bursts, which Gaussian noise lacks.",
+    "log_bursts",
+    "caution",
+)
+
 
 class LoggedResidual(NamedTuple):
     """One residual in a log and in the model, whose figures are NaN if it has no noise.

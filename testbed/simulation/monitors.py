@@ -97,7 +97,8 @@ class Monitor(Result):
 
     def to_json(self) -> dict[str, Any]:
         names = ("threshold", "false_alarm_rate", "window", "bias")
-        document = {"alarm": self.kind} | {name: getattr(self, name) for name in names}
+        kind = "none" if math.isnan(self.threshold) else self.kind
+        document = {"alarm": kind} | {name: getattr(self, name) for name in names}
         if self.residuals or self.alarms:
             document |= {
                 "model_threshold": self.model_threshold,
@@ -231,6 +232,8 @@ def calibrate(
     logged = replay(scenario, log, scenario.point(at))
     monitor = _from_log(monitor, logged.residual, progress)
     residuals, notes = log_findings.compared(scenario.residual_names, logged.residual, covariances)
+    if not (notes or monitor.notes) and (monitor.measured_rate or 0) > 2 * rate:
+        notes = [log_findings.BURSTS]
     monitor = replace(monitor, residuals=residuals, notes=(*notes, *monitor.notes))
     return _with_alarms(monitor, scenario, logged, at)
 

@@ -2,9 +2,11 @@
 
 import errno
 import io
+import json
 import signal
 import sys
 import threading
+import warnings
 
 import numpy as np
 import pytest
@@ -55,7 +57,9 @@ def test_a_result_that_cannot_be_printed_is_still_written(monkeypatch, code, sta
 
     written = []
     monkeypatch.setattr(sys, "stdout", Failing())
-    assert status_of(lambda: written.append(terminal.table([("a", "b")]))) == status
+    assert (
+        status_of(lambda: written.append((terminal.table([("a", "b")]), terminal.say()))) == status
+    )
     assert written
 
 
@@ -89,3 +93,16 @@ def test_a_silent_command_shows_that_it_is_working(monkeypatch, is_terminal):
     shown = sys.stderr.getvalue()
     assert shown.lstrip("\r").startswith("working: ")
     assert (" \rdone\n" if is_terminal else "so far\ndone\n") in shown
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_readers_note_is_shown_once_and_joins_the_json(capsys):
+    def command():
+        warnings.warn("Lines were added.", stacklevel=1)
+        terminal.emit({"notes": ["Another."]})
+        terminal.warn(["Lines were added."])
+
+    assert status_of(command) == 0
+    shown = capsys.readouterr()
+    assert json.loads(shown.out) == {"notes": ["Another.", "Lines were added."]}
+    assert shown.err == "Note: Lines were added.\n"

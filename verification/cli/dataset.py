@@ -39,12 +39,16 @@ def dataset(
     json: o.Json = False,
 ) -> None:
     """Write labelled runs, to test or train a detector."""
-    from testbed.files.results import read_trace
+    from testbed.files.results import read_timed_trace
+    from testbed.simulation.conditions import note_other_step
 
     files = signal or []
     o.check_targets(out, None, inputs=tuple(files))
     model = o.scenario(scenario, actuators, sensors, residuals)
-    own = {file.stem: read_trace(file, model.channels) for file in files}
+    own = {}
+    for file in files:
+        own[file.stem], step = read_timed_trace(file, model.channels, model.time_unit)
+        note_other_step(model, step)
     if len(own) < len(files):
         raise testbed.InputError("--signal: two files have the same name, which labels their runs.")
     with progress() as report:

@@ -35,7 +35,9 @@ SIGNALLED = 128
 # Without a terminal, progress is a plain line at most this often.
 PLAIN_SECONDS = 2.0
 
+# The notes that this command has shown, and those of them that came as warnings, as a reader's do.
 _said: set[str] = set()
+_warned: list[str] = []
 
 
 def say(text: str = "") -> None:
@@ -74,6 +76,7 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
     def run(*args: Any, **kwargs: Any) -> None:
         stopped_by, screen.failure = int(signal.SIGINT), None
         _said.clear()
+        _warned.clear()
 
         def stop(number: int, frame: Any) -> None:
             """Ctrl-C's own handler is called, as a command may have one that saves its work."""
@@ -85,7 +88,7 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
             with _hearing_ctrl_c(), handling(unhandled(ENDING), stop), warnings.catch_warnings():
                 from testbed.compiled import announcing  # It loads numpy, which --help should not.
 
-                warnings.showwarning = lambda message, *_, **__: warn([str(message)])
+                warnings.showwarning = _show_warning
                 with announcing(tell):
                     command(*args, **kwargs)
             if screen.failure is None:
@@ -103,6 +106,12 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
         raise typer.Exit(status)
 
     return run
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    if category is UserWarning:
+        _warned.append(str(message))
+    warn([str(message)])
 
 
 def _explain(error: Exception) -> tuple[str, int]:
@@ -173,6 +182,9 @@ def _strict(value: Any) -> Any:
 
 
 def emit(document: Mapping[str, Any]) -> None:
+    if _warned:
+        notes = dict.fromkeys([*document.get("notes", ()), *_warned])
+        document = {**document, "notes": list(notes)}
     say(json.dumps(_strict(document), allow_nan=False, indent=2))
 
 

@@ -53,6 +53,10 @@ def node_names(chosen: object, key: str) -> tuple[str, ...]:
     return checked_names(chosen, key)
 
 
+def nominal_value(expression: Expression, nominal: Mapping[str, float]) -> float:
+    return float(expression({name: np.array(nominal[name]) for name in expression.names}))
+
+
 def checked_weight(given: object, key: str, nominal: Mapping[str, float]) -> Weight:
     """A number, or an expression that has names. Its nominal value may not be negative."""
     text = None
@@ -61,7 +65,7 @@ def checked_weight(given: object, key: str, nominal: Mapping[str, float]) -> Wei
             expression = Expression(given)
             expression.check_names(nominal)
         text = given if expression.names else None
-        given = expression({name: np.array(nominal[name]) for name in expression.names})
+        given = nominal_value(expression, nominal)
     if (value := number(given, key)) < 0:
         remedy = " Merge a series capacitor with its line, or use abs(...) in network.weight."
         raise InputError(
@@ -84,13 +88,16 @@ def read_edges(
                 "Leave it out, or convert the graph."
             )
         lone_nodes, directed = [n for n, degree in given.degree if not degree], given.is_directed()
-        given = EdgeTable.from_attributes(given.edges(data=True))
+        if weight is None:
+            given = list(given.edges(data="weight", default=1.0))
+        else:
+            given, columns = EdgeTable.from_attributes(given.edges(data=True)), ("from", "to")
     elif hasattr(given, "itertuples"):
         given = EdgeTable.from_frame(given)
     if isinstance(given, EdgeTable):
         table = given
         with located("network.edges"):
-            edges = table.edges(columns, weight, nominal)
+            edges = table.edges(columns, weight, nominal, directed=bool(directed))
     elif columns is None and weight is None:
         table, edges = EdgeTable([], []), _listed(given)
     else:

@@ -13,7 +13,13 @@ from testbed.model.checks import listed, located, shown, suggestion
 from testbed.model.entries.expressions import Expression
 from testbed.model.entries.matrix import Matrix, UncertainMatrix
 from testbed.model.immutable import FrozenMapping
-from testbed.model.network.edges import Weight, checked_weight, node_names, read_edges
+from testbed.model.network.edges import (
+    Weight,
+    checked_weight,
+    node_names,
+    nominal_value,
+    read_edges,
+)
 from testbed.model.sizes import MAX_BLOCK_STATES
 from testbed.notes import Note
 
@@ -178,6 +184,9 @@ def read_network(
             f"network.edges gives {len(nodes) + len(inertia):,} states, past the limit of "
             f"{MAX_BLOCK_STATES:,}. A node has one, or two if it has inertia."
         )
+    for node, value in inertia.items():
+        if isinstance(value, str) and not nominal_value(Expression(value), nominal):
+            raise InputError(f"network.inertia is {shown(value)} at {node}, which is 0. Write 0.")
     if static := [node for node, value in damping.items() if value == 0 and node not in inertia]:
         raise InputError(
             f"network.damping is 0 at {listed(static)}, where there is no inertia either. Give "

@@ -112,13 +112,15 @@ class EdgeTable:
     def note(self, text: str, code: str, severity: Severity = "info") -> None:
         self.notes.append(Note(f"network.edges: {text}", code, severity))
 
-    def edges(self, columns: object, weight: object, known: Iterable[str]) -> list[Listed]:
+    def edges(
+        self, columns: object, weight: object, known: Iterable[str], *, directed: bool
+    ) -> list[Listed]:
         """The edges. ``known`` are the names, other than its columns, that a weight may use."""
         if not self.rows:
             raise InputError("it holds no edge. Give a row for each: from, to and any weight.")
         if not named_ends(self.header) and len(self.rows) > 2:
             self._drop_count_line()
-        ends = self._chosen_ends(columns) if columns is not None else self._found_ends()
+        ends = self._chosen_ends(columns) if columns is not None else self._found_ends(directed)
         if len(self.rows) > 1 and self._is_units(ends):
             self.note(f"{self.place(self.rows.pop(0)[0])} is read as units.", "units_row")
         for line, cells in self.rows:
@@ -172,7 +174,7 @@ class EdgeTable:
             raise InputError("network.columns names one column twice. Name two.")
         return ends
 
-    def _found_ends(self) -> list[int]:
+    def _found_ends(self, directed: bool) -> list[int]:
         if len(ends := named_ends(self.header)) == 2:
             return ends
         free = self._free()
@@ -190,6 +192,10 @@ class EdgeTable:
                 + ". Name the two that hold the nodes with network.columns, or head them from and "
                 "to. An adjacency matrix is not read."
             )
+        source, sink = (self._names[index] for index in free[:2])
+        if directed and not re.fullmatch(r"(column)?[0-9]+", source):
+            text = f"each edge is taken to lead from its {shown(source)} to its {shown(sink)}."
+            self.note(f"{text} If not, give network.columns.", "direction", "caution")
         return free[:2]
 
     def _numbers_the_lines(self, free: list[int]) -> bool:
@@ -247,7 +253,7 @@ class EdgeTable:
     def _found_weights(self, ends: list[int]) -> list[Any]:
         names = self._names
         chosen = [i for i, name in enumerate(names) if WEIGHT.fullmatch(name) and i not in ends]
-        chosen = chosen or self._free(ends)
+        chosen = [i for i in chosen if names[i] == "weight"] or chosen or self._free(ends)
         if len(chosen) > 1:
             raise InputError(
                 f"it has the columns {listed(names[index] for index in chosen)} beside the nodes. "

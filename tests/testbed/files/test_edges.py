@@ -88,6 +88,8 @@ def test_a_frames_headings_give_the_direction():
     frame = pd.DataFrame({"target": [2, 3], "source": [1, 2]})
     network = Scenario.from_network(frame, targets=[3], directed=True).network
     assert network.edges == (("1", "2", 1), ("2", "3", 1))
+    renamed = frame.set_axis(["child", "parent"], axis=1)
+    assert codes(Scenario.from_network(renamed, targets=[1], directed=True).network) == "direction"
     with pytest.raises(InputError, match="edge 2, column 1 is empty"):
         Scenario.from_network(frame.replace(3, np.nan), targets=[2])
     swallowed = pd.read_csv(io.StringIO(lines("{a},{b}")))
@@ -118,7 +120,7 @@ def test_what_networkx_and_scipy_write(tmp_path):
     nx.write_edgelist(made, tmp_path / "e.edgelist")
     assert weights(read(tmp_path / "e.edgelist")) == graph([1] * 5)
     for pair, weight in zip(PAIRS, WEIGHTS, strict=True):
-        made.edges[pair].update(kind="a, b", weight=np.float64(weight), x=1 / weight)
+        made.edges[pair].update(kind="a, b", w=3, weight=np.float64(weight), x=1 / weight)
     for delimiter in " ,":
         nx.write_edgelist(made, tmp_path / "e.edgelist", delimiter=delimiter)
         for keys in ("", 'weight = "1/x"'):

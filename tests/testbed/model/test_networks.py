@@ -88,6 +88,7 @@ def test_the_alarm_may_be_described_under_detector():
         (PATH, {"weight": "1/x"}, "network.weight is for edges in a table"),
         (PATH, {"damping": {1: 2, 2: 2}}, "network.damping has no value for 3"),
         (PATH, {"damping": 0, "inertia": {1: 2}}, "damping is 0 at 2, 3, where there is no"),
+        (PATH, {"inertia": "m", "definitions": {"m": 0}}, "inertia is 'm' at 1, which is 0"),
         (PATH, {"inertia": -1}, "network.inertia is -1"),
         ([*PATH, (1,)], {}, "Give two nodes"),
         ([*PATH, (1.5, 3)], {}, "holds 1.5, which is not a name"),

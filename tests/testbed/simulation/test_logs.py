@@ -132,3 +132,10 @@ def test_what_a_log_leaves_unsaid_is_noted():
     log = record().drop(columns="time (s)")
     found = testbed.calibrate(oven(units={"T": "K", "heater": "%"}), log=log, **SETTINGS)
     assert codes(found) == {"log_without_times", "log_units"}
+
+
+def test_spikes_are_told_from_larger_noise():
+    log = record()
+    log.loc[::300, "T [degC]"] += 0.6
+    found = testbed.calibrate(oven(), log=log, window=10, false_alarm_rate=0.02)
+    assert codes(found) == {"log_bursts"}
