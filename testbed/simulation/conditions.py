@@ -156,8 +156,11 @@ def realisations(scenario: Scenario, at: Mapping[str, ArrayLike] | None) -> tupl
     return values, True
 
 
-def stable_simulator(scenario: Scenario, point: Array, step: float | None = None) -> Simulator:
-    simulator = Simulator(scenario, point[None], step)
+def stable_simulator(
+    scenario: Scenario, point: Array, step: float | None = None, **how: Any
+) -> Simulator:
+    """The simulator of one plant, which must be stable. ``how`` is passed on to it."""
+    simulator = Simulator(scenario, point[None], step, **how)
     if not simulator.radius[0] < 1:
         raise instability(scenario, point)
     return simulator

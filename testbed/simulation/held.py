@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from testbed.linear.arrays import Array
+from testbed.linear.integrators import Poles, integrators, poles_of
 from testbed.linear.system import Matrices
 from testbed.simulation.runs import Batch
 from testbed.simulation.stepping import (
@@ -29,12 +30,6 @@ from testbed.simulation.stepping import (
 # A step is cut into parts over which ‖A t‖ is at most this. So many Taylor terms and Gauss nodes
 # then give the exponential and the integral to within rounding.
 REACH, TERMS, NODES = 2.0, 32, 12
-# A pole this much slower than the quickest one is taken to lie at s = 0.
-AT_ORIGIN = 1e-12
-# Past this condition number, poles at s = 0 are integrators in series, whose state grows.
-CHAINED = 1e8
-# An attack ends at rest if it leaves no more than this share of all that it fed an integrator.
-LEFT_OVER = 1e-10
 # Steps are taken this many numbers at a time, so that memory does not grow with the horizon.
 PIECE = 2**18
 
@@ -47,38 +42,32 @@ class Flow:
         self.A = motion[:, : len(motion)]
 
     @cached_property
-    def _balanced(self) -> tuple[Array, Array]:
-        if not self.A.size:
-            return self.A, np.ones(0)
-        balanced, (units, _) = scipy.linalg.matrix_balance(self.A, permute=False, separate=True)
-        return balanced, units
-
-    @cached_property
     def speed(self) -> float:
         """The norm of ``A``, in the units of the state that make it least."""
-        return float(np.abs(self._balanced[0]).sum(axis=0).max(initial=0.0))
+        balanced = scipy.linalg.matrix_balance(self.A, permute=False)[0] if self.A.size else self.A
+        return float(np.abs(balanced).sum(axis=0).max(initial=0.0))
 
     @cached_property
-    def _all_poles(self) -> Array:
-        poles = np.linalg.eigvals(self.A)
-        return poles[np.argsort(np.abs(poles))]
+    def _poles(self) -> Poles:
+        return poles_of(self.A, continuous=True)
 
     @cached_property
     def integrators(self) -> tuple[Array, Array]:
         """Columns ``V`` and rows ``W`` of the modes at ``s = 0``, with ``W V = I``."""
-        (balanced, units), sizes = self._balanced, np.abs(self._all_poles)
-        count = int((sizes <= AT_ORIGIN * sizes.max(initial=0.0)).sum())
-        if count:
-            left, values, right = np.linalg.svd(balanced)
-            V, W = right[-count:].T, left[:, -count:].T
-            if values[-count] <= AT_ORIGIN * values[0] and np.linalg.cond(W @ V) < CHAINED:
-                return units[:, None] * V, np.linalg.solve(W @ V, W) / units
+        if self._poles.is_integrator.any():
+            return integrators(self.A, continuous=True)
         return self.A[:, :0], self.A[:0]
 
     @property
     def poles(self) -> Array:
         """The poles other than the integrators, from the slowest to the quickest."""
-        return self._all_poles[len(self.integrators[1]) :]
+        poles = self._poles.moving
+        return poles[np.argsort(np.abs(poles))]
+
+    @property
+    def growth(self) -> float:
+        """The largest real part of those poles. It is negative only if the loop is stable."""
+        return float(self._poles.moving.real.max(initial=-math.inf if self._poles.stable else 0.0))
 
     @property
     def pace(self) -> tuple[float, float]:
@@ -121,19 +110,13 @@ class Held:
         whole = (self._step, self._harm, self._alarm)
         return Matrices(*(part for M in whole for part in (M[:, :n], M[:, n:])))
 
-    def offset(self, signal: Array, initial: Array) -> Array:
-        """The state that the integrators are left with for ever, which is zero at rest."""
-        (V, W), B = self.flow.integrators, self.loop.B
-        left = W @ (initial + B @ signal.sum(axis=0))
-        fed = np.abs(W).max(axis=1, initial=0.0) * (
-            np.abs(initial).sum() + (np.abs(B) @ np.abs(signal).sum(axis=0)).sum()
-        )
-        return V @ np.where(np.abs(left) > LEFT_OVER * fed, left, 0.0)
-
     def advance(self, batch: Batch, run: int, steps: range) -> None:
         """Advance one run, as ``step_blocks`` would."""
         attack, threshold = batch.attack(run), batch.watch.threshold
         state, totals, record = batch.states[run], batch.totals[run], batch.record[run]
+        # The outputs' extremes would double the cost of a run that wants its energies alone.
+        if not (is_followed := len(record) or batch.watch.scenario.limits):
+            batch.gauges[run] = math.nan
         n, width = self._step.shape
         factors, alarms = np.vstack([self._harm, self._alarm]).T, self.alarms
         length, split = max(16, PIECE // (width + factors.shape[1])), len(self._harm)
@@ -156,9 +139,10 @@ class Held:
                 quiet = over.any(axis=1).argmax() if over.any() else count
                 if quiet < count:
                     totals[FIRST_ALARM], totals[HARM_BEFORE_ALARM] = first + quiet, harm[quiet]
-                with np.errstate(all="ignore"):
-                    outputs = self._outputs @ history[:quiet].T
-                _show(outputs, first, batch.watch.ends[batch.plants[run]], batch.gauges[run])
+                if is_followed:
+                    with np.errstate(all="ignore"):
+                        outputs = self._outputs @ history[:quiet].T
+                    _show(outputs, first, batch.watch.ends[batch.plants[run]], batch.gauges[run])
             fresh = over.any(axis=0) & np.isnan(sounded)
             sounded[fresh] = first + over.argmax(axis=0)[fresh]
             state[:], spent[:], totals[PERFORMANCE] = history[-1, :n], counted[-1], harm[-1]

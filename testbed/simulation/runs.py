@@ -23,6 +23,7 @@ class Batch:
     gauges: Array
     tapes: Array
     windows: Array
+    rows: Array
     record: Array
 
     def attack(self, run: int) -> Array:
@@ -85,7 +86,10 @@ class Runs:
 
     @property
     def highest(self) -> Array:
-        """Each output's highest sample before the alarm. It is −inf if there is no such sample."""
+        """Each output's highest sample before the alarm. It is −inf if there is no such sample.
+
+        It is NaN for a continuous loop that has no limits, unless the signals were kept.
+        """
         return self._gauges[:, : len(self._watch.scenario.output_names), HIGHEST]
 
     @property

@@ -9,7 +9,10 @@ from testbed.compiled import BUDGET, inner, kernel
 from testbed.linear.arrays import Array
 
 #: The signals in one row. This order lays each block's state and inputs side by side.
-ROW = ("x", "u_received", "z", "y_received", "u", "s", "y", "y_p", "y_r", "a", "energies")
+#: Only a process that is not given by matrices has ``readings``.
+ROW = (
+    "readings", "x", "u_received", "z", "y_received", "u", "s", "y", "y_p", "y_r", "a", "energies"
+)  # fmt: skip
 #: What the attacker does on the open channels, beside adding a signal.
 ADD, REPLAY, HOLD, SCALE = range(4)
 #: The columns of a run's totals. ``FIRST_ALARM`` and ``BLOW_UP`` are steps, and ``CULPRIT`` is the
@@ -82,15 +85,17 @@ def _work(blocks: tuple[Array, ...], runs: Array, begin: int, steps: int, *_: An
 @kernel(work=_work)
 def step_blocks(
     blocks: tuple[Array, Array, Array, Array, Array, Array], runs: Array, begin: int, steps: int,
-    plants: Array, at: Array, opened: tuple[Array, Array],
+    equations: Any, plants: Array, at: Array, opened: tuple[Array, Array],
     inputs: tuple[Array, Array, Array, Array], tamper: Array, threshold: float, all_ends: Array,
-    states: Array, totals: Array, all_gauges: Array, tapes: Array, windows: Array, record: Array,
+    states: Array, totals: Array, all_gauges: Array, tapes: Array, windows: Array, rows: Array,
+    record: Array,
 ) -> None:  # fmt: skip
     """Advance the ``states``, ``totals`` and gauges of these ``runs``, from the step ``begin``.
 
     ``at`` holds the offsets of ``ROW``. The inputs are the attack, and the noise on the states, on
     the actuators and on the sensors. One that is shorter than the run is zero afterwards, and one
-    with a single run is shared. Rows are kept in ``record`` if it has room for them.
+    with a single run is shared. Rows are kept in ``record`` if it has room for them, and each
+    run's latest in ``rows``. The readings are taken from there, unless ``equations`` gives them.
 
     The gauges are those of ``watch.GAUGES``, and a loop with no range and no high or low alarm has
     those of the outputs alone. ``tapes`` holds what a replay plays back. ``windows`` holds the
@@ -99,10 +104,10 @@ def step_blocks(
     sensing, feedthrough, algebraic, process, controller, detector = blocks
     actuators, sensors = opened
     x, ua, z, ya, u, s, y, yp, yr, a, energies = (
-        at[0], at[1], at[2], at[3], at[4], at[5], at[6], at[7], at[8], at[9], at[10]
+        at[1], at[2], at[3], at[4], at[5], at[6], at[7], at[8], at[9], at[10], at[11]
     )  # fmt: skip
     nx, nu, nz, ny, ns, split = ua - x, z - ua, ya - z, u - ya, y - s, len(actuators)
-    row, after, spare = np.zeros(at[11]), np.zeros(nx + nz + ns), np.zeros(2 * nu + ny)
+    row, after, spare = np.zeros(at[12]), np.zeros(nx + nz + ns), np.zeros(2 * nu + ny)
     alarms, window = len(row) - energies - 1, windows.shape[1] - 1
     counted, height = np.zeros(alarms), (a - yr) // alarms
     tampering = tamper[0] != ADD
@@ -110,6 +115,7 @@ def step_blocks(
     actuator_range, sensor_range = command_range + nu, command_range + 2 * nu
     reading_alarm = sensor_range + ny
     has_ends = all_ends.shape[1] > command_range
+    may_blow_up = has_ends or x > 0
     for run in runs:
         plant = plants[run]
         C, D, solve = sensing[plant], feedthrough[plant], algebraic[plant]
@@ -122,11 +128,13 @@ def step_blocks(
             direct |= value != 0
         for i in range(len(after)):
             after[i] = states[run, i]
-        harm = 0.0
+        for i in range(x):
+            row[i] = rows[run, i]
+        harm, is_quiet = 0.0, np.isnan(total[FIRST_ALARM])
         for i in range(alarms):
             counted[i] = 0.0
         for k in range(begin, begin + steps):
-            if not np.isnan(total[BLOW_UP]):
+            if may_blow_up and not np.isnan(total[BLOW_UP]):
                 break
             for i in range(nx):
                 row[x + i] = after[i]
@@ -138,7 +146,7 @@ def step_blocks(
                 row[a + i] = attack[k, i] if k < len(attack) else 0.0
 
             # The process is measured.
-            _apply(C, 0, ny, row, x, row, y)
+            _apply(C, 0, ny, row, 0, row, y)
             if k < len(errors):
                 for i in range(ny):
                     row[y + i] += errors[k, i]
@@ -210,8 +218,8 @@ def step_blocks(
                     if has_ends and _gauge(row, ua, nu, ends, gauges, actuator_range, k):
                         _clip(row, ua, nu, ends, actuator_range)
 
-            _apply(P, 0, nx, row, x, after, 0)
-            _apply(P, nx, yr - yp, row, x, row, yp)
+            _apply(P, 0, nx, row, 0, after, 0)
+            _apply(P, nx, yr - yp, row, 0, row, yp)
             if k < len(jolts):
                 for i in range(nx):
                     after[i] += jolts[k, i]
@@ -224,8 +232,9 @@ def step_blocks(
                 # The readings as received and the commands lie side by side.
                 sounds = _gauge(row, ya, ny + nu, ends, gauges, reading_alarm, k)
                 sounds |= _gauge(row, yr, a - yr, ends, gauges, reading_alarm + ny + nu, k)
-                for i in range(len(after) - 1, -1, -1):
-                    if not abs(after[i]) < HUGE:
+            if may_blow_up:
+                for i in range(len(after)):
+                    if not abs(after[i]) < HUGE and np.isnan(total[BLOW_UP]):
                         total[BLOW_UP], total[CULPRIT] = k + 1, i
             for j in range(alarms):
                 energy = 0.0 if window else counted[j]
@@ -241,11 +250,11 @@ def step_blocks(
                 row[energies + 1 + j] = spent
                 if not spent <= threshold and np.isnan(total[SPENT + alarms + j]):
                     total[SPENT + alarms + j], sounds = k, True
-            if np.isnan(total[FIRST_ALARM]):
-                if sounds:
-                    total[FIRST_ALARM], total[HARM_BEFORE_ALARM] = k, total[PERFORMANCE] + harm
-                else:
-                    _gauge(row, yp, yr - yp, ends, gauges, 0, k)
+            if is_quiet and sounds:
+                total[FIRST_ALARM], total[HARM_BEFORE_ALARM] = k, total[PERFORMANCE] + harm
+                is_quiet = False
+            if is_quiet:
+                _gauge(row, yp, yr - yp, ends, gauges, 0, k)
             for i in range(yp, yr):
                 harm += row[i] * row[i]
             row[energies] = total[PERFORMANCE] + harm
@@ -254,6 +263,8 @@ def step_blocks(
                     record[run, k, i] = row[i]
         for i in range(len(after)):
             states[run, i] = after[i]
+        for i in range(len(row)):
+            rows[run, i] = row[i]
         total[PERFORMANCE] += harm
         for j in range(alarms):
             total[SPENT + j] += counted[j]

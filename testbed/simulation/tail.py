@@ -1,16 +1,95 @@
-"""The part of a tail that is too long to step, in closed form."""
+"""What follows an attack: the steps back to rest, and in closed form those too many to take."""
 
 import math
 
 import numpy as np
 
 from testbed.linear.arrays import Array, energy_factor
-from testbed.simulation.stepping import FIRST_ALARM, HARM_BEFORE_ALARM, PERFORMANCE, SPENT
+from testbed.simulation.loop import SteppedLoop
+from testbed.simulation.runs import Batch
+from testbed.simulation.stepping import BLOW_UP, FIRST_ALARM, HARM_BEFORE_ALARM, PERFORMANCE, SPENT
 
+# The tail is stepped until the loop has settled, but no longer than this. The rest is summed.
+LONGEST_TAIL = 20_000
+# It is summed too if the last steps still brought this share of an energy.
+UNSETTLED = 1e-15
+# Only a linear loop's total energy can be summed. Other tails go on until this share of the state
+SETTLED = 1e-6
+# is left, for at most so many times the steps of the attack and a linear tail, and so many in all.
+PATIENCE, MOST_STEPS = 10, 2_000_000
+# Equations are at rest within this share of their steady state, which is itself rounded.
+STEADY = 1e-10
+# An attack ends at rest if it leaves no more than this share of all that it fed an integrator.
+LEFT_OVER = 1e-10
 # An output does not see an offset if all but this share of the terms that it sums cancel.
 UNSEEN = 1e-10
 # No alarm is looked for beyond 2 to this power of steps.
 DOUBLINGS = 200
+
+
+def step_tail(loop: SteppedLoop, batch: Batch, start: Array, steps: range) -> tuple[Array, Array]:
+    """Take the tail's ``steps``, and more where needed, in runs that began in the states ``start``.
+
+    Returns which runs settled, and which of those have no integrator left with an offset.
+    """
+    watch, totals, plants = batch.watch, batch.totals, batch.plants
+    stable, energies = loop.radius[plants] < 1, np.r_[PERFORMANCE, SPENT : SPENT + loop.alarms]
+    sizes, quiet = np.abs(batch.states).max(axis=1, initial=0.0), steps.stop - loop.states
+    loop.advance(batch, range(steps.start, quiet))
+    before = totals[:, energies]
+    loop.advance(batch, range(quiet, steps.stop))
+    with np.errstate(invalid="ignore"):
+        late = (totals[:, energies] - before > UNSETTLED * before).any(axis=1)
+    taken, settled = np.full(len(plants), steps.stop), np.ones(len(plants), bool)
+    if watch.has_ends or watch.window or loop.process is not None:
+        settled = _settle(loop, batch, steps, SETTLED * sizes, taken)
+    offsets = _offsets(loop, batch, start)
+    has_offset = offsets.any(axis=1)
+    late |= has_offset | (loop.settling > LONGEST_TAIL)
+    for run in np.flatnonzero(stable & late & settled).tolist() if loop.process is None else ():
+        A, Cp, Cr = loop.free_motion(int(plants[run]))
+        outputs, total = [Cp, *np.split(Cr, loop.alarms)], totals[run]
+        if watch.window:
+            outputs, total = [Cp], total[:SPENT]
+        state = batch.states[run] - offsets[run]
+        finish(A, outputs, state, offsets[run], watch.threshold, total, int(taken[run]))
+    if not stable.all():
+        totals[np.flatnonzero(~stable)[:, None], energies] = math.nan
+    return settled, settled & ~has_offset
+
+
+def _settle(loop: SteppedLoop, batch: Batch, steps: range, near: Array, taken: Array) -> Array:
+    """Step each run until it is ``near`` rest, counting in ``taken``. Returns which got there."""
+    plants, first = batch.plants, steps.stop
+    stop = first + min(PATIENCE * (steps.start + loop.settling), MOST_STEPS)
+    if loop.process is not None:
+        near = near + STEADY * np.abs(loop.process.state_at_rest[plants]).max(axis=1, initial=1e-4)
+    while True:
+        moving = batch.states.copy()
+        for run, plant in enumerate(plants if loop.has_integrators else ()):
+            V, W = loop.integrators(plant)
+            moving[run] -= V @ (W @ moving[run])
+        is_away = np.abs(moving).max(axis=1, initial=0.0) > near
+        is_whole = np.isnan(batch.totals[:, BLOW_UP])
+        runs = np.flatnonzero(is_away & is_whole & (loop.radius[plants] < 1))
+        if first >= stop or not runs.size:
+            return np.asarray(is_whole & ~is_away)
+        loop.advance(batch, range(first, first + len(steps)), runs)
+        taken[runs] = first = first + len(steps)
+
+
+def _offsets(loop: SteppedLoop, batch: Batch, start: Array) -> Array:
+    """The state that each run's integrators are left with for ever, which is zero at rest."""
+    offsets = np.zeros_like(batch.states)
+    for run, plant in enumerate(batch.plants if loop.has_integrators else ()):
+        (V, W), B, signal = loop.integrators(plant), loop.fed(plant), batch.attack(run)
+        # Long steps of a stiff continuous loop round the state more than they do this sum.
+        is_summed = loop.scenario.is_continuous
+        left = W @ (start[run] + B @ signal.sum(axis=0) if is_summed else batch.states[run])
+        fed = np.abs(start[run]).sum() + (np.abs(B) @ np.abs(signal).sum(axis=0)).sum()
+        is_left = np.abs(left) > LEFT_OVER * fed * np.abs(W).max(axis=1, initial=0.0)
+        offsets[run] = V @ np.where(is_left, left, 0.0)
+    return offsets
 
 
 def finish(

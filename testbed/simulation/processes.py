@@ -1,0 +1,72 @@
+"""What the stepping loop needs of a process that is not given by matrices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from testbed.errors import InputError
+from testbed.linear.arrays import Array
+from testbed.model.bands import Bands, band
+from testbed.model.scenario import Scenario
+
+
+class Nonlinear:
+    """A process that gives its *readings* at each step: the sensors' values, then the outputs'.
+
+    All that passes in and out is a deviation from rest. The kernel steps the process by itself if
+    it is ``compiled``. Otherwise :meth:`read` and :meth:`step` are called in turn.
+    """
+
+    states: tuple[str, ...] = ()
+    compiled: tuple[Any, ...] | None = None
+    #: Own values, each shaped (plant, signal).
+    state_at_rest: Array
+    inputs_at_rest: Array
+    readings_at_rest: Array
+
+    def __init__(self, scenario: Scenario, what: str) -> None:
+        if scenario.is_continuous:
+            raise InputError(
+                f"{scenario.name} is in continuous time, and {what} is run from sample to sample. "
+                "Give the scenario a sample_time: the period at which its controller acts."
+            )
+        self.scenario, self.readings = scenario, scenario.sensor_names + scenario.output_names
+
+    def read(self, plant: int, k: int, state: Array) -> Array:
+        """The readings at the start of step ``k``."""
+        raise NotImplementedError
+
+    def step(self, plant: int, k: int, state: Array, inputs: Array) -> int:
+        """Move ``state`` on by a step. Returns the state that made this impossible, or else −1."""
+        raise NotImplementedError
+
+    def at_rest(self, names: Sequence[str]) -> Array:
+        """Own values of these signals, shaped (plant, signal). A residual rests at 0."""
+        own = self.readings + self.scenario.actuator_names
+        rest = np.hstack([self.readings_at_rest, self.inputs_at_rest])
+        columns = [own.index(name) if name in own else -1 for name in names]
+        return np.pad(rest, ((0, 0), (0, 1)))[:, columns]
+
+    @property
+    def bands(self) -> Bands:
+        s = self.scenario
+        channels = (s.actuator_names, s.sensor_names)
+        tables = [(table, names) for table in (s.ranges, s.alarms) for names in channels]
+        tables += [(s.alarms, s.residual_names), (s.limits, s.output_names)]
+        return Bands(*(band(table, names, self.at_rest(names)) for table, names in tables))
+
+    def wiring(self) -> tuple[Array, Array, Array]:
+        """``C``, ``D`` and ``[A B; CJ DJ]`` on ``[readings; x; u]``, which only pass signals on.
+
+        An output that is an actuator follows it at once. The state is left as it is.
+        """
+        s, count, n = self.scenario, len(self.readings), len(self.states)
+        sensors, actuators = len(s.sensor_names), s.actuator_names
+        outputs = [
+            count + n + actuators.index(name) if name in actuators else sensors + index
+            for index, name in enumerate(s.output_names)
+        ]
+        signals = np.eye(count + n + len(actuators))
+        update = signals[[*range(count, count + n), *outputs]]
+        return signals[:sensors, : count + n], np.zeros((sensors, len(actuators))), update
