@@ -132,7 +132,7 @@ def exposure(
     for start in range(0, samples, size):
         simulator = Simulator(scenario, values[start : start + size], step, linear=linear)
         runs = simulator.run(signal, tail=tail)
-        parts.append({**outcomes(runs, scenario.threshold), "stable": simulator.radius < 1})
+        parts.append({**outcomes(runs), "stable": simulator.radius < 1})
         progress("plants", start + simulator.count, samples)
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     stable = found["stable"]

@@ -21,7 +21,8 @@ from testbed.notes import Note
 from testbed.options import At, Model, between, choice, whole, with_open_channels
 from testbed.simulation import conditions, stepping
 from testbed.simulation.clock import round_step
-from testbed.simulation.simulate import OFFSET, noise_alarms, noise_note
+from testbed.simulation.notes import OFFSET, noise_note
+from testbed.simulation.simulate import noise_alarms
 from testbed.simulation.simulator import Tamper
 
 Classic = Literal["bias", "ramp", "sinusoid", "replay", "dos", "scaling"]

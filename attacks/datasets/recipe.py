@@ -141,7 +141,7 @@ class Recipe:
         found: dict[str, Any] = {name: runs.signals[name][0, :horizon].copy() for name in SIGNALS}
         if found["a"].shape[1] < len(hit):
             found["a"] = found["a"] @ np.eye(len(hit))[hit]
-        found |= {name: value[0] for name, value in outcomes(runs, self.scenario.threshold).items()}
+        found |= {name: value[0] for name, value in outcomes(runs).items()}
         found["clipped"] = runs.clipped[0]
         attacked = np.isin(np.arange(horizon), window)
         with np.errstate(all="ignore"):

@@ -138,7 +138,7 @@ def natural_step(scenario: Scenario, point: Array) -> float:
     """The sample time, or about a tenth of a continuous loop's longest time constant."""
     if not scenario.is_continuous:
         return scenario.sample_time
-    return round_step(0.1 / Simulator(scenario, point[None]).flows[0].pace[0])
+    return round_step(0.1 / Simulator(scenario, point[None], small_signal=True).flows[0].pace[0])
 
 
 def realisations(scenario: Scenario, at: Mapping[str, ArrayLike] | None) -> tuple[Array, bool]:
@@ -202,7 +202,7 @@ def starting_state(simulator: Simulator, initial_state: ArrayLike | None) -> Arr
     if initial_state is None:
         return None
     state = vector(initial_state, "initial_state")
-    process, whole = simulator.widths["x"], simulator.scenario.states
+    process, whole = simulator.widths["x"], simulator.states
     if len(state) not in (process, whole):
         raise InputError(
             f"initial_state has {len(state)} entries. Give the process's {process}, or all "

@@ -171,7 +171,7 @@ class SteppedLoop:
             self._step_blocks(batch, steps, runs)
         else:
             for run in runs:
-                self._step_python(self.process, batch, steps, run)
+                self._step_python(self.process, batch, steps, int(run))
 
     def _step_python(self, process: Nonlinear, batch: Batch, steps: range, run: int) -> None:
         """Take turns between the kernel and a process that only Python can step."""

@@ -111,6 +111,7 @@ class Monitor(Result):
 
 def noise_response(simulator: Simulator, noise: Noise) -> tuple[Array, Array, Array, Array]:
     """``A, B, C, D`` from unit noise to the residual, found by stepping the blocks once."""
+    simulator = simulator.small_signal
     A, _, C = simulator.free_motion(0)
     jolts, errors = (np.ones(simulator.widths[name]) for name in simulator.noisy)
     pulses = np.diag(np.concatenate([jolts * noise.process, errors * noise.measurement]))[:, None]

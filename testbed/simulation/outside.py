@@ -100,6 +100,7 @@ class Outside(Nonlinear):
                 "the simulator to sample the scenario's uncertain plants."
             )
         self.simulator, actuators = open_simulator(simulator, scenario), scenario.actuator_names
+        self.state_at_rest = np.zeros((1, 0))
         self.inputs_at_rest = scenario.at_rest(actuators, values)
         self._inputs = dict(zip(actuators, self.inputs_at_rest[0].tolist(), strict=True))
         self.readings_at_rest = self._call("reset()", InputError, self.simulator.reset)[None]

@@ -1,4 +1,4 @@
-"""What the stepping loop needs of a process that is not given by matrices."""
+"""Processes that are not given by matrices, as the stepping loop needs them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +8,9 @@ import numpy as np
 from testbed.errors import InputError
 from testbed.linear.arrays import Array
 from testbed.model.bands import Bands, band
+from testbed.model.equations.resting import Equations
 from testbed.model.scenario import Scenario
+from testbed.simulation.integrator import integrate, workspace
 
 
 class Nonlinear:
@@ -43,8 +45,8 @@ class Nonlinear:
 
     def at_rest(self, names: Sequence[str]) -> Array:
         """Own values of these signals, shaped (plant, signal). A residual rests at 0."""
-        own = self.readings + self.scenario.actuator_names
-        rest = np.hstack([self.readings_at_rest, self.inputs_at_rest])
+        own = self.readings + self.scenario.actuator_names + self.states
+        rest = np.hstack([self.readings_at_rest, self.inputs_at_rest, self.state_at_rest])
         columns = [own.index(name) if name in own else -1 for name in names]
         return np.pad(rest, ((0, 0), (0, 1)))[:, columns]
 
@@ -70,3 +72,33 @@ class Nonlinear:
         signals = np.eye(count + n + len(actuators))
         update = signals[[*range(count, count + n), *outputs]]
         return signals[:sensors, : count + n], np.zeros((sensors, len(actuators))), update
+
+
+class Integrated(Nonlinear):
+    """The scenario's equations, with each plant at its own steady state."""
+
+    def __init__(self, scenario: Scenario, equations: Equations, values: Array) -> None:
+        super().__init__(scenario, "a process with equations")
+        self.states, self._equations, self._values = equations.states, equations, values
+        rest = equations.rest(values)
+        self.state_at_rest, self.inputs_at_rest = rest.x, rest.u
+        self.readings_at_rest = np.hstack([rest.y, rest.p])
+        self._period = float(scenario.sample_time) if equations.is_continuous else 0.0
+        self._work = workspace(len(self.states))
+        if tape := equations.tape:
+            registers, whole = tape.registers(values), np.ascontiguousarray(np.hstack(rest))
+            programs = (*tape.dynamics, *tape.signals)
+            self.compiled = (*programs, registers, whole, self._work, self._period)
+
+    def read(self, plant: int, k: int, state: Array) -> Array:
+        own = self.state_at_rest[plant] + state
+        _, sensors, outputs = self._equations(own, self.inputs_at_rest[plant], self._values[plant])
+        return np.asarray(np.concatenate([sensors, outputs]) - self.readings_at_rest[plant])
+
+    def step(self, plant: int, k: int, state: Array, inputs: Array) -> int:
+        own, rest = self.inputs_at_rest[plant] + inputs, self.state_at_rest[plant]
+        rates = self._equations.right_hand_side(own, self._values[plant])
+        with np.errstate(all="ignore"):
+            return int(
+                integrate(None, None, rest.copy(), rates, self._work, rest, self._period, state)
+            )

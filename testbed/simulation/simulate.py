@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -17,10 +17,15 @@ from testbed.model.scenario import Scenario, as_scenario
 from testbed.model.signals import default_names
 from testbed.options import Model, whole
 from testbed.simulation import conditions
-from testbed.simulation.clock import moment, times
+from testbed.simulation.clock import times
 from testbed.simulation.monitors import Monitor
+from testbed.simulation.notes import noise_note, run_notes
+from testbed.simulation.outside import open_simulator
+from testbed.simulation.probe import probe
 from testbed.simulation.simulator import Runs, Simulator
 
+#: By name, the axes after ``run``, and the values.
+Variables: TypeAlias = dict[str, tuple[tuple[str, ...], Any]]
 #: The axis of each signal, after time.
 AXES = {
     "a": "channel",
@@ -34,11 +39,6 @@ AXES = {
     "y_p": "performance_output",
     "y_r": "residual_output",
 }
-#: What to tell the user about a run that is not ``at_rest``.
-OFFSET = (
-    "The loop has an integrator, and this attack leaves it with an offset for ever, so an output "
-    "that sees the offset has infinite energy. An attack that ends at rest feeds it a sum of zero."
-)
 
 
 def labels(scenario: Scenario, widths: Mapping[str, int]) -> dict[str, Any]:
@@ -48,6 +48,8 @@ def labels(scenario: Scenario, widths: Mapping[str, int]) -> dict[str, Any]:
     }
     coords.update(channel=scenario.channels, parameter=list(scenario.parameters))
     coords.update(actuator=scenario.actuator_names, sensor=scenario.sensor_names)
+    if scenario.equations is not None and widths["x"]:
+        coords["process_state"] = scenario.equations.states
     if _is_named(scenario):
         coords.update(
             performance_output=scenario.output_names, residual_output=scenario.residual_names
@@ -79,16 +81,7 @@ def noise_alarms(
     return np.where(alarmed, simulator.run(silence, noise=noise, tail=False).alarm, math.nan)
 
 
-def noise_note(scenario: Scenario, time: float) -> str:
-    """What to tell the user about a value of :func:`noise_alarms`."""
-    return (
-        f"The noise alone raises this alarm, at {moment(scenario, time)}, so it is no sign that "
-        "the attack was detected. `oog calibrate` with --window gives a threshold that noise "
-        "seldom reaches."
-    )
-
-
-def outcomes(runs: Runs, threshold: float) -> dict[str, Any]:
+def outcomes(runs: Runs) -> dict[str, Any]:
     """What was measured in each run."""
     return {
         "performance_energy": runs.performance,
@@ -115,6 +108,8 @@ def simulate(
     seed: int = 0,
     signals: bool = True,
     step: float | None = None,
+    linear: bool = False,
+    simulator: Any = None,
 ) -> xr.Dataset:
     """Step the process, the controller and the detector under an attack.
 
@@ -130,7 +125,7 @@ def simulate(
     noise
         True for the scenario's own. It acts while the signal lasts, and not in the tail.
     initial_state
-        Of the process, or of all three blocks.
+        Of the process, or of all three blocks, as a deviation from rest.
     monitors
         From :func:`calibrate`. Each adds its statistic and its alarm time.
     signals
@@ -138,6 +133,17 @@ def simulate(
     step
         For a continuous loop, the time for which each row of the signal is held. By default an
         ``Attack``'s own, or the spacing of the signal's ``time``.
+    linear
+        Run the linearisation of a process that is given by equations.
+    simulator
+        Your own simulator, in place of the process: an object with ``reset()`` and
+        ``step(inputs)``, ``"MODULE:NAME"`` of what makes one, or the path of an FMU.
+
+    Returns
+    -------
+    Dataset
+        Its signals are deviations. ``attrs["operating_point"]`` has their values at rest, and
+        ``attrs["notes"]`` what else to know of the run, both as JSON.
 
     Examples
     --------
@@ -155,44 +161,35 @@ def simulate(
     if None in kinds or len(set(kinds)) < len(kinds):
         raise InputError("monitors must come from testbed.calibrate, at most one of each kind.")
     step = conditions.attack_step(scenario, signal, step)
+    how = {"linear": linear, "simulator": open_simulator(simulator, scenario)}
     if many:
-        simulator = Simulator(scenario, values, step)
+        loop = Simulator(scenario, values, step, **how)
     else:
-        simulator = conditions.stable_simulator(scenario, values[0], step)
+        loop = conditions.stable_simulator(scenario, values[0], step, **how)
+    notes = [] if simulator is None else [probe(scenario, how["simulator"], values[0])]
     count = len(attack) if attack.ndim == 3 else len(values)
-    levels, rng = (
-        conditions.chosen_noise(scenario, noise),
-        np.random.default_rng(whole("seed", seed, 0)),
-    )
-    drawn = conditions.draw_noise(simulator, levels, rng, count, attack.shape[-2])
-    runs = simulator.run(
+    levels = conditions.chosen_noise(scenario, noise)
+    rng = np.random.default_rng(whole("seed", seed, 0))
+    drawn = conditions.draw_noise(loop, levels, rng, count, attack.shape[-2])
+    runs = loop.run(
         attack,
         tail=tail,
         keep=signals or bool(monitors),
         noise=drawn,
-        initial=conditions.starting_state(simulator, initial_state),
+        initial=conditions.starting_state(loop, initial_state),
     )
-    stable = np.broadcast_to(simulator.radius < 1, count)
+    stable = np.broadcast_to(loop.radius < 1, count)
     if not np.isfinite((runs.performance + runs.residual)[stable & runs.at_rest]).all():
         raise NumericalError(f"{scenario.name}: the energies overflow. Scale the signal down.")
+    notes += [*scenario.notes, *run_notes(scenario, runs)]
 
-    variables: dict[str, tuple[tuple[str, ...], Any]] = {}
-    is_each = scenario.alarm == "each" and bool(scenario.residual_names)
-    if signals:
-        variables = {name: (("time", axis), runs.signals[name]) for name, axis in AXES.items()}
-        harm, counted = runs.signals["energies"][..., 0], runs.signals["energies"][..., 1:]
-        variables["running_performance_energy"] = ("time",), harm
-        variables["running_residual_energy"] = ("time",), counted.max(axis=-1)
-        if is_each:
-            variables["running_residual_energies"] = ("time", AXES["y_r"]), counted
-    variables |= {name: ((), value) for name, value in outcomes(runs, scenario.threshold).items()}
-    if is_each:
-        variables["residual_energies"] = (AXES["y_r"],), runs.residuals
-        variables["alarm_times"] = (AXES["y_r"],), runs.alarms
+    variables = _signals(scenario, runs) if signals else {}
+    variables |= _measurements(loop, runs, tail=tail)
     if not is_quiet(levels):
-        variables["noise_alarm_time"] = (), noise_alarms(simulator, runs, drawn)
-    if scenario.is_continuous and tail:
-        variables["at_rest"] = (), runs.at_rest
+        false_alarms = noise_alarms(loop, runs, drawn)
+        variables["noise_alarm_time"] = (), false_alarms
+        if count == 1 and not math.isnan(false_alarms[0]):
+            notes.append(noise_note(scenario, false_alarms[0]))
     variables["stable"] = (), stable
     variables["parameters"] = ("parameter",), np.broadcast_to(values, (count, values.shape[1]))
     attrs = {
@@ -201,23 +198,86 @@ def simulate(
         "horizon": attack.shape[-2],
         "tail": int(tail),
         "threshold": scenario.threshold,
-        "sample_time": simulator.step,
+        "sample_time": loop.step,
         "output_names": json.dumps(scenario.output_names),
         "residual_names": json.dumps(scenario.residual_names),
     }
+    if scenario.operating_point or loop.process is not None:
+        groups = _named(scenario, loop)
+        for signal, names in groups.items():
+            own = np.broadcast_to(loop.at_rest(names), (count, len(names)))
+            variables[f"{signal}_at_rest"] = (AXES[signal],), own
+        if not many:
+            rest = {n: loop.at_rest([n]).item() for names in groups.values() for n in names}
+            attrs["operating_point"] = json.dumps(rest)
+    if notes:
+        attrs["notes"] = json.dumps(notes, ensure_ascii=False)
     for monitor in monitors:
-        if monitor.whitening.shape[1] != simulator.widths["y_r"]:
+        if monitor.whitening.shape[1] != loop.widths["y_r"]:
             raise InputError(f"the {monitor.kind} monitor was calibrated for another residual.")
         statistic = monitor.statistic(runs.signals["y_r"])
         if signals:
             variables[f"{monitor.kind}_statistic"] = ("time",), statistic
         variables[f"{monitor.kind}_alarm_time"] = (), monitor.alarm_time(statistic)
         attrs[f"{monitor.kind}_threshold"] = monitor.threshold
-    coords = labels(scenario, simulator.widths)
-    coords["time"] = times(scenario, simulator.step, runs.signals["a"].shape[1])
+    coords = labels(scenario, loop.widths)
+    coords["time"] = times(scenario, loop.step, runs.signals["a"].shape[1])
+    if loop.watch.has_ends:
+        coords.update(alarm=np.array(runs.alarm_use.names), range=np.array(runs.range_use.names))
     if many or attack.ndim == 3:
         variables = {name: (("run", *axes), data) for name, (axes, data) in variables.items()}
     else:
         variables = {name: (axes, data[0]) for name, (axes, data) in variables.items()}
     used = {axis for axes, _ in variables.values() for axis in axes}
     return xr.Dataset(variables, {k: v for k, v in coords.items() if k in used}, attrs)
+
+
+def _named(scenario: Scenario, loop: Simulator) -> dict[str, tuple[str, ...]]:
+    """The signals that have a value at rest."""
+    states = {"x": loop.process.states} if loop.process and loop.process.states else {}
+    return states | {
+        "u": scenario.actuator_names,
+        "y": scenario.sensor_names,
+        "y_p": scenario.output_names,
+    }
+
+
+def _is_each(scenario: Scenario) -> bool:
+    return scenario.alarm == "each" and bool(scenario.residual_names)
+
+
+def _signals(scenario: Scenario, runs: Runs) -> Variables:
+    variables: Variables = {n: (("time", axis), runs.signals[n]) for n, axis in AXES.items()}
+    harm, counted = runs.signals["energies"][..., 0], runs.signals["energies"][..., 1:]
+    variables["running_performance_energy"] = ("time",), harm
+    variables["running_residual_energy"] = ("time",), counted.max(axis=-1)
+    if _is_each(scenario):
+        variables["running_residual_energies"] = ("time", AXES["y_r"]), counted
+    return variables
+
+
+def _measurements(loop: Simulator, runs: Runs, *, tail: bool) -> Variables:
+    """What was measured in each run, less what cannot happen in this scenario."""
+    scenario, outputs = loop.scenario, (AXES["y_p"],)
+    variables: Variables = {name: ((), value) for name, value in outcomes(runs).items()}
+    if _is_each(scenario):
+        variables["residual_energies"] = (AXES["y_r"],), runs.residuals
+        variables["alarm_times"] = (AXES["y_r"],), runs.alarms
+    if scenario.alarms:
+        variables["alarm_share"] = ("alarm",), runs.alarm_use.shares
+        variables["sounded_at"] = ("alarm",), runs.alarm_use.times
+    if scenario.ranges:
+        variables["clipped"] = (), runs.clipped
+        variables["range_share"] = ("range",), runs.range_use.shares
+        variables["clipped_at"] = ("range",), runs.range_use.times
+    is_nonlinear = loop.watch.has_ends or loop.process is not None
+    if is_nonlinear or scenario.limits:
+        passed = np.full(runs.highest.shape, math.nan)
+        passed[:, loop.bands.limit.is_set] = runs.limit_use.times
+        variables["lowest"], variables["highest"] = (outputs, runs.lowest), (outputs, runs.highest)
+        variables["limit_passed_at"] = outputs, passed
+    if is_nonlinear:
+        variables["blow_up_time"] = (), runs.blow_up
+    if tail and (is_nonlinear or scenario.window or scenario.is_continuous or loop.has_integrators):
+        variables["at_rest"] = (), runs.at_rest
+    return variables

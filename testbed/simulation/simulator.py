@@ -13,7 +13,7 @@ from testbed.model.scenario import Scenario
 from testbed.simulation import stepping
 from testbed.simulation.loop import ADDITIVE, SteppedLoop, Tamper
 from testbed.simulation.outside import Outside
-from testbed.simulation.processes import Nonlinear
+from testbed.simulation.processes import Integrated, Nonlinear
 from testbed.simulation.runs import Batch, Runs
 from testbed.simulation.stepping import BLOW_UP, CULPRIT, PERFORMANCE, SPENT
 from testbed.simulation.tail import LONGEST_TAIL, step_tail
@@ -57,6 +57,8 @@ class Simulator(SteppedLoop):
             if linear or small_signal:
                 raise InputError("--linear runs the model, and --simulator replaces it. Give one.")
             process = Outside(scenario, values, simulator)
+        elif scenario.equations is not None and not (linear or small_signal):
+            process = Integrated(scenario, scenario.equations, values)
         super().__init__(scenario, values, step, process, small_signal=small_signal)
 
     @cached_property
@@ -214,5 +216,6 @@ class Simulator(SteppedLoop):
             operating_point=scenario.given_operating_point,
             sample_time=self.step / parts,
         )
-        fine = Simulator(alone, self.values).run(received.repeat(parts, 1), tail=False, keep=True)
-        return fine.signals["y_p"].reshape(*received.shape[:2], parts, -1)
+        fine = Simulator(alone, self.values, linear=self.process is None)
+        outputs = fine.run(received.repeat(parts, 1), tail=False, keep=True).signals["y_p"]
+        return outputs.reshape(*received.shape[:2], parts, -1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from testbed.compiled import BUDGET, inner, kernel
 from testbed.linear.arrays import Array
+from testbed.simulation.integrator import integrate, read
 
 #: The signals in one row. This order lays each block's state and inputs side by side.
 #: Only a process that is not given by matrices has ``readings``.
@@ -76,8 +77,22 @@ def _clip(row: Array, at: int, count: int, ends: Array, first: int) -> None:
             row[at + i] = ends[first + i, HIGHEST]
 
 
-def _work(blocks: tuple[Array, ...], runs: Array, begin: int, steps: int, *_: Any) -> float:
+@inner
+def _is_undefined(row: Array, readings: int, k: int, states: int, total: Array) -> bool:
+    """Whether a reading has no value, which ends the run."""
+    for i in range(readings):
+        if not np.isfinite(row[i]):
+            total[BLOW_UP], total[CULPRIT] = k, states + i
+            return True
+    return False
+
+
+def _work(
+    blocks: tuple[Array, ...], runs: Array, begin: int, steps: int, equations: Any, *_: Any
+) -> float:
     each = sum(block[0].size for block in blocks) + 300
+    if equations is not None:  # A sample takes 20 passes over the tape, and a hard one 1,000.
+        return len(runs) * steps * (each + 500 * (10 + len(equations[0])))
     # Long runs of large loops are three times as fast with their sums reordered.
     return math.inf if each > 1000 and each * steps > BUDGET else len(runs) * each * steps
 
@@ -116,6 +131,8 @@ def step_blocks(
     reading_alarm = sensor_range + ny
     has_ends = all_ends.shape[1] > command_range
     may_blow_up = has_ends or x > 0
+    if equations is not None:  # Numba compiles such lines only for a loop that has equations.
+        dynamics, rates, signals, readings, registers, rests, work, period = equations
     for run in runs:
         plant = plants[run]
         C, D, solve = sensing[plant], feedthrough[plant], algebraic[plant]
@@ -146,6 +163,12 @@ def step_blocks(
                 row[a + i] = attack[k, i] if k < len(attack) else 0.0
 
             # The process is measured.
+            if equations is not None:
+                for i in range(nu):
+                    row[ua + i] = 0.0
+                read(signals, readings, registers[plant], rests[plant], nx + nu, row)
+            if x and _is_undefined(row, x, k, len(after), total):
+                break
             _apply(C, 0, ny, row, 0, row, y)
             if k < len(errors):
                 for i in range(ny):
@@ -218,7 +241,17 @@ def step_blocks(
                     if has_ends and _gauge(row, ua, nu, ends, gauges, actuator_range, k):
                         _clip(row, ua, nu, ends, actuator_range)
 
-            _apply(P, 0, nx, row, 0, after, 0)
+            if equations is None:
+                _apply(P, 0, nx, row, 0, after, 0)
+            else:
+                # An output may depend on the actuators. Reading also puts them in the registers.
+                read(signals, readings, registers[plant], rests[plant], nx + nu, row)
+                if _is_undefined(row, x, k, len(after), total):
+                    break
+                own, rest = registers[plant], rests[plant]
+                culprit = integrate(dynamics, rates, own, None, work, rest, period, after)
+                if culprit >= 0:
+                    total[BLOW_UP], total[CULPRIT] = k + 1, culprit
             _apply(P, nx, yr - yp, row, 0, row, yp)
             if k < len(jolts):
                 for i in range(nx):

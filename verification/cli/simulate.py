@@ -1,6 +1,5 @@
 """`oog simulate`."""
 
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,18 +7,13 @@ from typer import Argument
 
 import testbed
 import verification
-from testbed.result import figure
 from verification.cli import options as o
 from verification.cli.attack import Plants, Step, expose, exposed
 from verification.cli.options import option
 from verification.cli.terminal import emit, progress, table, warn
 
 if TYPE_CHECKING:
-    import xarray as xr
-
-    from testbed import Monitor, Scenario
-
-_ALARMS = {"energy_alarm_time": "windowed energy alarm"}
+    from testbed import Monitor
 
 
 def simulate(
@@ -41,6 +35,8 @@ def simulate(
         int | None, option("The steps over which the energy monitor sums. By default all.")
     ] = None,
     plants: Plants = None,
+    linear: o.Linear = False,
+    simulator: o.Simulator = None,
     seed: o.Seed = 0,
     out: o.Out = None,
     plot: o.Plot = None,
@@ -49,6 +45,7 @@ def simulate(
     """Run your own attack trace through the loop."""
     from testbed.files.results import read_timed_trace
     from testbed.simulation.conditions import note_other_step
+    from testbed.simulation.summary import Summary
 
     o.check_targets(out, plot, inputs=(trace,))
     model, point = o.scenario(scenario, actuators, sensors, residuals), o.point(at)
@@ -59,6 +56,9 @@ def simulate(
     levels, kinds = o.noise(model, process_noise, measurement_noise), o.listed(monitors)
     if window is not None and "energy" not in kinds:
         raise testbed.InputError("--window applies to the energy monitor. Add --monitors energy.")
+
+    if simulator and plants:
+        raise testbed.InputError("--plants samples the model, but --simulator is one plant.")
 
     def monitor(kind: Any) -> "Monitor":
         steps = (len(signal) if window is None else window) if kind == "energy" else None
@@ -83,70 +83,17 @@ def simulate(
         seed=seed,
         signals=bool(out or plot),
         step=step,
+        linear=linear,
+        simulator=simulator,
     )
-    exposure = expose(model, signal, plants, seed, tail, step)
-    document = {str(name): value.item() for name, value in run.data_vars.items() if not value.dims}
-    notes = _notes(model, document)
+    exposure = expose(model.linearised() if linear else model, signal, plants, seed, tail, step)
+    summary = Summary(model, run)
     if json:
-        if not model.is_continuous:
-            alarms = (name for name in document if name.endswith("alarm_time"))
-            document |= {k: int(document[k]) for k in alarms if not math.isnan(document[k])}
-        document |= {"step": run.attrs["sample_time"], "time_unit": model.time_unit}
-        if each := _each(run):
-            document["residuals"] = each
-        emit({"horizon": len(signal), **document, **exposed(exposure), "notes": notes})
+        emit({**summary.to_json(), **exposed(exposure), "notes": summary.notes})
     else:
-        table(_rows(model, run, document) + (exposure.rows() if exposure else []))
-    warn(notes)
+        table(summary.rows() + (exposure.rows() if exposure else []))
+    warn(summary.notes)
     if out:
         testbed.write_result(run, out)
     if plot:
         verification.plots.save(verification.plots.attack(run), plot)
-
-
-def _each(run: "xr.Dataset") -> list[dict[str, Any]]:
-    """The energy and the alarm of each residual that has a threshold of its own."""
-    if "residual_energies" not in run:
-        return []
-    columns = (
-        run[k].values.tolist() for k in ("residual_output", "residual_energies", "alarm_times")
-    )
-    return [
-        {"name": name, "energy": energy, "alarm_time": alarm, "stealthy": math.isnan(alarm)}
-        for name, energy, alarm in zip(*columns, strict=True)
-    ]
-
-
-def _notes(model: "Scenario", document: dict[str, Any]) -> list[str]:
-    from testbed.simulation.simulate import OFFSET, noise_note
-
-    notes = [] if document.get("at_rest", True) else [OFFSET]
-    alarm = document.get("noise_alarm_time", math.nan)
-    return notes if math.isnan(alarm) else [*notes, noise_note(model, alarm)]
-
-
-def _rows(model: "Scenario", run: "xr.Dataset", document: dict[str, Any]) -> list[tuple[str, str]]:
-    from testbed.simulation.clock import duration, moment
-
-    def spent(energy: float) -> str:
-        return f"{figure(energy, 7)} of {model.threshold:g}"
-
-    each = [
-        (
-            f"residual {one['name']}",
-            spent(one["energy"])
-            + ("" if one["stealthy"] else f", alarm at {moment(model, one['alarm_time'])}"),
-        )
-        for one in _each(run)
-    ]
-    return [
-        ("horizon", duration(model, run.attrs["horizon"], run.attrs["sample_time"])),
-        ("harm ‖y_p‖²", figure(document["performance_energy"], 7)),
-        *(each or [("residual ‖y_r‖²", spent(document["residual_energy"]))]),
-        ("stealthy", "yes" if document["stealthy"] else "no"),
-        *(
-            (_ALARMS.get(name) or name.removesuffix("_time").replace("_", " "), moment(model, time))
-            for name, time in document.items()
-            if name.endswith("alarm_time") and name != "noise_alarm_time"
-        ),
-    ]

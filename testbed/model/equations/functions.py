@@ -83,6 +83,15 @@ class Functions:
         signals = np.concatenate([point, self._readings(x, u, row)]) if self._readings else point
         return np.concatenate([self._equations(x, u, row), signals[self._picks]])
 
+    def right_hand_side(self, u: Array, row: Sequence[float], x: Array) -> Array:
+        """The right-hand side alone, or NaN outside its domain. An integrator calls this."""
+        try:
+            return self._equations(x, u, row)
+        except InputError:
+            raise
+        except (ArithmeticError, ValueError):
+            return np.full(len(x), np.nan)
+
     def values(self, points: Array, values: Array) -> Array:
         """The same at each row, with NaN where a function finds it outside its domain."""
         results = np.empty((len(points), self._states + len(self._picks)))

@@ -1,6 +1,7 @@
 """A process's equations as functions of its states, its actuators and the parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +79,12 @@ class NonlinearSystem:
         """The right-hand side, the readings and the outputs."""
         results = self._broadcast(self._model.values, x, u, values)
         return Values(*np.split(results, self._ends, axis=-1))
+
+    def right_hand_side(self, u: Array, values: Array) -> Callable[[Array], Array]:
+        """``f`` at one input and one plant, as a function of the state."""
+        if isinstance(self._model, Functions):
+            return partial(self._model.right_hand_side, u, values.tolist())
+        return lambda x: self(x, u, values).f
 
     def jacobians(self, x: Array, u: Array, values: Array) -> Jacobians:
         """Their slopes: exact for expressions, and by differences for a function."""
