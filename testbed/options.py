@@ -46,15 +46,3 @@ def with_open_channels(model: Model, purpose: str = "attack") -> Scenario:
     if not scenario.channels:
         raise InputError(f"{scenario.name}: no channel is open, so there is nothing to {purpose}.")
     return scenario
-
-
-def check_limits(terminal: Terminal, energy: float | None) -> None:
-    """Check the options that say which attacks count."""
-    choice("terminal", terminal, ("rest", "free"))
-    if energy is not None:
-        between("energy", energy)
-        if terminal == "free":
-            raise InputError(
-                "energy cannot be combined with a free terminal state: the energy-limited impact "
-                "is defined for attacks that end. Leave one of the two out."
-            )

@@ -52,7 +52,7 @@ class Prepared:
 
 
 @dataclass(frozen=True, eq=False)
-class Images(Group):
+class MappedGroup(Group):
     """Continuous loops of one structure. ``steady`` holds them before the map, under the feedback
     ``F``.
     """
@@ -86,7 +86,7 @@ def rounding_before_map(loops: Matrices, angles: Array) -> Array:
     return errors
 
 
-def images(loops: Matrices, *, limited: bool) -> Iterator[Images]:
+def images(loops: Matrices, *, limited: bool) -> Iterator[MappedGroup]:
     """Map a stack of continuous loops, a group at a time. Unstable ones are left out.
 
     With a ``limited`` energy the attack itself is needed, so its roll-off and its units stay.
@@ -108,7 +108,7 @@ def images(loops: Matrices, *, limited: bool) -> Iterator[Images]:
         if limited and F.any():
             own = np.broadcast_to(np.eye(F.shape[1]), (len(F), F.shape[1], F.shape[1]))
             attack = bilinear(steady._replace(Cr=F, Dr=own))[4:]
-        yield Images(rows, outcome, bilinear(steady), attack, prepared, stairs, steady, F)
+        yield MappedGroup(rows, outcome, bilinear(steady), attack, prepared, stairs, steady, F)
 
 
 def bilinear(loops: Matrices) -> Matrices:

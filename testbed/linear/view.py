@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from testbed.linear.arrays import Array
-from testbed.linear.bilinear import AT_INFINITY, Images
+from testbed.linear.bilinear import AT_INFINITY, MappedGroup
 from testbed.linear.copies import without_copies
 from testbed.linear.scaling import scale
 from testbed.linear.steady import Steady, steady_form
@@ -20,7 +20,7 @@ LIMIT = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """A discrete loop, which needs no translation. ``Image`` is the view of a continuous one.
+    """A discrete loop, which needs no translation. ``BilinearMap`` is the view of a continuous one.
 
     Attributes
     ----------
@@ -127,10 +127,10 @@ def discrete_view(given: Matrices) -> View:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Image(View):
+class BilinearMap(View):
     """The view of one continuous loop, which is the only loop of ``group``."""
 
-    group: Images
+    group: MappedGroup
 
     @property
     def rate(self) -> float:

@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 import testbed
-from testbed.analysis.gain import impacts
+from testbed.analysis.running.runner import evaluate
 from tests.benchmarks.measuring import at_most, beside, seconds
 
 TIMED_PAIRS = 30
@@ -36,7 +36,7 @@ def run():
         for _ in range(TIMED_PAIRS)
     ]
     nominal = scenario.point()[None]
-    each = seconds(lambda: [impacts(pair, nominal, energy=energy) for pair in pairs], 1)
+    each = seconds(lambda: [evaluate(pair, nominal, "rest", energy) for pair in pairs], 1)
     count = math.comb(len(nodes), 3) * len(nodes)
     beside(
         f"the same | {count:,} impacts, from {TIMED_PAIRS} timed", ours, each / TIMED_PAIRS * count

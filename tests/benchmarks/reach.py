@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import testbed
-from testbed.analysis.gain import impacts
+from testbed.analysis.running.runner import evaluate
 from tests.benchmarks.measuring import seconds
 from tests.benchmarks.plants import scenarios, summary
 from tests.support import plants
@@ -30,7 +30,7 @@ def run():
         nominal[name] = seconds(partial(testbed.reach, scenario, samples=0), 3) / gain
         samples = int(np.clip(1e6 / scenario.states**3, 8, 300))
         values = scenario.draw(samples, np.random.default_rng(0))
-        gains = seconds(partial(impacts, scenario, values), 2) + gain
+        gains = seconds(partial(evaluate, scenario, values, "rest", None), 2) + gain
         sampled[name] = seconds(partial(testbed.reach, scenario, samples=samples), 2) / gains
     summary("reach over a gain", nominal, 5)
     summary("reach with its VaR over the samples' gains", sampled, 5)

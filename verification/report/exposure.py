@@ -4,7 +4,6 @@ import json
 import math
 from typing import Literal, NamedTuple, get_args
 
-from testbed.analysis.gain import warns_of_unending
 from testbed.result import figure, with_unit
 from testbed.safety import Deviation, Reach
 from verification.checks.result import Verification
@@ -77,7 +76,7 @@ def _row(output: Deviation, reach: Reach) -> Output:
 
 
 def has_unending_attack(result: Verification) -> bool:
-    return any(map(warns_of_unending, result.gain.notes))
+    return any(note.code == "unending" for note in result.gain.notes)
 
 
 def _lead(result: Verification, rows: list[Output]) -> tuple[Level, str]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from testbed.analysis.running.runner import chunk_size
 from testbed.linear.arrays import Array
+from testbed.linear.integrators import poles_of
 from testbed.model.assembly import assemble
 from testbed.model.scenario import Scenario
 
@@ -52,13 +53,13 @@ class Sinusoids:
 
     def __init__(self, scenario: Scenario, values: Array, energy: float | None) -> None:
         self.scenario, self.values, self.energy = scenario, values, energy
-        poles = np.linalg.eigvals(assemble(scenario, values[:1]).A[0])
-        speeds = np.abs(poles if scenario.is_continuous else 1 - poles)
-        moving = speeds[speeds > 1e-9 * speeds.max(initial=0.0)]
+        poles = poles_of(assemble(scenario, values[:1]).A[0], continuous=scenario.is_continuous)
+        speeds = np.abs(poles.moving if scenario.is_continuous else 1 - poles.moving)
+        moving = speeds[speeds > 0]
         self.slowest, self.fastest = (float(f(moving)) if moving.size else 1.0 for f in (min, max))
         self.lowest, self.highest = 0.0, math.pi
         if scenario.is_continuous:
-            self.lowest = self.slowest / BEYOND if len(moving) < len(speeds) else 0.0
+            self.lowest = self.slowest / BEYOND if poles.is_integrator.any() else 0.0
             self.highest = self.fastest * BEYOND
 
     def grid(self, count: int) -> Array:

@@ -2,13 +2,6 @@ from .compute import gain as gain
 from .compute import gain_of as gain_of
 from .curve import sweep as sweep
 from .explain import escape_note as escape_note
-from .explain import warns_of_unending as warns_of_unending
-from .one_loop import alarm_count as alarm_count
-from .one_loop import hidden_splits as hidden_splits
-from .one_loop import impacts as impacts
-from .one_loop import limited as limited
-from .one_loop import realised as realised
-from .one_loop import viewed as viewed
 from .result import Gain as Gain
 from .storage import MARGINS as MARGINS
 from .storage import Disagreement as Disagreement

@@ -14,7 +14,7 @@ from testbed.linear.solvers.batch import Outcome
 from testbed.linear.solvers.peak import Peak
 from testbed.linear.solvers.sdp import ACCURACY, Solver
 from testbed.linear.solvers.witness import worst_input
-from testbed.linear.view import Image
+from testbed.linear.view import BilinearMap
 from testbed.options import At, Model, Terminal, choice
 
 
@@ -64,7 +64,7 @@ def gain_of(problem: Problem, solver: Solver | None = None) -> Gain:
         if solution.split is not None:
             return _undecided(blank, solution.split)
         if solution.peak is None:
-            assert isinstance(solution.view, Image)
+            assert isinstance(solution.view, BilinearMap)
             result = _unseen(blank, solution.view)
         else:
             result = _describe(solution.peak, blank)
@@ -103,7 +103,7 @@ def _blank(problem: Problem, solution: Solution) -> Gain:
     )
 
 
-def _unseen(blank: Gain, view: Image) -> Gain:
+def _unseen(blank: Gain, view: BilinearMap) -> Gain:
     """The gain of a continuous loop whose residual misses the fastest attacks."""
     reason, direction = why_unseen(view, blank.channels)
     if view.group.outcome[0] == Outcome.UNDECIDED:

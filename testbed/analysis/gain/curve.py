@@ -13,7 +13,7 @@ from testbed.analysis.problem import Problem, Solution
 from testbed.files.results import provenance
 from testbed.linear.arrays import Array
 from testbed.linear.response import best_direction, respond, respond_at
-from testbed.linear.view import Image, View
+from testbed.linear.view import BilinearMap, View
 from testbed.linear.zeros.verdict import Structure
 from testbed.model.checks import vector
 from testbed.options import At, Model
@@ -22,8 +22,8 @@ from testbed.options import At, Model
 def _grid(view: View, found: Gain) -> Array:
     """Even on a logarithmic axis, in discrete time on a linear one too, and dense at the peak."""
     count = int(np.clip(2e10 / (len(view.given.A) + 1) ** 3, 20, 200))
-    poles = np.linalg.eigvals(view.given.A if isinstance(view, Image) else view.loop.A)
-    if isinstance(view, Image):
+    poles = np.linalg.eigvals(view.given.A if isinstance(view, BilinearMap) else view.loop.A)
+    if isinstance(view, BilinearMap):
         lowest, highest = view.slowest_decay / 30, 100 * np.abs(poles).max(initial=view.rate)
         if found.frequency is not None and 0 < found.frequency < math.inf:
             lowest, highest = min(lowest, found.frequency / 10), max(highest, found.frequency * 10)

@@ -10,7 +10,7 @@ from testbed.errors import NumericalError
 from testbed.linear.arrays import Array
 from testbed.linear.response import is_resolved
 from testbed.linear.system import Matrices
-from testbed.linear.view import Image, View
+from testbed.linear.view import BilinearMap, View
 from testbed.linear.zeros.local import LocalZero
 from testbed.linear.zeros.pencil import GENERIC_POINTS
 from testbed.linear.zeros.reduction import Blindness
@@ -42,7 +42,7 @@ def _along(shares: Array, channels: Sequence[str]) -> str:
 def _place(z: complex, view: View) -> str:
     """A zero of the discrete loop, named in the user's plane."""
     point, outside = complex(view.point(z)), abs(z) > 1 + ON_CIRCLE
-    if isinstance(view, Image):
+    if isinstance(view, BilinearMap):
         point = point if outside else complex(0, point.imag)
         letter, where = "s", "on the imaginary axis to within rounding"
         where = "in the right half-plane" if outside else where
@@ -86,11 +86,11 @@ def why_unbounded(
     if zero is not None and blind.direction is not None:
         direction = view.direction(zero.point, blind.direction)
         along = _along(np.abs(direction) / view.channel_units, channels)
-    if zero is None and isinstance(view, Image):
+    if zero is None and isinstance(view, BilinearMap):
         text = "The residual all but loses its rank at every frequency, and y_p does not."
     elif zero is None:
         text = _null_space(structure.scaled.loop, structure.rank, channels)
-    elif cmath.isinf(view.point(zero.point)) and isinstance(view, Image):
+    elif cmath.isinf(view.point(zero.point)) and isinstance(view, BilinearMap):
         text = "At high frequencies the residual all but vanishes beside y_p."
     elif cmath.isinf(view.point(zero.point)):
         text = (
@@ -114,7 +114,7 @@ def why_unbounded(
     return text if blind.decided else f"{UNDECIDED} {text}"
 
 
-def why_unseen(view: Image, channels: Sequence[str]) -> tuple[str, Array | None]:
+def why_unseen(view: BilinearMap, channels: Sequence[str]) -> tuple[str, Array | None]:
     """Why a continuous loop's residual misses a fast attack, and that attack's direction.
 
     There is no direction if the residual has a null space that ``y_p`` does not share.
@@ -158,8 +158,3 @@ def escape_note(
         text = f"The free gain is infinite, though by delay alone. {reason}"
         return Note(text, "late-residual", "caution")
     return Note(f"{_UNENDING} {reason}", "unending", "warning")
-
-
-def warns_of_unending(note: str) -> bool:
-    """Whether this is the gravest ``escape_note``: an unstable zero, and not a mere delay."""
-    return getattr(note, "code", None) == "unending"

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import rgamma
 
 from testbed.linear.response import best_direction, energies, respond
-from testbed.linear.view import Image, View
+from testbed.linear.view import BilinearMap, View
 from testbed.linear.zeros.verdict import Structure
 
 # A practical attack lasts this many of the loop's slowest time constants,
@@ -23,7 +23,7 @@ SPECTRUM = (rgamma(5 + OFFSETS) * rgamma(5 - OFFSETS)) ** 2
 def practical_length(view: View) -> float:
     """In steps or in units of time, rounded up to one digit."""
     length = TIME_CONSTANTS / view.slowest_decay
-    length = length if isinstance(view, Image) else max(length, LEAST_STEPS)
+    length = length if isinstance(view, BilinearMap) else max(length, LEAST_STEPS)
     power = 10.0 ** math.floor(math.log10(length))
     return math.ceil(length / power) * power
 
@@ -47,7 +47,7 @@ def practical_gain(view: View, doubtful: float | None) -> float:
 
     if not structure.rank:
         return 0.0
-    top = math.pi - 0.01 * isinstance(view, Image)
+    top = math.pi - 0.01 * isinstance(view, BilinearMap)
     angles = np.concatenate([np.geomspace(view.angle(cycle), top, 30), np.linspace(0, top, 30)])
     grid = [view.frequency(angle) for angle in angles]
     near = []

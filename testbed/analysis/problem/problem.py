@@ -11,11 +11,11 @@ from testbed.analysis.problem.limits import Limits
 from testbed.analysis.problem.splits import hidden_splits
 from testbed.errors import NumericalError, UnstableLoopError
 from testbed.linear.arrays import Array
-from testbed.linear.bilinear import Images, images
+from testbed.linear.bilinear import MappedGroup, images
 from testbed.linear.solvers.batch import Outcome
 from testbed.linear.steady import Group, steadied
 from testbed.linear.system import Matrices
-from testbed.linear.view import Image, View, discrete_view
+from testbed.linear.view import BilinearMap, View, discrete_view
 from testbed.model.assembly import assemble
 from testbed.model.scenario import Scenario, as_scenario
 from testbed.model.stability import instability
@@ -136,7 +136,7 @@ class Problem:
             raise NumericalError(f"{lead}{error}") from error
 
 
-def _image(given: Matrices, group: Images | None) -> Image:
+def _image(given: Matrices, group: MappedGroup | None) -> BilinearMap:
     if group is None:
         raise UnstableLoopError
     if group.outcome[0] == Outcome.FAILED:
@@ -145,4 +145,4 @@ def _image(given: Matrices, group: Images | None) -> Image:
             "the plant's own structure, with exact zeros where nothing is connected, keep it."
         )
     attack = group.attack and (group.attack[0][0], group.attack[1][0])
-    return Image(given, group.loops.pick(0), attack, group=group)
+    return BilinearMap(given, group.loops.pick(0), attack, group=group)

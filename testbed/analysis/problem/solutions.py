@@ -10,7 +10,7 @@ from testbed.analysis.problem.limits import Limits
 from testbed.analysis.problem.problem import Problem
 from testbed.errors import NumericalError, UnstableLoopError
 from testbed.linear.arrays import Array
-from testbed.linear.bilinear import Images, rounding_before_map
+from testbed.linear.bilinear import MappedGroup, rounding_before_map
 from testbed.linear.solvers.batch import Gains, Outcome, gains
 from testbed.linear.solvers.free import freed
 from testbed.linear.solvers.peak import Peak, find_peak
@@ -18,7 +18,7 @@ from testbed.linear.solvers.weighing import Limited
 from testbed.linear.solvers.witness import borne_out
 from testbed.linear.steady import Group
 from testbed.linear.system import Matrices
-from testbed.linear.view import Image, View
+from testbed.linear.view import BilinearMap, View
 from testbed.threads import one_thread
 
 # A zero and a verdict whose frequencies differ by less than this belong together.
@@ -90,7 +90,7 @@ def solve_view(view: View, limits: Limits) -> Solution:
             gap = float(abs(bracket.value[0] / bracket.lower[0] - 1))
     peak = find_peak(found.loop)
     peak = freed(peak) if limits.free else peak
-    if isinstance(view, Image) and 0 < peak.value < math.inf and peak.frequency is not None:
+    if isinstance(view, BilinearMap) and 0 < peak.value < math.inf and peak.frequency is not None:
         peak = borne_out(peak, view, found.given)
     return replace(found, peak=replace(peak, error=peak.error + gap))
 
@@ -203,7 +203,7 @@ class _Batch:
                 self.impact[rows[left]] = found.value * limits.threshold
             self.outcome[rows[left]], angles[left] = found.outcome, found.frequency
         self.frequency[rows] = group.frequencies(angles)
-        if isinstance(group, Images):
+        if isinstance(group, MappedGroup):
             weighted = limits.weighted(group.steady, self.weights[rows], group.steady_attack)
             is_finite = (self.impact[rows] > 0) & (self.impact[rows] < math.inf)
             errors = rounding_before_map(weighted.pick(is_finite), np.nan_to_num(angles[is_finite]))

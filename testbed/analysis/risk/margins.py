@@ -13,6 +13,7 @@ import numpy as np
 
 from testbed.analysis.risk.ranges import Ranges, each_row
 from testbed.linear.arrays import Array
+from testbed.linear.integrators import poles_of
 from testbed.linear.system import Matrices
 from testbed.model.assembly import assemble
 from testbed.model.scenario import Scenario
@@ -56,8 +57,7 @@ class Margins:
         self.scenario, self.rate = scenario, 1.0
         self._typical = assemble(scenario, plants[:1]).pick(0)
         if scenario.is_continuous:
-            speeds = np.abs(np.linalg.eigvals(self._typical.A))
-            speeds = speeds[speeds > 1e-9 * speeds.max(initial=0)]
+            speeds = np.abs(poles_of(self._typical.A, continuous=True).moving)
             self.rate = float(np.exp(np.log(speeds).mean())) if speeds.size else 1.0
         self.poles, self.zeros = _Roots(self._poles, plants), _Roots(self._zeros, plants)
 

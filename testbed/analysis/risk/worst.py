@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from testbed.analysis.gain import impacts
+from testbed.analysis.problem import Problem, solve
 from testbed.analysis.risk.margins import Margins
 from testbed.analysis.risk.ranges import (
     ARRIVED,
@@ -76,8 +76,8 @@ def worst_plant(scenario: Scenario, values: Array, records: Array, runner: Runne
     """Search on from the samples ``values``, whose impacts are in ``records``."""
 
     def impact(points: Array) -> tuple[Array, Array]:
-        found = impacts(scenario, points, terminal=runner.terminal, energy=runner.energy)
-        return found.value, found.outcome
+        found = solve(Problem.of(scenario, points, terminal=runner.terminal, energy=runner.energy))
+        return found.impact, found.outcome
 
     sampled = records["impact"], records["outcome"]
     return worst_by(impact, scenario, values, sampled, runner.progress)

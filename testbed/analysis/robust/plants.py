@@ -13,6 +13,7 @@ import numpy as np
 from testbed.errors import NumericalError
 from testbed.linear.arrays import Array
 from testbed.linear.bilinear import bilinear, images
+from testbed.linear.integrators import poles_of
 from testbed.linear.response import best_direction, respond, respond_at, whitening
 from testbed.linear.scaling import scale
 from testbed.linear.solvers.batch import Outcome
@@ -29,8 +30,6 @@ ROUNDING = 1e-24
 INSIDE = np.geomspace(1, 1e-6, 13)
 # Angles at which nothing special happens.
 ORDINARY = np.array([0.013, 0.41, 1.93])
-# A continuous pole this much slower than the quickest is an integrator.
-AT_ORIGIN = 1e-10
 # Rounding is measured by perturbing each entry by up to this share, which is a few roundings.
 PERTURBATION = 1e-15
 # One perturbation may show this many times less rounding than there is.
@@ -121,11 +120,11 @@ class Plants:
 
     @classmethod
     def of(cls, loops: Matrices, *, continuous: bool) -> "Plants":
-        poles, taps = np.linalg.eigvals(loops.A).astype(complex), np.eye(loops.B.shape[2])[None]
+        found = poles_of(loops.A, continuous=continuous)
+        poles, taps = found.values.astype(complex), np.eye(loops.B.shape[2])[None]
         if not continuous:
             return cls(loops, poles, None, taps)
-        sizes = np.abs(poles)
-        moving = sizes > AT_ORIGIN * sizes.max(axis=1, initial=0.0, keepdims=True)
+        sizes, moving = np.abs(poles), ~found.is_integrator
         rate = math.sqrt(sizes[moving].min() * sizes.max()) if moving.any() else 1.0
         # An integrator is a pole of both outputs, and so none of their ratio.
         poles = np.where(moving, (rate + poles) / (rate - poles), 0.0)

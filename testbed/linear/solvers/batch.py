@@ -9,7 +9,7 @@ import numpy as np
 
 from testbed.errors import NumericalError
 from testbed.linear.arrays import Array
-from testbed.linear.solvers.batched.settle import Reduced, plain_gains
+from testbed.linear.solvers.batched.settle import Reduced, batched_gains
 from testbed.linear.solvers.free import freed
 from testbed.linear.solvers.level_set import quick_peaks
 from testbed.linear.solvers.peak import Peak, careful
@@ -53,7 +53,7 @@ def gains(loops: Matrices, *, free: bool = False) -> Gains:
     if left.any():
         value[left] = math.nan
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            value[left], frequency[left], *parts = plain_gains(loops.pick(left))
+            value[left], frequency[left], *parts = batched_gains(loops.pick(left))
             reduced += [(np.flatnonzero(left)[rows], core, unit) for rows, core, unit in parts]
         outcome[left & (value == math.inf)] = Outcome.UNBOUNDED
     # The free gain is built on the whole structure, unless the paper's gain already settles it.

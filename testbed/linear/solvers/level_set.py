@@ -59,7 +59,7 @@ GRID = np.array([0, 0.11, 0.53, 1.1, 1.7, 2.4, np.pi])
 
 
 @dataclass(frozen=True, eq=False)
-class Peaks:
+class FrequencyPeaks:
     """For each loop of a stack: its peak, and whether that needs no further care."""
 
     value: Array
@@ -221,7 +221,7 @@ class _Search:
         return done
 
 
-def quick_peaks(loops: Matrices) -> Peaks:
+def quick_peaks(loops: Matrices) -> FrequencyPeaks:
     """Search a whole stack. A trusted peak also proves that Gr keeps its rank on the circle."""
     loops = without_copies(loops)[0]
     count, n, m = loops.B.shape
@@ -236,7 +236,7 @@ def quick_peaks(loops: Matrices) -> Peaks:
         radius[doubted] = np.fmin(radius[doubted], spectral_radius(loops.A[doubted]))
         search.start(active)
         trusted = search.confirm(active) & search.healthy & search.accurate
-        return Peaks(search.best * scaled.gain_unit, search.where, radius, trusted)
+        return FrequencyPeaks(search.best * scaled.gain_unit, search.where, radius, trusted)
 
 
 def careful_peaks(loops: Matrices, zeros: Array, *, always_qz: bool = False) -> tuple[Array, Array]:

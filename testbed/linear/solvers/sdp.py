@@ -38,7 +38,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class SdpSolution:
     """The optimum ``level``, the storage matrix ``P``, and the dual ``Z`` over ``[x; a]``.
 
     ``frequency`` and ``direction`` are the dual's best sinusoid. A free problem has none.
@@ -131,7 +131,7 @@ def _best_sinusoid(loop: Matrices, Z: Array) -> tuple[float, float, Array]:
     return best
 
 
-def solve_sdp(loop: Matrices, *, free: bool = False, solver: Solver = "scs") -> Solution:
+def solve_sdp(loop: Matrices, *, free: bool = False, solver: Solver = "scs") -> SdpSolution:
     """Minimise ``γ`` subject to ``M(γ, P) ⪯ 0``, and to ``P ⪰ 0`` if ``free``.
 
     ``Gr`` must have full column rank on the circle. The other solver takes over if the first
@@ -155,7 +155,7 @@ def solve_sdp(loop: Matrices, *, free: bool = False, solver: Solver = "scs") -> 
     )
 
 
-def _checked(form: _Normalised, free: bool, solver: str) -> Solution:
+def _checked(form: _Normalised, free: bool, solver: str) -> SdpSolution:
     level, P, Z = _solve(form.loop, free, solver)
     M, _ = dissipation(form.loop, P, level)
     excess = max(np.linalg.eigvalsh(M)[-1], -np.linalg.eigvalsh(P).min(initial=0.0) if free else 0)
@@ -173,4 +173,4 @@ def _checked(form: _Normalised, free: bool, solver: str) -> Solution:
     n, m = form.F.T.shape
     lift = np.block([[form.embed, np.zeros((n, m))], [form.F @ form.embed, form.W]])
     storage = form.unit * form.project.T @ P @ form.project
-    return Solution(level * form.unit, storage, lift @ Z @ lift.T, frequency, direction, solver)
+    return SdpSolution(level * form.unit, storage, lift @ Z @ lift.T, frequency, direction, solver)

@@ -9,8 +9,7 @@ import scipy.signal
 import slycot
 
 import testbed
-from testbed.analysis.gain import impacts
-from testbed.analysis.problem import solutions
+from testbed.analysis.problem import Problem, solutions, solve
 from testbed.linear import bilinear as continuous
 from testbed.linear.solvers import witness
 from testbed.linear.solvers.batch import Outcome
@@ -213,8 +212,8 @@ def test_samples_of_different_structure_are_each_right():
     loop = {"A": [["p", 0], [1, -2]], "B": [[1], [0]], "Cp": [[1, 0]], "Cr": [["c", 1]]}
     laws = {"p": testbed.Uniform(-2, 1), "c": testbed.Uniform(0, 2)}
     scenario = testbed.Scenario.from_loop(loop | {"time": "continuous"}, parameters=laws)
-    found = impacts(scenario, np.array([[-1, 0], [-1, 2], [1, 1], [0, 0.5], [-3, 0]]))
-    assert found.value == pytest.approx([math.inf, 1 / 4, math.inf, 4, math.inf])
+    found = solve(Problem.of(scenario, np.array([[-1, 0], [-1, 2], [1, 1], [0, 0.5], [-3, 0]])))
+    assert found.impact == pytest.approx([math.inf, 1 / 4, math.inf, 4, math.inf])
     assert [Outcome(o).name for o in found.outcome[:3]] == ["UNBOUNDED", "BOUNDED", "UNSTABLE"]
     assert found.frequency[:2].tolist() == [math.inf, math.inf]
 
@@ -247,7 +246,7 @@ def test_cancellation_in_the_continuous_matrices_counts_toward_the_error(monkeyp
     for allowed, outcome in ((1e-4, Outcome.BOUNDED), (1e-7, Outcome.FAILED)):
         monkeypatch.setattr(witness, "WORST_ERROR", allowed)
         monkeypatch.setattr(solutions, "DOUBTFUL_ERROR", allowed / 100)
-        assert impacts(testbed.Scenario.from_loop(loop), np.zeros((1, 0))).outcome[0] == outcome
+        assert solve(Problem.at(loop)).outcome[0] == outcome
 
 
 def test_a_wrong_map_is_caught_by_the_loop_itself(monkeypatch):

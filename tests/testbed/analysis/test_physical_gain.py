@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.analysis.gain import impacts, storage
+from testbed.analysis.gain import storage
+from testbed.analysis.problem import Problem, solve
 from testbed.linear.solvers.batch import Outcome
 from tests.support import peers, physical
 from tests.support.models import matrices
@@ -21,7 +22,7 @@ def test_the_error_bound_holds(family, long):
         scenario = FAMILIES[family](seed)
         found = testbed.gain(scenario)
         decided.append(found.decided)
-        batched = impacts(scenario, scenario.point()[None]).value[0]
+        batched = solve(Problem.at(scenario)).impact[0]
         assert batched == pytest.approx(found.value, rel=1e-8 + 2 * found.error), seed
         if found.decided:
             exact = physical.exact_ratio(scenario)
@@ -53,7 +54,7 @@ def test_a_platoon_gets_the_limit_between_its_split_zeros(cars, sample_time, lim
         found = testbed.gain(model)
         assert found.value == pytest.approx(limit, rel=found.error + 1e-7)
         assert found.error < 2e-3
-    assert impacts(scenario, scenario.point()[None]).value[0] == pytest.approx(found.value)
+    assert solve(Problem.at(scenario)).impact[0] == pytest.approx(found.value)
     assert found.practical_impact < 0.3 * limit
     assert any("very narrow" in note for note in found.notes)
 
@@ -63,7 +64,7 @@ def test_a_split_under_rounding_is_undecided(cars, sample_time):
     scenario = physical.platoon_of(cars, sample_time)
     found = testbed.gain(scenario)
     assert (found.value, found.decided) == (math.inf, False)
-    assert impacts(scenario, scenario.point()[None]).outcome[0] == Outcome.UNDECIDED
+    assert solve(Problem.at(scenario)).outcome[0] == Outcome.UNDECIDED
     assert f"reaches an impact of {found.practical_impact:.4g}" in found.notes[0]
     exact = physical.exact_ratio(scenario)
     assert 0.9 * exact(1e-4) < found.practical_impact < exact(0)

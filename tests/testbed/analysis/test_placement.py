@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import testbed
 from testbed.analysis.defence import budgets, placement, search
-from testbed.analysis.gain import impacts
+from testbed.analysis.problem import Problem, solve
 from testbed.analysis.running import runner, statistics
 from tests.benchmarks.placement import grid
 from tests.support.models import moving_zero, network
@@ -48,7 +48,9 @@ def payoff(scenario, watched, attacked, metric, energy):
     if metric == "cvar":
         return testbed.risk(left, energy=energy, **SAMPLING).cvar
     draws = left.draw(SAMPLING["samples"], np.random.default_rng(0))
-    found = impacts(left, draws if metric == "var" else left.point()[None], energy=energy).value
+    found = solve(
+        Problem.of(left, draws if metric == "var" else left.point()[None], energy=energy)
+    ).impact
     return float(statistics.value_at_risk(found, SAMPLING["beta"]))
 
 

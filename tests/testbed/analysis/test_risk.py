@@ -149,7 +149,7 @@ def test_a_failed_sample_is_never_dropped_in_silence(monkeypatch):
         raise testbed.NumericalError("planted")
 
     monkeypatch.setattr(batch, "careful", fail)
-    monkeypatch.setattr(batch, "plain_gains", lambda s: [[np.nan] * len(s.A)] * 2, raising=False)
+    monkeypatch.setattr(batch, "batched_gains", lambda s: [[np.nan] * len(s.A)] * 2, raising=False)
     scenario = moving_zero(testbed.Discrete([0.5, 1], nominal=0.5))
     result = testbed.risk(scenario, samples=50, beta=0.9)
     assert result.failed == (result.data.parameters == 1).sum() > 0

@@ -101,7 +101,7 @@ def test_a_worker_ends_with_its_parent_where_getppid_never_changes():
     """So it is on Windows."""
     program = """
 import os, sys, time
-from testbed.analysis.risk.workers import _serve
+from testbed.analysis.running.workers import _serve
 
 os.getppid = lambda: int(sys.argv[1])
 _serve(os.getppid())
@@ -199,7 +199,7 @@ def test_workers_leave_ctrl_c_to_their_parent():
     """A terminal sends it to them too, and may do so before they have started."""
     program = """
 import psutil, signal
-from testbed.analysis.risk.workers import processes
+from testbed.analysis.running.workers import processes
 
 with processes(1) as submit:
     futures = [submit(abs, -1)]

@@ -28,7 +28,7 @@ from testbed.linear.zeros.verdict import NEAR_CIRCLE
 Reduced = tuple[Array, Matrices, Array]
 
 
-def plain_gains(loops: Matrices) -> tuple[Array, Array, *tuple[Reduced, ...]]:
+def batched_gains(loops: Matrices) -> tuple[Array, Array, *tuple[Reduced, ...]]:
     """Each gain and its frequency. An infinite gain is decided, and NaN marks a loop left over.
 
     After them come the groups of reduced loops in which the finite gains were found.
