@@ -10,6 +10,9 @@ from testbed.model.checks import describe_point
 from testbed.model.realisation import Blocks
 from testbed.model.scenario import Scenario
 
+# Rounding moves the poles of a double integrator this far from the boundary of stability.
+ON_BOUNDARY = 1e-7
+
 
 class _Measure(NamedTuple):
     """How fast the fastest mode grows, in one time base. It is stable below ``boundary``."""
@@ -53,8 +56,13 @@ def instability(scenario: Scenario, point: Array) -> UnstableLoopError:
     ]
     # The caller's verdict stands, also where rounding leaves the loop just stable here.
     limit = min(worst, measure.boundary)
+    if abs(worst - measure.boundary) <= ON_BOUNDARY:
+        sentences.append(
+            "A mode that neither grows nor decays is allowed only as a simple integrator, and not "
+            "as two in series or as an undamped swing."
+        )
     if scenario.is_closed_loop:
-        sentences.append(measure.requirement)
+        sentences.append(_CONTINUOUS.requirement if scenario.is_sampled else measure.requirement)
     elif feedback >= limit:
         sentences.append(_explain_feedback(blocks, feedback, measure))
     if detector >= limit:

@@ -48,6 +48,35 @@ def test_a_sampled_grid_has_one_gain_in_absolute_and_in_relative_angles(channels
         assert testbed.gain(absolute, **options).value == pytest.approx(same, rel=1e-6)
 
 
+def test_integrators_in_series_are_named_as_the_cause():
+    with pytest.raises(testbed.UnstableLoopError, match="two in series"):
+        testbed.gain(testbed.ClosedLoop([[1, 0.1], [0, 1]], [[0], [1]], [[1, 0]], 0, [[1, 0]], 0))
+
+
+def test_the_risk_of_a_loop_that_keeps_its_integrator():
+    """Each plant's columns sum to 1, to within rounding. The difference of its states is stable."""
+    parameters, signals = {"k": testbed.Uniform(0.1, 0.3)}, {"Dp": 0, "Dr": 1}
+    whole = {
+        "A": [["1 - k", "k"], ["k", "1 - k"]],
+        "B": [[1], [0]],
+        "Cp": [[1, -1]],
+        "Cr": [[0, 0]],
+    }
+    difference = {"A": "1 - 2*k", "B": 1, "Cp": 1, "Cr": 0}
+    found, same = (
+        testbed.risk(testbed.Scenario.from_loop(loop | signals, parameters=parameters), samples=40)
+        for loop in (whole, difference)
+    )
+    assert found.data.impact.values == pytest.approx(same.data.impact.values)
+    assert found.worst_impact == pytest.approx(1 / 0.2**2)
+
+
+def test_equal_samples_are_not_said_to_prove_anything():
+    loop = {"A": "k", "B": 1, "Cp": 2, "Dp": 0, "Cr": 1, "Dr": 0}
+    scenario = testbed.Scenario.from_loop(loop, parameters={"k": testbed.Uniform(0.1, 0.3)})
+    assert codes(testbed.risk(scenario, samples=5)) == ["empty-certificate", "equal-samples"]
+
+
 def dissipation(proof, loop, supply):
     """The most by which any step from any state breaks the certificate's inequality."""
     step, state = np.hstack([loop.A, loop.B]), np.eye(len(loop.A), sum(loop.B.shape))

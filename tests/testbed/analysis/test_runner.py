@@ -225,9 +225,15 @@ def saved_chunks(path):
         return 0
 
 
+@pytest.fixture(scope="module")
+def whole(paper):
+    """A run that is long enough to be interrupted."""
+    return testbed.risk(paper, samples=60_000)
+
+
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
-def test_an_interrupted_run_resumes(paper, tmp_path, how):
-    path, samples = tmp_path / "run.checkpoint", 100_000
+def test_an_interrupted_run_resumes(whole, tmp_path, how):
+    path, samples = tmp_path / "run.checkpoint", whole.samples
     command = [sys.executable, "-m", "verification", "risk", "paper", "--json"]
     command += ["--samples", str(samples), "--checkpoint", str(path), "--workers", "2"]
     with subprocess.Popen(
@@ -243,7 +249,6 @@ def test_an_interrupted_run_resumes(paper, tmp_path, how):
         assert "Traceback" not in run.communicate(timeout=120)[1]
     assert 20 <= saved_chunks(path) < 64
     resumed = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
-    whole = testbed.risk(paper, samples=samples)
     assert (resumed["value_at_risk"], resumed["cvar"]) == (whole.value_at_risk, whole.cvar)
 
 
