@@ -6,7 +6,7 @@ import time
 
 from typer.testing import CliRunner
 
-from testbed.files.scenarios import built_in_cases
+from testbed.files.scenarios import cases
 from tests.benchmarks.measuring import at_most
 from verification.cli import app
 
@@ -42,7 +42,7 @@ def run():
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         unit = min(timed("verify paper") for _ in range(3))
         print(f"oog verify paper takes {unit:.1f} s. The slowest case of each command:")
-        groups = [[f"{command} {case}" for case in built_in_cases()] for command in COMMANDS]
+        groups = [[f"{command} {case.name}" for case in cases()] for command in COMMANDS]
         for lines in [*groups, OTHERS]:
             times = {line: spent for line in lines if (spent := timed(line))}
             slowest = max(times, key=times.get)
