@@ -7,8 +7,17 @@ from typing import Any
 
 
 def figure(value: float, digits: int = 9) -> str:
-    """A number for people to read."""
-    return "infinite" if value == math.inf else f"{value:.{digits}g}"
+    """A number for people to read, written out in full up to a million.
+
+    Examples
+    --------
+    >>> figure(386.2, 2), figure(3.862e7, 2)
+    ('390', '3.9e+07')
+    """
+    if value == math.inf:
+        return "infinite"
+    text = f"{value:.{digits}g}"
+    return f"{float(text):.0f}" if "e+" in text and abs(float(text)) < 1e6 else text
 
 
 def with_unit(value: float, unit: str, digits: int = 6) -> str:

@@ -11,9 +11,8 @@ from matplotlib.figure import Figure
 
 from verification import plots
 from verification.checks.result import Verification, shown
-from verification.checks.verdict import headline
-from verification.report.advice import actions
-from verification.report.exposure import exposure
+from verification.report import outputs
+from verification.report.exposure import exposure, impact_in_words, some
 
 # A longer scenario would swamp the page. It is in verification.nc all the same.
 LONGEST_SCENARIO = 200_000
@@ -52,9 +51,9 @@ FIGURES = {
         plots.gain,
     ),
     "attack": Part(
-        "The worst attack in time",
-        "The simulator steps the process, the controller and the detector under the attack, and "
-        "goes on until the loop is at rest.",
+        "The attack with the most impact",
+        "It puts the most energy into the outputs. It is long and low, so it stays well under "
+        "their peaks. The simulation goes on until the loop is at rest.",
         "running_residual_energy",
         plots.attack,
     ),
@@ -109,14 +108,16 @@ def page(result: Verification, images: Mapping[str, bytes], source: Sequence[str
         result=result,
         name=attrs["scenario_name"],
         description=json.loads(attrs["scenario"] or "{}").get("description"),
-        threshold=attrs["threshold"],
-        headline=headline(result),
         exposure=exposure(result),
-        actions=actions(result, source or ["scenario.json"]),
+        channels=some(result.gain.channels),
+        outputs=outputs,
+        advice=result.advice.for_source(source),
         source=source,
+        impact=impact_in_words(result),
         shown=shown,
         plainly=PLAINLY,
-        figures=[(FIGURES[name], base64.b64encode(png).decode()) for name, png in images.items()],
+        parts=FIGURES,
+        images={name: base64.b64encode(png).decode() for name, png in images.items()},
         command=_command(result),
         scenario=attrs["scenario"],
         is_long=len(attrs["scenario"]) > LONGEST_SCENARIO,
