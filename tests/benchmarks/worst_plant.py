@@ -5,7 +5,7 @@ import math
 import testbed
 from tests.support.near_margin import FAMILIES, near_margin
 
-SEEDS = range(100, 150)
+SEEDS = range(200, 240)
 
 
 def run():

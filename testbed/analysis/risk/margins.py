@@ -66,6 +66,26 @@ class Margins:
         margins = self.poles(points)
         return np.where((margins <= 0).any(axis=1), math.inf, _nearness(margins))
 
+    def ringing(self, points: Array) -> Array:
+        """A height that rises as lightly damped poles gather at one frequency.
+
+        It is the characteristic polynomial's inverse at that frequency, with each factor scaled so
+        that slow poles count no more than fast ones. It is infinite on an unstable plant.
+        """
+        return self._of_pairs(points, _gathering)
+
+    def undamping(self, points: Array) -> Array:
+        """A height that rises as the least damping ratio falls, and is infinite past 0."""
+        return self._of_pairs(points, lambda upper, _: -np.log(_damping(upper).min()))
+
+    def _of_pairs(self, points: Array, height: Callable[[Array, Array], float]) -> Array:
+        """``height`` of each plant's poles above the real axis, and of all its poles."""
+        heights = np.full(len(points), math.nan)
+        for row, poles in enumerate(each_row(self._pole_values, points)):
+            if poles is not None and (upper := poles[poles.imag > 0]).size:
+                heights[row] = height(upper, poles) if np.abs(upper).max() < 1 else math.inf
+        return heights
+
     def blindness(self, points: Array) -> Array:
         """A height that rises as a zero nears the circle, from either side."""
         return _nearness(self.zeros(points))
@@ -102,8 +122,13 @@ class Margins:
         return Crossing((1 - root) * first + root * second, direction * np.copysign(1, 0.5 - root))
 
     def _poles(self, values: Array) -> Array:
+        sizes = np.abs(self._pole_values(values))
+        return (1 - sizes) / (1 + sizes)
+
+    def _pole_values(self, values: Array) -> Array:
+        """The poles, with a continuous loop's mapped into the unit disc."""
         poles = np.linalg.eigvals(assemble(self.scenario, values).A)
-        return self._margin(poles, np.ones(poles.shape))
+        return (self.rate + poles) / (self.rate - poles) if self.scenario.is_continuous else poles
 
     @cached_property
     def _squarings(self) -> list[tuple[Array, Array]]:
@@ -158,6 +183,16 @@ class _Roots:
 def _nearness(margins: Array) -> Array:
     """``−Σ log(margin)``. Unlike the least margin, it lets no fixed slow root hide a moving one."""
     return -np.nansum(np.log(np.minimum(np.abs(margins) / FAR, 1.0)), axis=1)
+
+
+def _damping(poles: Array) -> Array:
+    return -np.log(np.abs(poles)) / np.abs(np.log(poles))
+
+
+def _gathering(upper: Array, poles: Array) -> float:
+    on_circle = (upper / np.abs(upper))[:, None]
+    apart = np.abs(on_circle - poles) / (np.abs(on_circle - 1) + np.abs(poles - 1))
+    return float(-np.log(apart).sum(axis=1).min())
 
 
 def _squarings(loop: Matrices, shift: float) -> list[tuple[Array, Array]]:

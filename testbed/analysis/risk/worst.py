@@ -39,6 +39,8 @@ FEW_PLANTS = 150
 SURVEYED, SCANNED = 10, 600
 # The most rounds of one climb, and the most probes that its rounds may cost together.
 ROUNDS, PROBES = 8, 90
+# Resonances are followed where they ring as one with a damping ratio of 0.2 does, or more.
+RINGS = math.log(2 / 0.2)
 # Points along each range. A resonance that varies by a fifth is then stepped by 2.5%, which feels
 # another one with a damping ratio of 0.01.
 ACROSS = 17
@@ -191,6 +193,8 @@ class _Search:
             return
         points = np.vstack([corners, samples])
         self._follow(margins.instability, points)
+        if self.ranges.continuous.sum() > 1:
+            self._follow_resonances(margins, points)
         if not self.scenario.channels or not self.scenario.residual_names:
             return
         crossings = margins.crossings(points, self.ranges)
@@ -208,14 +212,21 @@ class _Search:
         heights = np.nan_to_num(nearness(points), nan=-math.inf, posinf=math.inf)
         top = points[heights.argmax()]
         if not np.ptp(heights) < ARRIVED:
-            top = self._across(nearness, climb(nearness, self.ranges, top, self.rounds))
+            top = climb(nearness, self.ranges, top, self.rounds)
         if not nearness(top[None])[0] < np.median(heights) + math.log(MUCH_NEARER):
             climb(self.height, self.ranges, top, self.rounds, step=1e-5)
 
+    def _follow_resonances(self, margins: Margins, points: Array) -> None:
+        """Resonances that meet make a narrow ridge, on which the loop may lose its damping."""
+        if not (heights := np.nan_to_num(margins.ringing(points), posinf=math.inf)).max() > RINGS:
+            return
+        top = points[heights.argmax()]
+        for height in (margins.ringing, margins.undamping, margins.instability):
+            top = self._across(height, climb(height, self.ranges, top, self.rounds))
+        self.height(top[None])
+
     def _across(self, nearness: Height, top: Array) -> Array:
-        """Climb the other hills along each parameter, such as where two resonances meet."""
-        if self.ranges.continuous.sum() < 2:
-            return top
+        """Climb the other hills along each parameter, and give the highest top."""
         for _ in range(SWEEPS):
             level = nearness(top[None])[0]
             if not math.isfinite(level):

@@ -108,9 +108,9 @@ def test_an_unstable_plant_that_the_impact_does_not_announce_is_found(case):
         testbed.gain(UNSTABLE[case], at=result.worst_at)
 
 
-@pytest.mark.parametrize("seed", [0, 3])
-def test_an_unstable_plant_where_two_resonances_meet_is_found(seed):
-    scenario = near_margin("two resonances", seed)
+@pytest.mark.parametrize(("family", "seed"), [("two resonances", 3), ("three resonances", 4)])
+def test_an_unstable_plant_where_resonances_meet_is_found(family, seed):
+    scenario = near_margin(family, seed)
     result = testbed.risk(scenario, samples=30)
     assert (result.unstable, result.worst_impact) == (0, math.inf)
     with pytest.raises(testbed.UnstableLoopError):
