@@ -12,6 +12,7 @@ from testbed.analysis.reach import Plant
 from testbed.files.results import provenance
 from testbed.linear.arrays import Array
 from testbed.linear.solvers.batch import Outcome
+from testbed.model.scenario import Scenario
 from testbed.model.units import mixed_residuals
 from testbed.notes import Note, merged
 from testbed.result import Result, channel_list, with_unit
@@ -67,6 +68,10 @@ class Reach(Result):
     @property
     def safety(self) -> Safety:
         return self.verdict.safety
+
+    @property
+    def scenario(self) -> Scenario:
+        return self._plant.scenario
 
     @property
     def _plant(self) -> Plant:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from verification import plots
 from verification.checks.result import Verification, shown
 from verification.report import outputs
-from verification.report.exposure import exposure, impact_in_words, some
+from verification.report.exposure import COLOURS, exposure, impact_in_words, some
 
 # A longer scenario would swamp the page. It is in verification.nc all the same.
 LONGEST_SCENARIO = 200_000
@@ -38,6 +38,7 @@ class Part(NamedTuple):
 
 
 FIGURES = {
+    "witness": Part("The attack against time", "", "witness_output", plots.witness),
     "protection": Part(
         "The effect of protecting each channel",
         "The impact that is left when one channel is closed to the attacker.",
@@ -56,6 +57,13 @@ FIGURES = {
         "their peaks. The simulation goes on until the loop is at rest.",
         "running_residual_energy",
         plots.attack,
+    ),
+    "sizes": Part(
+        "How far the linear theory carries",
+        "The attack with the most impact, run on the real process at rising sizes. The gain holds "
+        "for small ones.",
+        "size_ratio",
+        plots.sizes,
     ),
     "growth": Part(
         "Harm against the attack's length",
@@ -111,6 +119,7 @@ def page(result: Verification, images: Mapping[str, bytes], source: Sequence[str
         exposure=exposure(result),
         channels=some(result.gain.channels),
         outputs=outputs,
+        colours=COLOURS,
         advice=result.advice.for_source(source),
         source=source,
         impact=impact_in_words(result),
