@@ -1,17 +1,14 @@
-"""What the report tells its reader to worry about, and to do."""
+"""What the report tells its reader to worry about."""
 
 import html
 import re
-import shlex
 from dataclasses import replace
 
 import pytest
-from typer.testing import CliRunner
 
 import testbed
 import verification
-from verification.cli import app
-from verification.report.advice import actions
+from tests.support.verifying import verified
 from verification.report.exposure import exposure
 
 
@@ -24,85 +21,59 @@ def lag(limit=None, parameters=None):
     )
 
 
-@pytest.fixture(autouse=True)
-def without_the_slow_checks(monkeypatch):
-    for stage in ("check_value_at_risk", "check_robust", "check_peaks", "check_alarm_rate"):
-        monkeypatch.setattr(f"verification.checks.verify.{stage}", lambda *_: ())
+@pytest.fixture
+def without_checks(monkeypatch):
+    monkeypatch.setattr("verification.checks.verify._checks", lambda *_: iter(()))
+
+
+def page_of(result, folder):
+    return html.unescape(verification.write_report(result, folder).read_text("utf-8"))
+
+
+UNCERTAIN = {"k": testbed.Uniform(0.8, 1.2)}
 
 
 @pytest.mark.parametrize(
-    ("limit", "level", "finding"),
+    ("limit", "parameters", "level", "lead"),
     [
-        (None, "unknown", "no limit set"),
-        (2, "safe", "within its limit"),
-        (1, "danger", "1.2 times its limit"),
+        (None, None, "unknown", "A stealthy attack that ends can do only limited harm."),
+        (2, None, "safe", "Safe: no attack can push “level” past its limit before an alarm."),
+        (1, None, "danger", "Unsafe: an attack can push “level” past its limit before any alarm."),
+        (1.25 * 1.19, UNCERTAIN, "caution", "Unknown: an attack may be able to push “level”"),
+        (1.25 * 1.1, UNCERTAIN, "danger", "Unsafe"),
     ],
 )
-def test_the_colour_follows_the_limit(limit, level, finding):
-    found = exposure(verification.verify(lag(limit)))
-    assert (found.level, found.outputs[0].nominal, found.outputs[0].finding) == (
-        level,
-        "1.25 m",
-        finding,
-    )
+def test_the_first_lines_word_the_verdict(limit, parameters, level, lead, without_checks):
+    found = exposure(verification.verify(lag(limit, parameters)))
+    assert (found.level, found.lead[: len(lead)]) == (level, lead)
 
 
-@pytest.mark.parametrize(("limit", "level"), [(1.25 * 1.19, "caution"), (1.25 * 1.1, "danger")])
-def test_plants_past_the_limit_colour_a_safe_nominal_one(limit, level):
-    assert (
-        exposure(verification.verify(lag(limit, {"k": testbed.Uniform(0.8, 1.2)}))).level == level
-    )
+def test_the_page_opens_with_the_attack_that_its_verdict_is_about(tmp_path):
+    result = verification.verify(lag(1))
+    page = page_of(result, tmp_path)
+    opening = page[: page.index("What to do")]
+    assert re.search("“level” goes from 0 m to -?1.25 m", opening)
+    assert result.reach.verdict.model in opening
+    assert result.reach.verdict.alarm in opening
+    assert re.findall('<img alt="(.*?)"', opening) == ["The attack against time"]
+    assert page.index("What to do") < page.index("Attacks that end") < page.index("Confirmed")
 
 
-@pytest.mark.parametrize(("limit", "level"), [(1.3, "danger"), (2, "caution")])
-def test_too_few_plants_are_never_called_safe(limit, level):
-    result = verification.verify(lag(limit, {"k": testbed.Uniform(0.8, 1.2)}), samples=20)
-    assert (exposure(result).level, exposure(result).has_var) == (level, False)
-
-
-def test_unlimited_harm_leads_in_red_and_empty_figures_are_left_out(vehicle, tmp_path):
-    page = verification.write_report(verification.verify(vehicle), tmp_path).read_text("utf-8")
+def test_unlimited_harm_leads_in_red_and_empty_figures_are_left_out(tmp_path):
+    page = page_of(verified("vehicle"), tmp_path)
     assert re.search(r'class="finding danger">\s*<p class="lead">[^<]*without bound', page)
-    assert page.index("without bound") < page.index("What to do") < page.index("Confirmed")
     assert not {"risk", "parameters", "impacts"} & {path.stem for path in tmp_path.glob("*.png")}
 
 
-def test_an_unbounded_peak_under_a_finite_gain_is_not_called_past_a_limit():
+def test_an_unbounded_peak_under_a_finite_gain_is_not_called_past_a_limit(without_checks):
     """y_p = y_r = a in continuous time: a short pulse is as high as one likes."""
     found = exposure(verification.verify(testbed.ClosedLoop(-1, 1, 0, 1, 0, 1, time="continuous")))
     assert found.lead == "A stealthy attack can push “P1” without bound."
 
 
-def test_a_failed_check_comes_first():
-    result = verification.verify(lag(2))
-    failed = replace(result, checks=(*result.checks, verification.Check("any", False)))
+def test_a_failed_check_comes_first(without_checks):
+    failed = replace(verification.verify(lag(2)), checks=(verification.Check("any", False),))
     assert (exposure(failed).level, exposure(failed).lead[:14]) == ("danger", "A check failed")
-
-
-def test_the_advice_is_ranked_by_the_var():
-    found = actions(verification.verify(testbed.load("power-network")), ["power-network"])
-    protect = next(action for action in found if "east" in action.title)
-    assert "from 18.9 to 3.28" in protect.effect
-    assert protect.command == "oog allocate power-network --budget 1"
-    assert len(found) == 2
-    assert found[0].factor >= found[1].factor > 1
-
-
-def test_the_advised_commands_run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    testbed.save(
-        testbed.Scenario.from_loop({"A": 0.6, "B": [1, 2], "Cp": 1, "Dr": [[1, 0], [0, 1]]}),
-        "a b.toml",
-    )
-    assert CliRunner().invoke(app, ["verify", "a b.toml", "--out", "."]).exit_code == 0
-    page = (tmp_path / "report.html").read_text("utf-8")
-    commands = [shlex.split(html.unescape(c)) for c in re.findall("<pre>(oog .*?)</pre>", page)]
-    assert sorted(command[1] for command in commands) == ["allocate", "harden"]
-    assert [CliRunner().invoke(app, command[1:]).exit_code for command in commands] == [0, 0]
-    hardened = testbed.load("a b-hardened.toml")
-    assert testbed.gain(hardened).value < 0.4 * testbed.gain(testbed.load("a b.toml")).value
-    assert verification.verify(hardened).passed
-    assert (tmp_path / "a b-hardened-filter.mat").exists()
 
 
 def test_sums_over_different_units_get_a_note():

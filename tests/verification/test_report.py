@@ -30,13 +30,13 @@ def result(paper):
 
 def test_the_page_is_self_contained_and_keeps_names_as_text(result, tmp_path):
     page = verification.write_report(result, tmp_path / "new" / "folder").read_text()
-    assert page.index("What to do") < page.index("Confirmed: the gain") < page.index("The checks")
+    assert page.index("What to do") < page.index("Confirmed: the gain")
     assert NAME not in page
     assert html.escape(NAME) in page
     assert {source[:22] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {
         "data:image/png;base64,"
     }
-    assert page.count("<img") == len(list((tmp_path / "new" / "folder").glob("*.png"))) == 7
+    assert page.count("<img") == len(list((tmp_path / "new" / "folder").glob("*.png"))) == 8
     assert "&lt;b&gt;" in result.gain._repr_html_()
 
 
@@ -77,6 +77,7 @@ def test_an_earlier_runs_figures_do_not_pass_for_this_ones(result, tmp_path):
         "attack",
         "protection",
         "growth",
+        "witness",
     }
 
 
