@@ -9,14 +9,15 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.linear.arrays import Array, spectral_radius
-from testbed.linear.integrators import EXAMINED_SPEED, integrators
+from testbed.linear.integrators import EXAMINED_SPEED, integrators, poles_of
+from testbed.model.bands import Bands, band
 from testbed.model.scenario import Scenario
 from testbed.simulation import stepping
 from testbed.simulation.held import Flow, Held
 from testbed.simulation.processes import Nonlinear
 from testbed.simulation.runs import Batch
 from testbed.simulation.stepping import PERFORMANCE, ROW, SPENT
-from testbed.simulation.watch import Watch
+from testbed.simulation.watch import GAUGES, Watch
 
 # A loop has come to rest when its slowest mode has decayed to this share.
 DECAY = 1e-9
@@ -44,8 +45,6 @@ class SteppedLoop:
 
     Attributes
     ----------
-    bands
-        The ranges, alarms and limits, as deviations from :meth:`at_rest`.
     noisy
         The signals that the process noise and the measurement noise are added to.
     """
@@ -62,8 +61,12 @@ class SteppedLoop:
         b = scenario.realise(values)
         self.scenario, self.values, self.count = scenario, values, len(values)
         self.process = process
-        self.bands = scenario.bands(values) if process is None else process.bands
-        self.watch = Watch(scenario, self.bands, small_signal=small_signal)
+        if (scenario.ranges or scenario.alarms) and not small_signal:
+            bands = [getattr(self.bands, field) for field, _, _ in GAUGES]
+        else:
+            harmed = scenario.output_names
+            bands = [band(scenario.limits, harmed, self.at_rest(harmed))]
+        self.watch = Watch(scenario, bands, small_signal=small_signal)
         self._given_step = step if scenario.is_continuous else scenario.sample_time
         if process is None:
             C, D, update = b.C, b.D, np.block([[b.A, b.B], [b.CJ, b.DJ]])
@@ -110,6 +113,11 @@ class SteppedLoop:
         if self.process is None:
             return self.scenario.at_rest(names, self.values)
         return self.process.at_rest(names)
+
+    @cached_property
+    def bands(self) -> Bands:
+        """The ranges, alarms and limits, as deviations from :meth:`at_rest`."""
+        return (self.process or self.scenario).bands(self.values)
 
     def split(self, record: Array) -> dict[str, Array]:
         """The signals in rows of ``ROW``, by name."""
@@ -238,27 +246,28 @@ class SteppedLoop:
             up, down = (self.one_step(each, side * nudges * units) for side in (1, -1))
             # Where a nudge leaves the equations' domain, the other side serves alone.
             sides = [np.stack([high, -low]) / nudges for high, low in zip(up, down, strict=True)]
-            found = [np.where(np.isnan(s), s[::-1], s).mean(axis=0) for s in sides]
+            found = [np.nan_to_num(np.where(np.isnan(s), s[::-1], s).mean(axis=0)) for s in sides]
         return tuple(M.reshape(count, n, M.shape[1]).mT for M in found)
 
     @cached_property
     def _modes(self) -> tuple[Array, dict[int, tuple[Array, Array]]]:
-        """Each loop's spectral radius, and ``V`` and ``W`` of those that have integrators."""
+        """Each loop's spectral radius, and ``V`` and ``W`` of discrete ones with integrators."""
         if self.scenario.is_continuous:
             rates = np.array([flow.growth for flow in self.flows])
-            found = {i: flow.integrators for i, flow in enumerate(self.flows)}
-            radius = np.exp(np.minimum(rates * self.step, 700))
-        else:
-            A, found = np.nan_to_num(self._free_steps(np.arange(self.count))[0]), {}
-            radius = spectral_radius(A.mT)
-            for plant in np.flatnonzero(np.abs(radius - 1) <= EXAMINED_SPEED).tolist():
-                if self.process is None:
-                    V, W = found[plant] = integrators(A[plant], continuous=False)
-                    radius[plant] = spectral_radius(A[plant] - V @ W)
-                else:
-                    poles = np.linalg.eigvals(A[plant])
-                    radius[plant] = abs(poles[abs(poles - 1) > COARSE_INTEGRATOR]).max(initial=0)
-        return radius, {plant: pair for plant, pair in found.items() if pair[0].size}
+            return np.exp(np.minimum(rates * self.step, 700)), {}
+        A, found = self._free_steps(np.arange(self.count))[0], {}
+        radius = spectral_radius(A.mT)
+        for plant in np.flatnonzero(np.abs(radius - 1) <= EXAMINED_SPEED).tolist():
+            poles = poles_of(A[plant], continuous=False)
+            if self.process is not None:
+                moving = poles.values[np.abs(poles.values - 1) > COARSE_INTEGRATOR]
+                radius[plant] = np.abs(moving).max(initial=0.0)
+            elif not poles.stable:
+                radius[plant] = max(radius[plant], 1.0)
+            elif poles.is_integrator.any():
+                found[plant] = integrators(A[plant], continuous=False)
+                radius[plant] = np.abs(poles.moving).max(initial=0.0)
+        return radius, found
 
     @property
     def radius(self) -> Array:
@@ -274,7 +283,9 @@ class SteppedLoop:
     @property
     def has_integrators(self) -> bool:
         """Whether a loop has such a mode, which an attack must bring to rest."""
-        return any(self.integrators(plant)[0].size for plant in range(self.count))
+        if self.scenario.is_continuous:
+            return any(flow.integrators[0].size for flow in self.flows)
+        return bool(self._modes[1])
 
     def free_motion(self, plant: int) -> tuple[Array, Array, Array]:
         """The matrices of an unattacked step, less any integrators."""

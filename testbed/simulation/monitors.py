@@ -23,6 +23,7 @@ from testbed.simulation.conditions import chosen_noise, draw_noise
 from testbed.simulation.log_findings import LoggedAlarm, LoggedResidual, percent
 from testbed.simulation.replay import Replay, replay
 from testbed.simulation.simulator import Simulator
+from testbed.simulation.tail import UNSEEN
 from testbed.simulation.window_energy import WindowEnergy, autocovariances
 
 
@@ -121,7 +122,13 @@ def noise_response(simulator: Simulator, noise: Noise) -> tuple[Array, Array, Ar
         keep=True,
         noise=(pulses[..., : len(jolts)], pulses[..., len(jolts) :]),
     )
-    return A, runs.final.T, C, runs.signals["y_r"][:, 0].T
+    B, (V, W) = runs.final.T, simulator.integrators(0)
+    if (np.abs(C @ V @ W @ B) > UNSEEN * np.abs(C).sum() * np.abs(B).sum(axis=0)).any():
+        raise InputError(
+            f"{simulator.scenario.name}: the noise builds up without end in an integrator that the "
+            "residual sees, so no threshold has a steady rate of false alarms. Give it a leak."
+        )
+    return A, B - V @ W @ B, C, runs.signals["y_r"][:, 0].T
 
 
 def noise_factor(simulator: Simulator, noise: Noise) -> Array:

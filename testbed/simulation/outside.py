@@ -14,7 +14,7 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.linear.arrays import Array
-from testbed.model.bands import check_inside
+from testbed.model.bands import Bands, band, check_inside
 from testbed.model.checks import located, shown, suggestion
 from testbed.model.scenario import Scenario
 from testbed.simulation.processes import Nonlinear
@@ -110,6 +110,13 @@ class Outside(Nonlinear):
             with located("after the simulator's reset()"):
                 check_inside(table, key, rest)
         self._now = self._largest = np.zeros(len(self.readings))
+
+    def bands(self, values: Array) -> Bands:
+        s = self.scenario
+        channels = (s.actuator_names, s.sensor_names)
+        tables = [(table, names) for table in (s.ranges, s.alarms) for names in channels]
+        tables += [(s.alarms, s.residual_names), (s.limits, s.output_names)]
+        return Bands(*(band(table, names, self.at_rest(names)) for table, names in tables))
 
     def read(self, plant: int, k: int, state: Array) -> Array:
         if k == 0:

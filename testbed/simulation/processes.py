@@ -7,7 +7,7 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.linear.arrays import Array
-from testbed.model.bands import Bands, band
+from testbed.model.bands import Bands
 from testbed.model.equations.resting import Equations
 from testbed.model.scenario import Scenario
 from testbed.simulation.integrator import integrate, workspace
@@ -50,13 +50,9 @@ class Nonlinear:
         columns = [own.index(name) if name in own else -1 for name in names]
         return np.pad(rest, ((0, 0), (0, 1)))[:, columns]
 
-    @property
-    def bands(self) -> Bands:
-        s = self.scenario
-        channels = (s.actuator_names, s.sensor_names)
-        tables = [(table, names) for table in (s.ranges, s.alarms) for names in channels]
-        tables += [(s.alarms, s.residual_names), (s.limits, s.output_names)]
-        return Bands(*(band(table, names, self.at_rest(names)) for table, names in tables))
+    def bands(self, values: Array) -> Bands:
+        """The scenario's ends, as deviations from this process's rest."""
+        return self.scenario.bands(values)
 
     def wiring(self) -> tuple[Array, Array, Array]:
         """``C``, ``D`` and ``[A B; CJ DJ]`` on ``[readings; x; u]``, which only pass signals on.

@@ -21,6 +21,8 @@ PATIENCE, MOST_STEPS = 10, 2_000_000
 STEADY = 1e-10
 # An attack ends at rest if it leaves no more than this share of all that it fed an integrator.
 LEFT_OVER = 1e-10
+# A state with this share of the largest offset has none: it is rounding in the integrator's mode.
+DUST = 1e-11
 # An output does not see an offset if all but this share of the terms that it sums cancel.
 UNSEEN = 1e-10
 # No alarm is looked for beyond 2 to this power of steps.
@@ -88,7 +90,8 @@ def _offsets(loop: SteppedLoop, batch: Batch, start: Array) -> Array:
         left = W @ (start[run] + B @ signal.sum(axis=0) if is_summed else batch.states[run])
         fed = np.abs(start[run]).sum() + (np.abs(B) @ np.abs(signal).sum(axis=0)).sum()
         is_left = np.abs(left) > LEFT_OVER * fed * np.abs(W).max(axis=1, initial=0.0)
-        offsets[run] = V @ np.where(is_left, left, 0.0)
+        offset = V @ np.where(is_left, left, 0.0)
+        offsets[run] = np.where(np.abs(offset) > DUST * np.abs(offset).max(initial=0), offset, 0.0)
     return offsets
 
 

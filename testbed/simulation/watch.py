@@ -1,14 +1,14 @@
 """The alarms, ranges and limits that a run is held to, and how much of each it used."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from testbed.linear.arrays import Array
-from testbed.model.bands import Bands
+from testbed.model.bands import Band
 from testbed.model.scenario import Scenario
 from testbed.simulation.stepping import HIGHEST, LOWEST, PASSED
 
@@ -73,24 +73,23 @@ class Watch:
         Shaped (plant, gauge, 2), as deviations.
     """
 
-    def __init__(self, scenario: Scenario, bands: Bands, *, small_signal: bool) -> None:
-        self.scenario, self._bands = scenario, bands
+    def __init__(self, scenario: Scenario, bands: Sequence[Band], *, small_signal: bool) -> None:
+        """``bands`` has the ends of each of the ``GAUGES``, or of the outputs alone."""
+        self.scenario, self._bands, self._groups = scenario, bands, GAUGES[: len(bands)]
         self.threshold = math.inf if scenario.alarm == "none" else float(scenario.threshold)
         self.window = 0 if small_signal else scenario.window or 0
-        self.has_ends = bool(scenario.ranges or scenario.alarms) and not small_signal
-        self._groups = GAUGES if self.has_ends else GAUGES[:1]
-        ends = [np.stack(getattr(bands, field), axis=-1) for field, _, _ in self._groups]
-        self.ends = np.ascontiguousarray(np.concatenate(ends, axis=1))
+        self.has_ends = len(bands) > 1
+        self.ends: Array = np.ascontiguousarray(np.concatenate(bands, axis=2).transpose(1, 2, 0))
 
     @cached_property
     def small_signal(self) -> "Watch":
         """The same with no range, no high or low alarm and no window."""
         is_plain = not (self.has_ends or self.window)
-        return self if is_plain else Watch(self.scenario, self._bands, small_signal=True)
+        return self if is_plain else Watch(self.scenario, self._bands[:1], small_signal=True)
 
     def gauges(self, runs: int) -> Array:
         """The gauges of runs that have not begun."""
-        return np.tile([math.inf, -math.inf, math.nan], (runs, self.ends.shape[1], 1))
+        return np.full((runs, self.ends.shape[1], 3), (math.inf, -math.inf, math.nan))
 
     def usage(self, kind: str, gauges: Array, plants: Array) -> Usage:
         """What the gauges of one kind show: ``"alarm"``, ``"range"`` or ``"limit"``."""
@@ -100,7 +99,7 @@ class Watch:
             for name in getattr(self.scenario, signals)
         ]
         is_set = np.isfinite(self.ends).any(axis=(0, 2))
-        chosen = [i for i, (_, is_kind) in enumerate(every) if is_kind and is_set[i]]
+        chosen = [i for i in np.flatnonzero(is_set) if every[i][1]]
         shown, ends = gauges[:, chosen], self.ends[:, chosen][plants]
         shares = _shares(shown[..., LOWEST], shown[..., HIGHEST], ends)
         return Usage(tuple(every[i][0] for i in chosen), shares, shown[..., PASSED])

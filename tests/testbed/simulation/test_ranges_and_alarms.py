@@ -168,5 +168,6 @@ def test_a_continuous_loop_refuses_what_acts_on_samples():
     )
     with pytest.raises(testbed.InputError, match="sample_time"):
         testbed.simulate(scenario, [1.0], step=0.1)
-    runs = Simulator(scenario, np.zeros((1, 0)), 0.5, small_signal=True).run(np.ones((2, 1)))
+    simulator = Simulator(scenario, np.zeros((1, 0)), 0.5, small_signal=True)
+    runs = simulator.run(np.ones((2, 1)), keep=True)
     assert runs.highest[0, 0] == pytest.approx(1 - math.exp(-1))

@@ -175,3 +175,34 @@ def test_outputs_are_numbered_until_the_scenario_names_them(paper):
     np.testing.assert_array_equal(
         named.y_r.sel(residual_output="R3"), numbered.y_r.sel(residual_output="3")
     )
+
+
+def machines(residual):
+    """Two machines in absolute angles, so that their common angle is a mode at z = 1."""
+    A = [[0, 0, 1, 0], [0, 0, 0, 1], [-3, 3, -0.7, 0], [6, -6, 0, -1]]
+    process = testbed.Process(A, [0, 0, 1, 0], np.eye(4), CJ=[1, 0, 0, 0], time="continuous")
+    return testbed.Scenario(process, None, testbed.Detector(E=[residual]), sample_time=0.1)
+
+
+def test_a_mode_at_one_must_be_brought_back_to_rest():
+    scenario = machines([0, 0, 1, 0])
+    back, left = (testbed.simulate(scenario, signal) for signal in ([1.0, -1.0], [1.0, 0.0]))
+    long = testbed.simulate(scenario, np.r_[1.0, -1.0, np.zeros(2000)], tail=False)
+    assert back.at_rest
+    assert float(back.performance_energy) == pytest.approx(float(long.performance_energy))
+    assert (bool(left.at_rest), left.performance_energy) == (False, math.inf)
+    assert left.stealthy
+    assert "offset for ever" in left.notes
+    assert testbed.simulate(machines([1, 0, 0, 0]), [0.01, 0.0]).alarm_time > 1e6
+
+
+def test_integrators_in_series_are_unstable():
+    with pytest.raises(testbed.UnstableLoopError):
+        testbed.simulate(testbed.ClosedLoop([[1, 1], [0, 1]], [0, 1], [1, 0], 0, [0, 1], 0), [1.0])
+
+
+def test_noise_that_builds_up_in_a_residual_has_no_threshold():
+    noise = testbed.Noise(0.1, 0.1)
+    assert testbed.calibrate(machines([0, 0, 1, 0]), "chi2", noise=noise).threshold > 0
+    with pytest.raises(testbed.InputError, match="builds up"):
+        testbed.calibrate(machines([1, 0, 0, 0]), "chi2", noise=noise)
