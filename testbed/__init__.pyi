@@ -1,4 +1,6 @@
 from .advice.allocation import allocate as allocate
+from .advice.comparison.compare import compare as compare
+from .advice.comparison.result import Comparison as Comparison
 from .advice.hardening.harden import harden as harden
 from .advice.hardening.result import Hardening as Hardening
 from .analysis.defence.placement import place as place

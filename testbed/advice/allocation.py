@@ -30,7 +30,7 @@ from testbed.analysis.running.sampling import Sampling, Settings
 from testbed.errors import InputError
 from testbed.model.scenario import Scenario, as_scenario
 from testbed.notes import Note, merged
-from testbed.options import Model, choice
+from testbed.options import At, Model, choice
 from testbed.result import channel_list, figure
 from testbed.safety import judge
 from testbed.signatures import options_of
@@ -54,6 +54,7 @@ def allocate(
     harm: Harm = "impact",
     method: Literal["auto", "exhaustive"] = "auto",
     time_limit: float | None = None,
+    at: At = None,
     **options: Any,
 ) -> Allocation:
     """The open channels to protect, within a budget, so that the least risk is left.
@@ -70,6 +71,8 @@ def allocate(
         ``"auto"`` prunes, and ``"exhaustive"`` is the paper's Algorithm 1. Both are exact.
     time_limit
         Seconds, after which the best set so far is returned. A set under way is finished first.
+    at
+        The realisation that stands for the nominal one.
 
     The other options are those of :func:`risk`.
 
@@ -92,7 +95,7 @@ def allocate(
     with sampling.running(scenario, work=work) as runner, one_thread:
         metrics: list[Metric] = [metric, "var" if metric == "nominal" else "nominal"]
         problem, other = (
-            Protecting(scenario, plants(scenario, m, settings), m, settings.beta, runner)
+            Protecting(scenario, plants(scenario, m, settings, at), m, settings.beta, runner)
             for m in metrics
         )
         deadline = time.monotonic() + seconds
@@ -101,7 +104,7 @@ def allocate(
         if method == "auto":
             search = BranchAndBound(problem, BOUNDS[harm](problem), deadline)
         result = _allocation(search, problem, other, harm, settings, float(budget))
-    return _with_verdict(result, scenario, options) if harm == "peak" else result
+    return _with_verdict(result, scenario, options | {"at": at}) if harm == "peak" else result
 
 
 def _allocation(

@@ -23,7 +23,7 @@ class LargestShare:
     def __call__(self, scenario: Scenario, values: Array) -> Array:
         records = evaluate(scenario.with_channels(), values, "rest", None)
         if (stable := records["outcome"] != Outcome.UNSTABLE).any():
-            shares = limit_shares(scenario, values[stable]).max(axis=1)
+            shares = limit_shares(scenario, values[stable], self.energy).max(axis=1)
             records["impact"][stable] = shares
             records["outcome"][stable] = np.where(
                 shares < math.inf, Outcome.BOUNDED, Outcome.UNBOUNDED

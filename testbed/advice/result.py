@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from testbed.model.scenario import Scenario
 from testbed.result import Result
+from testbed.safety import Safety
 
 #: In a command's options, this stands for the scenario's file name without its suffix.
 STEM = "{stem}"
@@ -36,7 +37,7 @@ class Change:
     cost: str
     subcommand: str
     options: tuple[str, ...]
-    safety: str | None = None
+    safety: Safety | None = None
     share_of_limit: float | None = None
     impact: float | None = None
     scenario: Scenario | None = None
@@ -46,8 +47,8 @@ class Change:
     def command(self) -> str:
         """The command line that makes the change, and gives its figures."""
         name, *flags = self.source
-        own = {option.partition("=")[0] for option in self.options}
-        flags = [flag for flag in flags if flag.partition("=")[0] not in own]
+        own = tuple(option.partition("=")[0] + "=" for option in self.options)
+        flags = [flag for flag in flags if not flag.startswith(own)]
         options = [
             option.replace(STEM, PurePath(name).stem) if option.startswith("--out=") else option
             for option in self.options

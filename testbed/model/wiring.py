@@ -201,7 +201,7 @@ def wire_loop(
         actuators=actuators,
         sensors=sensors,
         outputs=names("output", loop["Cp"].shape[0], "Cp"),
-        harm_keys=("CJ", "DJ"),
+        harm_keys=("CJ", "DJ", "outputs"),
     )
     window = given.get("window")
     detector = already_checked(

@@ -3,6 +3,7 @@ from .estimate import reach as reach
 from .judging import judge as judge
 from .judging import limit_shares as limit_shares
 from .result import Reach as Reach
+from .verdict import ORDER as ORDER
 from .verdict import Finding as Finding
 from .verdict import Safety as Safety
 from .verdict import Verdict as Verdict

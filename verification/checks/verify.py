@@ -23,6 +23,7 @@ from testbed.safety.judging import judged
 from testbed.safety.question import Question
 from testbed.threads import threads_for
 from verification.checks import lower, real, upper
+from verification.checks.advice import advice
 from verification.checks.assembly import check_assembly
 from verification.checks.baseline import check_baseline, read_baseline
 from verification.checks.claim import check_claim
@@ -99,13 +100,15 @@ def verify(
         options |= {"accuracy": accuracy, "samples": samples, "bound": bound, "energy": energy}
         if scenario.parameters:
             risk = testbed.risk(scenario, seed=seed, progress=progress, **options)
-        reach, reach_notes = _reach(study, risk, sampling)
+        judging = _reach_options(study, sampling, at)
+        reach, reach_notes = _reach(study, risk, judging)
         checks = tuple(_checks(study, risk, reach, accuracy, claimed_gain))
         options |= {"claimed_gain": claimed_gain and str(claimed_gain), "at": dict(at or {})}
         options["baseline"] = baseline and Path(baseline).name
         options["linear"] = linear or None
         options["simulator"] = str(simulator) if isinstance(simulator, str | Path) else None
         data = _evidence(study, risk, options)
+        changes = advice(scenario, reach, data, judging)
         if saved is not None:
             checks += tuple(check_baseline(study, data.merge(tabulated(checks)), saved))
     # What is said of the nominal plant is not said again of the sampled ones.
@@ -115,26 +118,25 @@ def verify(
         text = "The baseline was made from a different scenario."
         notes += (Note(text, "other-baseline", "caution"),)
     data = data.merge(tabulated(checks)).assign_attrs(notes=json.dumps(notes))
-    return Verification(checks, gain, risk, notes, data, reach)
+    return Verification(checks, gain, risk, notes, data, reach, changes)
 
 
 def _coded(notes: tuple[str, ...]) -> list[Note]:
     return [note if isinstance(note, Note) else Note(note, note[:30]) for note in notes]
 
 
+def _reach_options(study: Study, sampling: Sampling, at: At) -> dict[str, Any]:
+    """The options with which ``reach`` gives this verification's verdict."""
+    names = "seed", "beta", "confidence", "accuracy", "samples", "bound"
+    options = {name: getattr(sampling, name) for name in names}
+    return options | study.process | {"at": at, "energy": study.energy, "progress": study.progress}
+
+
 def _reach(
-    study: Study, risk: testbed.Risk | None, sampling: Sampling
+    study: Study, risk: testbed.Risk | None, options: dict[str, Any]
 ) -> tuple[testbed.Reach | None, list[Note]]:
     """The verdict that ``reach`` gives, and the peaks on as many plants as is affordable."""
-    scenario = study.scenario
-    options: dict[str, Any] = {
-        "seed": study.seed,
-        "progress": study.progress,
-        "energy": study.energy,
-    }
-    options |= {"at": study.at(), "beta": sampling.beta, "confidence": sampling.confidence}
-    options |= study.process
-    samples = 0
+    scenario, samples = study.scenario, 0
     if risk is not None:
         has_formula = Alarm("energy").is_plain(scenario)
         each = (
@@ -143,9 +145,9 @@ def _reach(
         seconds = REACH_SECONDS / REACH_GAINS if has_formula else REACH_SECONDS
         samples = study.affordable(seconds, FEWEST_PLANTS, risk.samples, each=each)
     try:
-        asked = {name: getattr(sampling, name) for name in ("accuracy", "samples", "bound")}
-        verdict_of = Question.of(scenario, **options, **asked)
-        peaks_of = Question.of(scenario, **options, samples=samples)
+        verdict_of = Question.of(scenario, **options)
+        fewer: dict[str, Any] = options | {"samples": samples}
+        peaks_of = Question.of(scenario, **fewer)
         with peaks_of.running() as runner:
             reach = estimated(peaks_of, runner, judged(verdict_of, runner))
         if reach.witness is not None:

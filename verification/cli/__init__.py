@@ -11,6 +11,7 @@ from verification.cli import (
     allocate,
     attack,
     calibrate,
+    compare,
     dataset,
     gain,
     harden,
@@ -30,7 +31,13 @@ from verification.cli.terminal import reporting, say
 QUESTIONS: dict[str, tuple[Callable[..., None], ...]] = {
     "Where do I start?": (scenarios.cases, scenarios.init, verify.verify),
     "How exposed is the loop?": (reach.reach, gain.gain, risk.risk),
-    "What should change?": (allocate.allocate, place.place, harden.harden, calibrate.calibrate),
+    "What should change?": (
+        allocate.allocate,
+        place.place,
+        harden.harden,
+        compare.compare,
+        calibrate.calibrate,
+    ),
     "What does an attack look like?": (attack.attack, simulate.simulate, dataset.dataset),
     "Are other people's numbers right?": (regression.regress, reproduce.reproduce),
 }

@@ -20,6 +20,7 @@ def allocate(
     actuators: o.Actuators = None,
     sensors: o.Sensors = None,
     residuals: o.Residuals = None,
+    at: o.At = None,
     budget: Annotated[float, option("What may be spent. A channel costs 1 by default.")] = 1,
     metric: Annotated[str, option("What to minimise.", metavar="var|cvar|nominal")] = "var",
     harm: Annotated[
@@ -34,6 +35,7 @@ def allocate(
 ) -> None:
     """Which of the open channels to protect, within a budget."""
     options |= {"metric": metric, "harm": harm, "method": method, "time_limit": time_limit}
+    options["at"] = o.point(at)
     o.check_targets(out, plot)
     with progress() as report:
         model = o.scenario(scenario, actuators, sensors, residuals)

@@ -33,6 +33,7 @@ def harden(
     ] = False,
     beta: o.Beta = 0.1,
     seed: o.Seed = 0,
+    workers: o.Workers = 1,
     out: Annotated[
         Path | None,
         option("Write the new scenario here, and the filter beside it.", metavar="FILE.toml"),
@@ -58,6 +59,7 @@ def harden(
             beta=beta,
             seed=seed,
             at=o.point(at),
+            workers=workers,
             progress=report,
         )
     show(result, result.to_json(), json)

@@ -81,7 +81,13 @@ def _chosen(text: str | None, known: tuple[str, ...]) -> list[str]:
 def scenario(
     name: str, actuators: str | None, sensors: str | None, residuals: str | None = None
 ) -> "Scenario":
-    loaded = testbed.load(name)
+    return narrowed(testbed.load(name), actuators, sensors, residuals)
+
+
+def narrowed(
+    loaded: "Scenario", actuators: str | None, sensors: str | None, residuals: str | None
+) -> "Scenario":
+    """The scenario with the channels and the residuals that the flags name."""
     if residuals is not None:
         loaded = loaded.with_residuals(_chosen(residuals, loaded.all_residual_names))
     if actuators is None and sensors is None:

@@ -20,6 +20,7 @@ def place(
     residuals: Annotated[
         str | None, option("Choose only among these, such as R1,R2.", metavar="NAMES")
     ] = None,
+    at: o.At = None,
     budget: Annotated[float, option("What may be spent. A residual costs 1 by default.")] = 1,
     attackers: Annotated[
         int | None, option("How many open channels the attacker takes. By default, all at once.")
@@ -34,6 +35,7 @@ def place(
 ) -> None:
     """Which residuals or network nodes to watch, within a budget."""
     options |= {"metric": metric, "method": method, "time_limit": time_limit}
+    options["at"] = o.point(at)
     o.check_targets(out, plot)
     with progress() as report:
         model = o.scenario(scenario, actuators, sensors, residuals)

@@ -1,6 +1,6 @@
 """Figures. Each function takes a result and returns a Matplotlib figure, and shows nothing."""
 
-from verification.plots._defence import allocation, protection
+from verification.plots._defence import allocation, comparison, protection
 from verification.plots._hardening import hardening
 from verification.plots._harm import attack, gain, growth, impacts, sizes
 from verification.plots._placement import budgets, placement
@@ -13,6 +13,7 @@ __all__ = [
     "allocation",
     "attack",
     "budgets",
+    "comparison",
     "coverage",
     "gain",
     "growth",

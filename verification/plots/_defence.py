@@ -1,4 +1,4 @@
-"""Figures of what protection leaves."""
+"""Figures of what protection leaves, and of designs side by side."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,6 +17,7 @@ from verification.plots._style import (
     ORANGE,
     RED,
     Size,
+    axis_label,
     dataset,
     literal,
     panel,
@@ -26,12 +27,26 @@ from verification.plots._style import (
     styled,
 )
 
+# A comparison draws the peaks of this many outputs.
+MOST_OUTPUTS = 4
 
-def _bars(axes: Axes, labels: Sequence[str], series: Mapping[str, Array]) -> None:
-    """Pairs of horizontal bars. An infinite one is an outline that runs off the axis."""
+
+def _bars(
+    axes: Axes,
+    labels: Sequence[str],
+    series: Mapping[str, Array],
+    *,
+    least: float = 0.0,
+    legend: bool = True,
+) -> None:
+    """Pairs of horizontal bars. An infinite one is an outline that runs off the axis.
+
+    The axis reaches at least to ``least``.
+    """
     series = {name: values for name, values in series.items() if not np.isnan(values).all()}
     every = np.concatenate(list(series.values()))
-    top, is_wide = every[np.isfinite(every)].max(initial=0.0) or 1.0, spans_decades(every)
+    every = every[~np.isnan(every)]
+    top, is_wide = every[np.isfinite(every)].max(initial=least) or 1.0, spans_decades(every)
     start, edge = (every.min() / 3, top * 6) if is_wide else (0.0, top * 1.25)
     height, handles = 0.8 / len(series), []
     for index, (name, values) in enumerate(series.items()):
@@ -42,7 +57,7 @@ def _bars(axes: Axes, labels: Sequence[str], series: Mapping[str, Array]) -> Non
                 axes.barh(row, edge, height, facecolor="white", edgecolor=color, linestyle="--")
                 axes.text(0.99, row, "infinite →", ha="right", va="center", fontsize=8,
                           transform=axes.get_yaxis_transform())  # fmt: skip
-            else:
+            elif not math.isnan(value):
                 axes.barh(row, value, height, facecolor=color, hatch=hatch, edgecolor="white")
                 axes.text(value, row, " " + number(value, 4), va="center", fontsize=8)
         handles.append(Patch(facecolor=color, hatch=hatch, edgecolor="white", label=name))
@@ -50,11 +65,16 @@ def _bars(axes: Axes, labels: Sequence[str], series: Mapping[str, Array]) -> Non
     axes.set(
         xscale="log" if is_wide else "linear", xlim=(start, edge), ylim=(len(labels) - 0.5, -0.5)
     )
-    axes.set(xlabel="impact that is left", ylabel="protected")
     if np.isinf(every).all():
         axes.set_xticks([])
     axes.grid(axis="y", visible=False)
-    axes.legend(handles=handles, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderpad=0)
+    if legend:
+        axes.legend(handles=handles, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderpad=0)
+
+
+def _mark_limit(axes: Axes) -> None:
+    axes.axvline(1, color=RED, linestyle=":")
+    axes.set_xlabel("share of the limit that is reached")
 
 
 @styled
@@ -68,9 +88,9 @@ def allocation(result: Any, *, size: Size = None, title: bool = True) -> Figure:
     series = {f"{metric} at β = {data.attrs['beta']:g}": data["risk"].values}
     series["nominal"] = data["nominal_impact"].values
     _bars(right, list(data["candidate"].values), series)
+    right.set(xlabel="impact that is left", ylabel="protected")
     if data.attrs.get("harm") == "peak":
-        right.axvline(1, color=RED, linestyle=":")
-        right.set_xlabel("share of the limit that can be reached")
+        _mark_limit(right)
     return figure
 
 
@@ -90,6 +110,47 @@ def protection(
         say_instead(axes, "No choice leaves a finite, positive impact.")
         return figure
     _bars(axes, list(data["protected"].values), series)
+    axes.set(xlabel="impact that is left", ylabel="protected")
     if title:
         axes.set_title("Protecting one channel")
+    return figure
+
+
+@styled
+def comparison(result: Any, *, size: Size = None, title: bool = True) -> Figure:
+    """Each design's impact, peaks and verdict. Takes a ``Comparison``."""
+    is_result = hasattr(result, "designs")
+    data = dataset(result.to_dataset() if is_result else result, "peak_at_risk", "a comparison")
+    names, at_risk = list(data["design"].values), f"VaR at β = {data.attrs['beta']:g}"
+    drawn = [("impact", {"nominal": data["impact"], at_risk: data["value_at_risk"]})]
+    for index in range(min(data.sizes["output"], MOST_OUTPUTS)):
+        output = data.isel(output=index)
+        label = axis_label(f"peak of {output['output'].item()}", output["unit"].item())
+        drawn.append((label, {"nominal": output["peak"], at_risk: output["peak_at_risk"]}))
+    has_limits = bool(
+        np.isfinite(data["share_of_limit"]).any() or (data["safety"] != "unknown").any()
+    )
+    count = len(drawn) + has_limits
+    columns = 2 if count in (2, 4) else 3
+    rows = math.ceil(count / columns)
+    figure, grid = panels(
+        rows, columns, size=size, height=rows * (1.4 + 0.45 * len(names)), sharey=True
+    )
+    for axes in grid[count:]:
+        axes.set_visible(False)
+    if has_limits:
+        first, *grid = grid
+        _bars(first, names, {"nominal": data["share_of_limit"].values}, least=1.0, legend=False)
+        _mark_limit(first)
+        verdicts = first.secondary_yaxis("right")
+        verdicts.set_ticks(range(len(names)), list(data["safety"].values))
+        verdicts.tick_params(length=0)
+        verdicts.spines["right"].set_visible(False)
+    for index, (axes, (label, series)) in enumerate(zip(grid, drawn, strict=False)):
+        _bars(
+            axes, names, {name: column.values for name, column in series.items()}, legend=not index
+        )
+        axes.set_xlabel(label)
+    if title:
+        figure.suptitle(data.attrs["calibration"], fontsize=11)
     return figure

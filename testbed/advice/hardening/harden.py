@@ -19,7 +19,7 @@ from testbed.analysis.hardening.filters import Filter
 from testbed.analysis.problem import Limits, Problem
 from testbed.analysis.risk import risk
 from testbed.analysis.running import statistics
-from testbed.analysis.running.runner import Runner
+from testbed.analysis.running.runner import MAX_WORKERS, Runner
 from testbed.errors import InputError, NumericalError
 from testbed.files.results import provenance
 from testbed.model.noise import Noise
@@ -56,6 +56,7 @@ def harden(
     beta: float = 0.1,
     seed: int = 0,
     at: At = None,
+    workers: int = 1,
     progress: Progress = silent,
 ) -> Hardening:
     """Add a filter after the residual, for the least impact on the worst sampled plant.
@@ -79,6 +80,8 @@ def harden(
         The level of the VaRs that are reported. The design does not depend on it.
     at
         The realisation that stands for the nominal one.
+    workers
+        Local processes, for the fresh plants and the verdicts.
 
     Examples
     --------
@@ -95,6 +98,7 @@ def harden(
         whole("order", order, 0, MOST_STATES // max(1, len(scenario.residual_names)))
     samples = whole("samples", samples, 0, MOST_PLANTS) if scenario.parameters else 0
     beta, seed = between("beta", beta, 0, 1), whole("seed", seed, 0)
+    whole("workers", workers, 1, MAX_WORKERS)
     window = None if window is None else whole("window", window, 1, MAX_STEPS)
     Limits.of(scenario).need_alarm("a better filter")
     old = gain(scenario, at=at)
@@ -102,6 +106,7 @@ def harden(
         return _beyond_help(scenario, old, at)
     shared: dict[str, Any] = {"seed": seed, "progress": progress}
     new = redesign(scenario, at=at, order=order, keep=keep, samples=samples, **shared)
+    shared["workers"] = workers
     hardened, alarms = new.scenario, FalseAlarms(scenario, new.scenario, at, window)
 
     after = Runner(progress=progress).run(hardened, new.points, "the new detector")["impact"]
@@ -171,9 +176,9 @@ def _beyond_help(scenario: Scenario, old: Gain, at: At) -> Hardening:
     if not old.bounded:
         note = f"No filter can help, as it hears only what the residual holds. {old.reason}"
         options: dict[str, Any] = {"metric": "nominal", "time_limit": SEARCH_SECONDS, "samples": 1}
-        budget = None if at else allocate(scenario, budget=0, **options).least_budget
+        budget = allocate(scenario, budget=0, at=at, **options).least_budget
         if budget is not None:
-            found = allocate(scenario, budget=budget, **options)
+            found = allocate(scenario, budget=budget, at=at, **options)
             protect = found.protected
             note += f" Protect {channel_list(protect)}, which leaves an impact of {found.risk:.6g}."
     figures = dict.fromkeys(("before", "after", "limit"), old.impact)

@@ -18,7 +18,7 @@ from testbed.files.results import provenance
 from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
 from testbed.notes import Note
-from testbed.options import between, choice
+from testbed.options import At, between, choice
 
 # The most points on the curve of risk against budget.
 CURVE_POINTS = 11
@@ -45,10 +45,10 @@ def checked_seconds(budget: float, metric: str, method: str, time_limit: float |
     return math.inf if time_limit is None else between("time_limit", time_limit)
 
 
-def plants(scenario: Scenario, metric: str, settings: Settings) -> Array:
+def plants(scenario: Scenario, metric: str, settings: Settings, at: At = None) -> Array:
     """The parameter values on which every set is judged: the draws that ``risk`` would make."""
     if metric == "nominal" or not scenario.parameters:
-        return scenario.point()[None]
+        return scenario.point(at)[None]
     return scenario.draw(settings.samples, np.random.default_rng(settings.seed))
 
 
@@ -140,18 +140,18 @@ def second_look(
     """The winner's risk on fresh draws, if plants were sampled, and the notes on what is left."""
     said = (*settings.notes, *model_notes(problem.scenario))
     if not problem.is_sampled:
-        notes = gain(left, terminal=settings.terminal, energy=settings.energy).notes
+        notes = gain(left, at=problem.at, terminal=settings.terminal, energy=settings.energy).notes
         return None, tuple(note for note in notes if note not in said)
     values = left.draw(settings.samples, np.random.default_rng([settings.seed, 1]))
     records = problem.runner.run(left, values, "fresh draws")
     worst = worst_plant(left, values, records, problem.runner)
     fresh = summarise(left, settings, values, records, worst)
-    return fresh, tuple(Note(note, "fresh") for note in fresh.notes if note not in said)
+    return fresh, tuple(note for note in fresh.notes if note not in said)
 
 
 def caveats(problem: Selection, settings: Settings) -> list[Note]:
     """What a reader should know about the impacts behind any search."""
-    notes = [Note(note, "sampling") for note in settings.notes] if problem.is_sampled else []
+    notes = list(settings.notes) if problem.is_sampled else []
     for plant in problem.unbounded_plants[:1]:
         where = listed(dict(zip(problem.scenario.parameters, plant.point, strict=True)))
         text = (

@@ -30,7 +30,7 @@ from testbed.analysis.running.sampling import Sampling, Settings
 from testbed.errors import InputError, NumericalError, UnstableLoopError
 from testbed.model.scenario import Scenario
 from testbed.notes import Note
-from testbed.options import Model, whole, with_open_channels
+from testbed.options import At, Model, whole, with_open_channels
 from testbed.result import channel_list
 from testbed.signatures import options_of
 from testbed.threads import one_thread
@@ -50,6 +50,7 @@ def place(
     metric: Metric = "nominal",
     method: Literal["auto", "exhaustive"] = "auto",
     time_limit: float | None = None,
+    at: At = None,
     **options: Any,
 ) -> Placement:
     """The residuals or network nodes to watch, within a budget, so that the least risk is left.
@@ -64,7 +65,7 @@ def place(
         How many of the open channels the attacker may take. By default, all of them at once.
     metric
         The nominal impact, or the VaR or the CVaR over the uncertain plants.
-    method, time_limit
+    method, time_limit, at
         As in :func:`allocate`.
 
     The other options, such as ``energy``, are those of :func:`risk`.
@@ -80,9 +81,11 @@ def place(
     settings = sampling.settings()
     seconds = checked_seconds(budget, metric, method, time_limit)
     attackers = _checked_attackers(scenario, attackers)
+    if at and metric != "nominal":
+        raise InputError(f"at picks one plant, and the metric {metric} is over all. Use nominal.")
     Limits.of(scenario, settings.terminal, settings.energy).need_alarm("a choice of residuals")
     with sampling.running(scenario) as runner, one_thread:
-        deadline, values = time.monotonic() + seconds, plants(scenario, metric, settings)
+        deadline, values = time.monotonic() + seconds, plants(scenario, metric, settings, at)
         problem = Watching(scenario, values, metric, settings.beta, runner, attackers)
         check_some_stable(scenario, problem.first_records)
         search: Search = Exhaustive(problem, deadline)
@@ -150,7 +153,10 @@ def _escape(problem: Watching, watched: Items, attack: Items, settings: Settings
     note = f"With {which} watched, the attack on {channel_list(problem.attack_names(attack))} "
     try:
         found = gain(
-            problem.facing(watched, attack), terminal=settings.terminal, energy=settings.energy
+            problem.facing(watched, attack),
+            at=problem.at,
+            terminal=settings.terminal,
+            energy=settings.energy,
         )
     except (UnstableLoopError, NumericalError):
         return note + "has no finite risk."

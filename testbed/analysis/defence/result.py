@@ -12,11 +12,6 @@ from testbed.result import Result, channel_list, figure
 if TYPE_CHECKING:
     import xarray as xr
 
-_FRESH = (
-    "value_at_risk interval upper_bound cvar cvar_interval largest_impact largest_at worst_impact "
-    "worst_at samples unbounded unstable undecided failed beta accuracy confidence"
-)
-
 
 class _BestSet(Result):
     """What the result of any search has."""
@@ -36,10 +31,8 @@ class _BestSet(Result):
     def to_json(self) -> dict[str, Any]:
         names = "risk optimal lower_bound cost metric least_budget evaluated seed"
         curve = _records(self.data.drop_dims("candidate", errors="ignore"))
-        return {
-            "fresh": self.fresh and {name: getattr(self.fresh, name) for name in _FRESH.split()},
-            "curve": curve,
-        } | self._json(*names.split())
+        fresh = self.fresh and self.fresh.to_json()
+        return {"fresh": fresh, "curve": curve} | self._json(*names.split())
 
     def _named(self, names: tuple[str, ...]) -> str:
         if self.risk < math.inf:

@@ -99,6 +99,12 @@ class Selection(ABC):
         """Whether an unstable plant makes the CVaR infinite, whatever is chosen."""
         return any(plant.outcome == Outcome.UNSTABLE for plant in self.unbounded_plants)
 
+    @property
+    def at(self) -> dict[str, float] | None:
+        """The plant that stands for the nominal one, if the metric is on that one alone."""
+        point = self.values[0].tolist()
+        return None if self.is_sampled else dict(zip(self.scenario.parameters, point, strict=True))
+
     def label(self, items: Items) -> str:
         return channel_list(self.names(items))
 

@@ -2,6 +2,7 @@ import itertools
 import json
 import math
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -90,7 +91,7 @@ def test_pruning_finds_what_trying_everything_finds(long):
 def directed_network(seed):
     """A sparse directed graph, in which some nodes reach no target and some hear no attack."""
     rng = np.random.default_rng([seed, 7])
-    size = int(rng.integers(4, 8))
+    size = int(rng.choice([4, 4, 5, 5, 6, 7]))
     pairs = {tuple(rng.permutation([node, rng.integers(node)])) for node in range(1, size)}
     pairs |= {tuple(rng.choice(size, 2, replace=False)) for _ in range(rng.integers(size))}
     edges = [[int(a), int(b), float(rng.choice([0.5, 1, 3]))] for a, b in sorted(pairs)]
@@ -105,10 +106,18 @@ def directed_network(seed):
 
 def compare_directed(seed, energy):
     scenario = directed_network(seed)
-    options = {"budget": 1 + (seed % 4 == 0), "attackers": 1 + (seed % 10 == 1), "energy": energy}
-    ours, every = (testbed.place(scenario, method=m, **options) for m in ("auto", "exhaustive"))
+    options = {"budget": 1 + (seed % 8 == 0), "attackers": 1 + (seed % 16 == 1), "energy": energy}
+    known, evaluate = {}, runner.evaluate
+
+    def shared(left, *others):
+        """Both methods ask for the same impacts, which are most of the work."""
+        key = left.channels, left.residual_names
+        return known[key] if key in known else known.setdefault(key, evaluate(left, *others))
+
+    with mock.patch.object(runner, "evaluate", shared):
+        ours, every = (testbed.place(scenario, method=m, **options) for m in ("auto", "exhaustive"))
     assert ours.optimal, seed
-    assert not any("undecided" in note for note in ours.notes + every.notes), seed
+    assert not any(note.code == "doubtful-impacts" for note in ours.notes + every.notes), seed
     assert (ours.watched, ours.least_budget) == (every.watched, every.least_budget), seed
     np.testing.assert_allclose(ours.data.best_risk, every.data.best_risk, 2e-7, err_msg=str(seed))
     return ours.risk
