@@ -20,7 +20,7 @@ from testbed.options import At, Model, Terminal, between, choice, whole, with_op
 from testbed.progress import Progress, silent
 from testbed.result import channel_list, figure, with_unit
 from testbed.safety.designs import ending_attack, ending_past, unending_attack
-from testbed.safety.evidence import by_formula, searched
+from testbed.safety.evidence import by_formula, search_on
 from testbed.safety.question import chosen_process
 from testbed.safety.witness import SIZES, simulated_whitening
 from testbed.simulation.clock import moment, times
@@ -338,7 +338,7 @@ def _programmed_attack(plant: Plant, aim: Aim, goal: float, horizon: int | None)
 def _searched_attack(plant: Plant, aim: Aim, simulator: Any) -> PeakAttack:
     """The linear model's attack, improved on the equations or on the user's simulator."""
     aim = replace(aim, sign=aim.sign or 1)
-    found = searched(plant, aim.index, aim.sign or 1, aim.terminal, simulator)
+    found = search_on(plant, aim.index, aim.sign or 1, aim.terminal, simulator).furthest()
     attack = _as_designed(plant, aim, _bench(plant, aim, simulator=simulator), found, 0.0)
     text = (
         f"This attack comes from a search on {attack.process}, and a better one may exist. The "

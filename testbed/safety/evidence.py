@@ -8,6 +8,7 @@ from testbed.analysis.program import Extreme
 from testbed.analysis.reach import FRACTION, Plant, Push, SampledBounds
 from testbed.linear.arrays import Array
 from testbed.safety.designs import ending_attack, unending_attack
+from testbed.safety.search import Search
 from testbed.safety.witness import Proving, Witness
 
 # An attack aims this share past a limit, so that it still passes once it is shrunk by rounding.
@@ -76,16 +77,25 @@ def by_search(plant: Plant, index: int, sign: int, room: float, simulator: Any) 
     if not plant.scenario.channels:
         return Evidence(sign, room, 0.0, *unbounded)
     (linear,) = plant.program.furthest(index, sign)
-    witness = _run(proving, index, sign, searched(plant, index, sign, "free", simulator))
+    search = search_on(plant, index, sign, "free", simulator)
+    witness = _run(proving, index, sign, found := search.furthest())
     if witness is None:
         return Evidence(sign, room, linear.reached, *unbounded)
-    reached = witness.at_samples
-    return Evidence(sign, room, linear.reached, *unbounded, reached, witness.passes_at, witness)
+    soonest, goal = witness.passes_at, room * (1 + PAST)
+    if found.reached > goal:
+        quickest = _run(proving, index, sign, search.soonest(goal, found))
+        soonest = soonest if quickest is None else quickest.passes_at
+    return Evidence(sign, room, linear.reached, *unbounded, witness.at_samples, soonest, witness)
 
 
-def searched(plant: Plant, index: int, sign: int, terminal: Any, simulator: Any) -> Extreme:
-    """The linear attack, improved on the real process."""
-    return plant.program.furthest(index, sign, terminal=terminal)[0]
+def search_on(plant: Plant, index: int, sign: int, terminal: str, simulator: Any) -> Search:
+    """The search that improves the linear attack on the real process."""
+    scenario, point, alarm = plant.scenario, plant.point, plant.alarm
+    limits: dict[str, Any] = {
+        "energy": alarm.energy,
+        "whitening": alarm.whitening(scenario, point[None]),
+    }
+    return Search(scenario, point, index, sign, terminal=terminal, simulator=simulator, **limits)
 
 
 def passing(plant: Plant, index: int, sign: int, room: float) -> Witness | None:

@@ -1,9 +1,11 @@
 """Physical loops with ranges and alarms near their reach, and the cone program in cvxpy."""
 
+import math
 from functools import cache
 
 import cvxpy as cp
 import numpy as np
+from scipy.integrate import odeint
 
 import testbed
 from testbed.simulation.simulator import Simulator
@@ -14,6 +16,8 @@ def rebuilt(scenario, **changes):
     """The scenario with other ranges, alarms or parameters."""
     split = len(scenario.open_actuators)
     kept = {
+        "process": scenario.process,
+        "controller": scenario.controller,
         "detector": scenario.detector,
         "parameters": scenario.parameters,
         "actuators": scenario.channels[:split],
@@ -22,7 +26,7 @@ def rebuilt(scenario, **changes):
         "definitions": scenario.definitions,
         "name": scenario.name,
     }
-    return testbed.Scenario(scenario.process, scenario.controller, **kept | changes)
+    return testbed.Scenario(**kept | changes)
 
 
 @cache
@@ -118,3 +122,54 @@ def by_cvxpy(scenario, output, side, steps, energy=None, whitening=None):
                 cp.norm(rows[:, k : k + window], "fro") <= 1 for k in range(steps - window + 1)
             ]
     return cp.Problem(cp.Maximize(side * of("y_p", output)[-1]), rules).solve(cp.CLARABEL)
+
+
+class BySciPy:
+    """A process as an outside simulator, written apart from the product's equations."""
+
+    def __init__(self, rates, read, rest, period):
+        self.rates, self.read, self.rest, self.period = rates, read, np.array(rest), period
+
+    def reset(self):
+        self.state = self.rest
+        return self.read(*self.state)
+
+    def step(self, inputs):
+        self.state = odeint(
+            lambda state, _: self.rates(*state, **inputs),
+            self.state,
+            [0, self.period],
+            rtol=1e-10,
+            atol=1e-11,
+        )[1]
+        return self.read(*self.state)
+
+
+def real_tank(gamma1=0.43, gamma2=0.34):
+    outlets, areas = np.array([0.071, 0.057] * 2), np.array([28, 32] * 2)
+
+    def inflows(pump1, pump2):
+        one, two = 3.14 * pump1, 3.29 * pump2
+        return np.array([gamma1 * one, gamma2 * two, (1 - gamma2) * two, (1 - gamma1) * one])
+
+    def rates(*levels, pump1, pump2):
+        drains = outlets * np.sqrt(2 * 981 * np.maximum(levels, 0))
+        return (inflows(pump1, pump2) - drains + [drains[2], drains[3], 0, 0]) / areas
+
+    def read(h1, h2, h3, h4):
+        return {"level1": h1 / 2, "level2": h2 / 2, "h1": h1, "h2": h2, "h3": h3, "h4": h4}
+
+    steady = inflows(3.15, 3.15)
+    steady[:2] += steady[2:]
+    return BySciPy(rates, read, (steady / outlets) ** 2 / (2 * 981), 2.0)
+
+
+def real_reactor():
+    def rates(Ca, T, coolant):
+        reaction = 7.2e10 * math.exp(-8750 / T) * Ca
+        return 1 - Ca - reaction, 350 - T + 5e4 / 239 * reaction + 5e4 / 23900 * (coolant - T)
+
+    def read(Ca, T):
+        return {"analyser": Ca, "thermometer": T, "T": T}
+
+    return BySciPy(rates, read, (0.87725294608097, 324.475443431599), 0.05)

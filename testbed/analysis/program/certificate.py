@@ -15,7 +15,7 @@ import scipy.linalg
 from testbed.analysis.program.constraints import Constraints
 from testbed.analysis.program.interior import Solution
 from testbed.analysis.program.remainder import Remainder, states_of
-from testbed.linear.arrays import Array
+from testbed.linear.arrays import Array, spectral_radius
 from testbed.linear.regulator import stabilising_gain
 
 # In the scaled loop, a coupling below the first is rounding, and one above the second is real.
@@ -28,17 +28,17 @@ DOUBLINGS = 7
 ON_CIRCLE = 1e-6
 
 
-def _split(matrix: Array) -> tuple[Array, Array]:
+def _split(matrix: Array, weakest: float = ROUNDING) -> tuple[Array, Array]:
     """Orthonormal bases of the columns' span, and of the rest."""
     left, values, _ = np.linalg.svd(matrix)
-    rank = np.count_nonzero(values > ROUNDING)
+    rank = np.count_nonzero(values > weakest)
     return left[:, :rank], left[:, rank:]
 
 
-def _decaying(A: Array, B: Array) -> Array:
+def _decaying(A: Array, B: Array, weakest: float) -> Array:
     """A basis of the states that the inputs can bring to rest, in the end."""
-    reached, rest = _split(B)
-    while rest.size and (more := _split(rest.T @ A @ reached))[0].size:
+    reached, rest = _split(B, weakest)
+    while rest.size and (more := _split(rest.T @ A @ reached, weakest))[0].size:
         reached, rest = np.hstack([reached, rest @ more[0]]), rest @ more[1]
     if not rest.size:
         return reached
@@ -91,12 +91,11 @@ class Certificate:
         feedback, freedom = self._solutions(self._unseen)
         back = (step.T - self._unit_rows.T @ feedback)[self._inputs :]
         steered = self._unit_rows.T[self._inputs :] @ freedom
-        self._settle(seen @ _decaying(seen.T @ back @ seen, seen.T @ steered))
-        if self._feedback and (
-            kept := _decaying(self._feedback.back, np.zeros((self._bounded.shape[1], 0)))
-        ).shape[1] < len(kept):
-            # Rounding let the multipliers seem to steer a mode on the circle.
-            self._settle(self._bounded @ kept)
+        # Rounding may let the multipliers seem to steer a mode on the circle. They then fail to.
+        for weakest in (ROUNDING, REAL):
+            self._settle(seen @ _decaying(seen.T @ back @ seen, seen.T @ steered, weakest))
+            if self._feedback:
+                break
 
     def _given(self, hidden: Array) -> Array:
         """The equations on each step: for its inputs, and for the ``hidden`` part of its state."""
@@ -120,7 +119,7 @@ class Certificate:
     def obstacle(self, row: Array) -> str:
         """Why these signals do not bound ``row``, or all of several. Nothing if they do."""
         if (miss := self._miss(row, self._hidden)) < REAL:
-            return "" if miss < ROUNDING else "numerical"
+            return "" if miss < ROUNDING and self._feedback else "numerical"
         if self._is_covered(row):
             return "no_range"
         return "unseen" if self._miss(row, self._unseen) > REAL else "unstable_zero"
@@ -150,12 +149,12 @@ class Certificate:
             A @ basis - C @ gain, -C @ freedom, weight, np.eye(len(triangle)), False, quickly=True
         )
         self._feedback: _Feedback | None = None
-        if steering is not None:
-            gain = gain - freedom @ steering
-            back = A @ basis - C @ gain
-            self._feedback = _Feedback(
-                gain, free_part, back, Remainder(back, gain, self._constraints)
-            )
+        if steering is None:
+            return
+        gain = gain - freedom @ steering
+        if spectral_radius(back := A @ basis - C @ gain) < 1 - ON_CIRCLE:
+            remainder = Remainder(back, gain, self._constraints)
+            self._feedback = _Feedback(gain, free_part, back, remainder)
 
     def bound(
         self,

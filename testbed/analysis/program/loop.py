@@ -65,6 +65,8 @@ class Loop:
     def __init__(self, step: Array, rows: Array, constraints: Constraints) -> None:
         self.step, self.rows = np.array(step, order="C"), np.array(rows, order="C")
         self.constraints, self.inputs = constraints, step.shape[1] - len(step)
+        memory = sum(window or 1 for window in constraints.windows)
+        self._longest = min(LONGEST, MOST_WORK / (step.shape[1] ** 2 + memory**2 / 4))
 
     @cached_property
     def _two_sided(self) -> Constraints:
@@ -197,8 +199,7 @@ class Loop:
             step, start = near.step, near.solution.start
             if enough is not None and not reason and near.bound < enough:
                 best = Push(0.0, self.bound(row, near, ends, enough))
-        memory = sum(window or 1 for window in self.constraints.windows)
-        longest = min(LONGEST, MOST_WORK / (len(row) ** 2 + memory**2 / 4)) / (1 + ends)
+        longest = self._longest / (1 + ends / 3)
         while enough is None or best.reached <= enough <= best.bound:
             after = step // 3 + len(self.step) if ends else int(reason == "no_range")
             most = math.inf if enough is None else enough
@@ -224,7 +225,7 @@ class Loop:
             return None
         after, short, step = int(known.reason == "no_range"), -1, 0
         found = None if known.attack is None else known
-        while step <= LONGEST and (found is None or found.step > short + 1):
+        while step <= self._longest if found is None else found.step > short + 1:
             step = step if found is None else (short + found.step) // 2
             push = self.at_horizon(row, step, after, False, tolerance, enough=level)
             if push.reached > level:

@@ -10,6 +10,8 @@ from testbed.linear.arrays import Array, spectral_radius
 
 # A Gramian's entries are known to this share of its diagonal, which is added to keep it a bound.
 GRAMIAN_ROUNDING = 1e-14
+# It must meet its own equation to this share.
+GRAMIAN_CHECK = 1e-8
 
 
 def states_of(A: Array, forcing: Array) -> Array:
@@ -21,11 +23,16 @@ def states_of(A: Array, forcing: Array) -> Array:
 
 def gramian(A: Array, weight: Array) -> Array:
     """``Σ_k (Aᵏ)ᵀ weight Aᵏ`` for a stable ``A``, by doubling. Either may be a stack."""
+    total, power = weight, A
     for _ in range(64):  # 2**64 steps outlast every pole that double precision calls stable.
-        weight, A = weight + A.swapaxes(-1, -2) @ weight @ A, A @ A
-        if np.vdot(A, A) < GRAMIAN_ROUNDING**2:
-            return weight + GRAMIAN_ROUNDING * len(A.T) * weight * np.eye(len(A.T))
-    return weight + math.inf
+        total, power = total + power.swapaxes(-1, -2) @ total @ power, power @ power
+        if not np.vdot(power, power) > GRAMIAN_ROUNDING**2:
+            break
+    # Squaring can lose a matrix that is far from normal. The sum is then no bound.
+    error = np.abs(A.swapaxes(-1, -2) @ total @ A + weight - total).max(initial=0)
+    if not error <= GRAMIAN_CHECK * np.abs(total).max(initial=0):
+        return np.full_like(total, math.nan)
+    return total + GRAMIAN_ROUNDING * len(A.T) * total * np.eye(len(A.T))
 
 
 class Remainder:
