@@ -8,6 +8,7 @@ import numpy as np
 from attacks.result import Attack
 from attacks.witness import Bench, Trial
 from attacks.worst.fitting import Fitter
+from testbed.analysis.problem import Problem
 from testbed.linear.arrays import Array
 from testbed.notes import Note
 
@@ -29,6 +30,7 @@ def made_real(
     """
     if bench.is_small_signal:
         return replace(attack, _conditions=dict(bench.replay))
+    attack = attack.with_notes(*Problem.of(bench.simulator.scenario, found.point[None]).notes)
     bench = replace(bench, tail=attack.tail, energy=found.energy)
     linear = bench.linearised()
     trial = linear.unclipped(attack.signal)

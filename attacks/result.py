@@ -9,7 +9,7 @@ import numpy as np
 from testbed.files.results import provenance
 from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
-from testbed.notes import Note
+from testbed.notes import Note, merged
 from testbed.result import Result, channel_list, figure
 from testbed.simulation.clock import duration, times
 
@@ -95,8 +95,8 @@ class Attack(Result):
         return self._is_stealthy
 
     def with_notes(self, *notes: Note) -> Self:
-        """The same attack, with these notes after its own."""
-        return replace(self, notes=(*self.notes, *notes))
+        """The same attack, with those of these notes that it does not have yet."""
+        return replace(self, notes=merged(self.notes, notes))
 
     def simulate(self) -> "xr.Dataset":
         """Every signal of the run in which this attack was measured."""
@@ -160,7 +160,7 @@ class Attack(Result):
         if scenario.residual_names:
             rows.append(("residual ‖y_r‖²", residual))
         rows.append(("energy ‖a‖²", figure(self.energy, 7)))
-        if self.process != LINEAR or getattr(scenario, "equations", None) is not None:
+        if self.process != LINEAR or scenario.equations is not None:
             rows.append(("measured on", self.process))
         if scenario.ranges:
             rows.append(("fits the ranges", "no" if self.clipped else "yes"))

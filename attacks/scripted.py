@@ -138,12 +138,10 @@ def classic(
         size *= largest or 1.0
     trial = run(bench, size=size, keep=kind in TAMPERING)
     runs = trial.runs
-    if _leaves_offset(trial):
-        notes.append(Note(OFFSET, "offset", "caution"))
-    elif not np.isfinite(trial.harm + trial.residual):
+    if not _leaves_offset(trial) and not np.isfinite(trial.harm + trial.residual):
         raise NumericalError(f"{scenario.name}: the loop overflows under this attack. Shorten it.")
     if not math.isnan(alarm := noise_alarms(bench.simulator, runs, drawn)[0]):
-        notes.append(Note(noise_note(scenario, alarm), "noise-alarm", "caution"))
+        notes.append(noise_note(scenario, alarm))
     source = f"from step {start} to {end}"
     if kind in ADDITIVE or kind == "scaling":
         source += f", amplitude {size:.6g}" if kind in ADDITIVE else f", factor {1 + size:.6g}"

@@ -1,7 +1,7 @@
 """How every kind of attack is measured, sized and held. Only a run may call an attack stealthy."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, NamedTuple, TypeVar
@@ -15,6 +15,9 @@ from testbed.linear.arrays import Array, frozen
 from testbed.model.scenario import Scenario
 from testbed.notes import Note
 from testbed.simulation.clock import moment
+from testbed.simulation.notes import run_notes
+from testbed.simulation.outside import open_simulator
+from testbed.simulation.probe import probe
 from testbed.simulation.simulator import Runs, Simulator, Tamper
 
 # An attack leaves this many times the rounding in its residual unused, for another simulator's.
@@ -100,15 +103,14 @@ class Bench:
         simulator: Any = None,
     ) -> "Bench":
         """The real process at each row of ``values``, or what the user has put in its place."""
-        process = {"linear": linear, "simulator": simulator}
-        chosen = {name: value for name, value in process.items() if value not in (False, None)}
+        chosen = process_options(scenario, linear, simulator)
         point = values[0] if len(values) == 1 else scenario.point()
         return cls(Simulator(scenario, values, step, **chosen), point, replay=chosen)
 
     @property
     def is_linear(self) -> bool:
         """Whether the process is. Ranges may still clip its signals."""
-        return getattr(self.simulator, "process", None) is None
+        return self.simulator.process is None
 
     @property
     def is_small_signal(self) -> bool:
@@ -125,8 +127,11 @@ class Bench:
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        """What holds for every attack on this process."""
-        return tuple(self.simulator.scenario.notes)
+        """What holds for every attack here, such as whether a simulator agrees with the model."""
+        scenario, outside = self.simulator.scenario, self.replay.get("simulator")
+        if outside is None:
+            return scenario.notes
+        return (probe(scenario, outside, self.point), *scenario.notes)
 
     def linearised(self) -> "Bench":
         """The same ranges and alarms around the linear model of the process."""
@@ -240,34 +245,27 @@ class Bench:
             "horizon_needed": None,
             "notes": (),
         }
-        return result(**{**measured, **usual, **fields}).with_notes(*self._remarks(trial.runs))
+        notes = [*self.notes, *run_notes(self.simulator.scenario, trial.runs)]
+        attack = result(**{**measured, **usual, **fields})
+        return attack.with_notes(*notes, *self._alarm_notes(trial.runs))
 
-    def _remarks(self, runs: Runs) -> Iterator[Note]:
-        """What happened in the first run to meet it, and does not show in the two energies."""
-        scenario = self.simulator.scenario
-        for run in np.flatnonzero(runs.clipped)[:1]:
-            name, time = runs.range_use.which[run], moment(scenario, runs.range_use.first[run])
-            text = (
-                f"The attack does not fit the ranges. The first to be clipped is {name}, at "
-                f"{time}. The figures are those with clipping."
-            )
-            yield Note(text, "clipped", "caution")
+    def _alarm_notes(self, runs: Runs) -> list[Note]:
+        """The first high or low alarm to sound, which does not show in the residual's energy."""
         first = _energy_alarms(self.simulator)
         names, times = runs.alarm_use.names[first:], runs.alarm_use.times[:, first:]
-        if not np.isnan(times).all():
-            name = names[np.nanargmin(times) % len(names)]
-            yield Note(
-                f"The alarm on {name} sounds at {moment(scenario, np.nanmin(times))}.", "alarm"
-            )
-        for run in np.flatnonzero(~np.isnan(runs.blow_up))[:1]:
-            text = (
-                f"The run blows up at {moment(scenario, runs.blow_up[run])}, in "
-                f"{runs.culprit[run]}. The figures are those up to then."
-            )
-            yield Note(text, "blow-up", "warning")
-        if (~runs.settled & np.isnan(runs.blow_up)).any():
-            text = "The loop does not return to rest. The figures are those of the steps simulated."
-            yield Note(text, "unsettled", "warning")
+        if np.isnan(times).all():
+            return []
+        name = names[np.nanargmin(times) % len(names)]
+        time = moment(self.simulator.scenario, np.nanmin(times))
+        return [Note(f"The alarm on {name} sounds at {time}.", "alarm")]
+
+
+def process_options(scenario: Scenario, linear: bool, simulator: Any) -> dict[str, Any]:
+    """Those of the two options of ``simulate`` that were given, with the simulator opened once."""
+    options: dict[str, Any] = {"linear": True} if linear else {}
+    if simulator is not None:
+        options["simulator"] = open_simulator(simulator, scenario)
+    return options
 
 
 def _energy_alarms(simulator: Simulator) -> int:

@@ -142,7 +142,7 @@ class Recipe:
         if found["a"].shape[1] < len(hit):
             found["a"] = found["a"] @ np.eye(len(hit))[hit]
         found |= {name: value[0] for name, value in outcomes(runs).items()}
-        found["clipped"] = runs.clipped[0]
+        found["clipped"], found["blow_up_time"] = runs.clipped[0], runs.blow_up[0]
         attacked = np.isin(np.arange(horizon), window)
         with np.errstate(all="ignore"):
             for monitor in self.monitors:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from attacks.datasets.recipe import EVADES, SIGNALS, Recipe
 from attacks.scripted import CLASSIC, TAMPERING
-from attacks.witness import Bench
+from attacks.witness import Bench, process_options
 from testbed.analysis.reach import checked_rates
 from testbed.errors import InputError
 from testbed.files.results import check_target, provenance, write_chunks
@@ -135,7 +135,7 @@ def _recipe(scenario: Scenario, options: _Options) -> tuple[Recipe, Simulator]:
     if not 0 <= (free := between("attack_free", options.attack_free, -math.inf)) <= 1:
         raise InputError(f"attack_free is {free:g}. It is a share of the runs, from 0 to 1.")
     check_sampled(scenario)
-    process = {"linear": options.linear, "simulator": options.simulator}
+    process = process_options(scenario, options.linear, options.simulator)
     real = Bench.on(scenario, scenario.point()[None], **process)
     nominal, noise = real.linearised().simulator, options.noise
     if not nominal.radius[0] < 1:

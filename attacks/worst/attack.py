@@ -138,6 +138,8 @@ def worst_case(
         )
     bench = Bench.on(scenario, point[None], attack.step, linear=linear, simulator=simulator)
     attack = made_real(found, attack, bench, longest=LONGEST if horizon is None else None)
+    if limits.unlimited is not None and bound == math.inf:
+        attack = attack.with_notes(limits.unlimited)
     if impact is not None and bound < math.inf:
         text = f"The gain is finite, so no stealthy attack does more harm than {bound:.7g}."
         reached = attack.reached and attack.performance_energy >= impact
@@ -197,13 +199,16 @@ def _next_best(found: Fitter, attack: Attack, *, tail: bool) -> Attack:
         return attack
     if not (other.stealthy and other.performance_energy > attack.performance_energy):
         return attack
+    cause = next(note for note in attack.notes if note.code == "falls-short")
     text = (
         f"This is the best attack of {horizon} steps that was found, and it reaches "
         f"{other.performance_energy / found.bound:.4%} of the predicted impact. The worst sinusoid "
-        f"does less. {attack.notes[0]}"
+        f"does less. {cause}"
     )
     other = replace(other, shortfall=attack.shortfall, horizon_needed=attack.horizon_needed)
-    return replace(other, reached=False, notes=(Note(text, "falls-short", "caution"),))
+    return replace(other, reached=False, notes=()).with_notes(
+        Note(text, "falls-short", "caution"), *found.bench.notes
+    )
 
 
 def fitter(

@@ -8,7 +8,6 @@ import xarray as xr
 
 import testbed
 from attacks.worst.attack import FRACTION
-from testbed.analysis.running.runner import Runner
 from testbed.linear.arrays import Array
 from verification.checks.lower import WORST_ATTACK
 from verification.checks.result import CLAIM, Check, shown
@@ -88,8 +87,7 @@ def _is_on_request(name: str) -> bool:
 
 
 def _check_samples(study: Study, saved: xr.Dataset) -> Iterator[Check]:
-    runner = Runner(energy=study.energy, progress=study.progress)
-    impacts = runner.run(study.scenario, saved["parameters"].values, "baseline")["impact"]
+    impacts = study.impacts(saved["parameters"].values, "baseline")
     moved = int(_moved(saved["impact"].values, impacts).sum())
     changes = [f"{moved} of {len(impacts)} moved by more than {TOLERANCE:g}"] if moved else []
     yield _listed("sampled impacts", changes)

@@ -79,8 +79,10 @@ def _keep_run(study: Study) -> None:
         return
     signal = study.short_attack if study.is_small_signal else attack.signal
     run = testbed.simulate(study.scenario, signal, at=study.at(), step=attack.step, **study.process)
-    kept = ["a", "y_p", "running_performance_energy", "running_residual_energy"]
-    study.evidence.append(run[kept].assign_attrs(full_horizon=attack.horizon))
+    kept = ["a", "y_p", "y_p_at_rest", "running_performance_energy", "running_residual_energy"]
+    run = run[[name for name in (*kept, "alarm_time") if name in run]]
+    run.attrs.pop("notes", None)
+    study.evidence.append(run.assign_attrs(full_horizon=attack.horizon))
 
 
 def _returns_to_rest(study: Study, signal: Array) -> Check:

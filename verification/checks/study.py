@@ -15,6 +15,7 @@ from attacks.witness import Bench
 from attacks.worst.attack import FRACTION, fitted, fitter, measured
 from attacks.worst.fitting import BEST_EFFORT, Fitter, horizon_limit
 from testbed.analysis.problem import Limits, Problem
+from testbed.analysis.running.runner import running
 from testbed.linear.arrays import Array
 from testbed.linear.scaling import Scaled, scale
 from testbed.linear.solvers.level_set import quick_peaks
@@ -46,6 +47,7 @@ class Study:
     progress: Progress
     energy: float | None = None
     process: dict[str, Any] = field(default_factory=dict)
+    workers: int = 1
     checks: dict[str, Check] = field(default_factory=dict)
     evidence: list[xr.Dataset] = field(default_factory=list)
 
@@ -57,6 +59,12 @@ class Study:
         """Each check has its own stream, apart from the one that ``risk`` draws from."""
         return np.random.default_rng([self.seed, zlib.crc32(purpose.encode())])
 
+    def impacts(self, points: Array, task: str) -> Array:
+        """The predicted impact on the plant at each of these points."""
+        options: dict[str, Any] = {"energy": self.energy, "workers": self.workers}
+        with running(self.scenario, progress=self.progress, **options) as runner:
+            return np.asarray(runner.run(self.scenario, points, task)["impact"])
+
     def keep(self, axis: str, **columns: Any) -> None:
         self.evidence.append(xr.Dataset({k: (axis, np.asarray(v)) for k, v in columns.items()}))
 
@@ -67,7 +75,7 @@ class Study:
     @property
     def is_unlimited(self) -> bool:
         """Whether the harm is unbounded only because no energy has a limit."""
-        return not self.limits.has_alarm and self.energy is None and not self.gain.bounded
+        return self.limits.unlimited is not None and not self.gain.bounded
 
     @cached_property
     def gain(self) -> testbed.Gain:

@@ -10,7 +10,6 @@ from scipy import stats
 import testbed
 from attacks.worst.attack import fitted
 from testbed.analysis.running import statistics
-from testbed.analysis.running.runner import Runner
 from testbed.linear.arrays import Array
 from verification.checks.coverage import BETA_LAW, PROMISE, promised_rank, repeat_certificate
 from verification.checks.result import FALSE_ALARM, Check, unless_powerless
@@ -82,8 +81,7 @@ def check_value_at_risk(
     if is_constant(risk):  # Fresh plants will most likely be the same, so a few are enough.
         count = min(count, risk.samples)
     points = study.scenario.draw(count, study.rng("fresh plants"))
-    runner = Runner(energy=study.energy, progress=study.progress)
-    impacts = runner.run(study.scenario, points, "fresh plants")["impact"]
+    impacts = study.impacts(points, "fresh plants")
     if np.isclose(impacts, var, rtol=TIE, atol=0).all():
         same = "an infinite" if var == math.inf else "the same"
         detail = f"All {count:,} fresh plants have {same} impact, so any recipe gives this VaR."

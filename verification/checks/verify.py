@@ -10,13 +10,14 @@ import numpy as np
 import xarray as xr
 
 import testbed
+from attacks.witness import process_options
 from testbed.analysis.reach import Alarm
 from testbed.analysis.running.sampling import Sampling
 from testbed.analysis.running.statistics import Bound
 from testbed.files.results import provenance
 from testbed.files.scenarios import scenario_text
 from testbed.notes import Note, merged
-from testbed.options import At, Model, with_open_channels
+from testbed.options import At, Model, whole, with_open_channels
 from testbed.progress import Progress, silent
 from testbed.safety.estimate import estimated
 from testbed.safety.judging import judged
@@ -62,6 +63,7 @@ def verify(
     confidence: float = 0.9,
     samples: int | None = None,
     bound: Bound | None = None,
+    workers: int = 1,
     progress: Progress = silent,
 ) -> Verification:
     """Check the theory's predictions for a scenario against simulation.
@@ -81,17 +83,19 @@ def verify(
     beta, accuracy, confidence, samples, bound
         The VaR certificate to test. ``samples`` is held to ``accuracy``, and fails if too few.
         ``bound`` is by default the paper's, or the exact one for a large loop.
+    workers
+        Local processes for the sampled plants. They do not change the result.
     """
     scenario = with_open_channels(model, "verify")
     options: dict[str, Any] = {"beta": beta, "accuracy": accuracy, "confidence": confidence}
     sampling = Sampling(**options, samples=samples, bound=bound or "hoeffding", seed=seed)
+    whole("workers", workers)
     needed, accuracy = sampling.settings(), sampling.asked_accuracy()
     if claimed_gain is not None and not (isinstance(claimed_gain, Real) and claimed_gain >= 0):
         raise testbed.InputError(f"claimed_gain is {claimed_gain!r}. It must be 0 or more, or inf.")
     saved = None if baseline is None else read_baseline(baseline)
-    given = {"linear": linear, "simulator": simulator}
-    process = {name: value for name, value in given.items() if value not in (False, None)}
-    study = Study(scenario, scenario.point(at), seed, progress, energy, process)
+    process = process_options(scenario, linear, simulator)
+    study = Study(scenario, scenario.point(at), seed, progress, energy, process, workers)
     with threads_for(scenario.states):
         gain, risk = study.gain, None
         if bound is None:
@@ -99,7 +103,7 @@ def verify(
             bound = "hoeffding" if is_quick else "exact"
         options |= {"accuracy": accuracy, "samples": samples, "bound": bound, "energy": energy}
         if scenario.parameters:
-            risk = testbed.risk(scenario, seed=seed, progress=progress, **options)
+            risk = testbed.risk(scenario, seed=seed, workers=workers, progress=progress, **options)
         judging = _reach_options(study, sampling, at)
         reach, reach_notes = _reach(study, risk, judging)
         checks = tuple(_checks(study, risk, reach, accuracy, claimed_gain))
@@ -112,17 +116,15 @@ def verify(
         if saved is not None:
             checks += tuple(check_baseline(study, data.merge(tabulated(checks)), saved))
     # What is said of the nominal plant is not said again of the sampled ones.
-    notes = merged(gain.notes, reach_notes, _coded(risk.notes if risk else ()))
+    notes = merged(
+        gain.notes, study.bench.notes if simulator else (), reach_notes, risk.notes if risk else ()
+    )
     texts = data.attrs["scenario"], scenario_text(scenario, as_released=True)
     if saved is not None and saved.attrs["scenario"] not in texts:
         text = "The baseline was made from a different scenario."
         notes += (Note(text, "other-baseline", "caution"),)
     data = data.merge(tabulated(checks)).assign_attrs(notes=json.dumps(notes))
     return Verification(checks, gain, risk, notes, data, reach, changes)
-
-
-def _coded(notes: tuple[str, ...]) -> list[Note]:
-    return [note if isinstance(note, Note) else Note(note, note[:30]) for note in notes]
 
 
 def _reach_options(study: Study, sampling: Sampling, at: At) -> dict[str, Any]:
@@ -146,7 +148,7 @@ def _reach(
         samples = study.affordable(seconds, FEWEST_PLANTS, risk.samples, each=each)
     try:
         verdict_of = Question.of(scenario, **options)
-        fewer: dict[str, Any] = options | {"samples": samples}
+        fewer: dict[str, Any] = options | {"samples": samples, "workers": study.workers}
         peaks_of = Question.of(scenario, **fewer)
         with peaks_of.running() as runner:
             reach = estimated(peaks_of, runner, judged(verdict_of, runner))

@@ -33,6 +33,7 @@ def verify(
     confidence: o.Confidence = 0.9,
     bound: o.Bound = None,
     samples: o.Samples = None,
+    workers: o.Workers = 1,
     out: Annotated[
         Path | None, option("For the report, data and figures: oog-results/NAME.", metavar="DIR")
     ] = None,
@@ -48,7 +49,7 @@ def verify(
     o.check_folder(folder, figures)
     settings: dict[str, Any] = {"beta": beta, "accuracy": accuracy, "confidence": confidence}
     settings |= {"bound": bound, "samples": samples, "seed": seed, "at": o.point(at)}
-    settings |= {"energy": energy, "linear": linear, "simulator": simulator}
+    settings |= {"energy": energy, "linear": linear, "simulator": simulator, "workers": workers}
     with progress() as report:
         result = verification.verify(
             model, claimed_gain=claimed_gain, baseline=baseline, progress=report, **settings

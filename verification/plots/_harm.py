@@ -44,8 +44,8 @@ def _eventful(run: xr.Dataset) -> int:
     """The steps worth drawing. A long tail in which nothing more happens is left out."""
     needed = run.attrs["horizon"]
     for name in ("performance", "residual"):
-        energy = run[f"running_{name}_energy"].values
-        needed = max(needed, int(np.argmax(energy >= SHOWN_ENERGY * energy[-1])))
+        energy = np.nan_to_num(run[f"running_{name}_energy"].values)
+        needed = max(needed, int(np.argmax(energy >= SHOWN_ENERGY * energy.max())))
     return math.ceil(1.15 * needed) + 1
 
 
@@ -56,7 +56,9 @@ def _signals(axes: Axes, run: xr.Dataset, name: str, label: str) -> None:
     labels = signals[signals.dims[1]].values.tolist()
     if name == "y_p" and "output_names" in run.attrs:
         labels = json.loads(run.attrs["output_names"])
-    largest = np.sort(np.argsort(-np.abs(values).max(axis=0), kind="stable")[:MOST_LABELS])
+    largest = np.sort(np.argsort(-np.nanmax(np.abs(values), axis=0), kind="stable")[:MOST_LABELS])
+    if f"{name}_at_rest" in run:
+        values = values + run[f"{name}_at_rest"].values
     found = {known.get(labels[column]) for column in largest}
     shared = found.pop() if len(found) == 1 else None
     axes.set_ylabel(label + (f" ({literal(shared)})" if shared else ""))
@@ -87,20 +89,26 @@ def attack(result: Any, *, size: Size = None, title: bool = True) -> Figure:
     _signals(top, run, "a", "attack")
     _signals(middle, run, "y_p", "output")
     harm, energy = (run[f"running_{name}_energy"].values for name in ("performance", "residual"))
-    threshold, stride = run.attrs["threshold"], max(1, len(energy) // MOST_POINTS)
-    time = _times(run)
-    bottom.plot(time[::stride], energy[::stride], label="energy so far")
-    bottom.axhline(threshold, color=RED, linestyle="--", label="threshold")
-    alarms = np.flatnonzero(energy > threshold)
-    if alarms.size:
-        bottom.axvline(time[alarms[0]], color=GREY, linestyle=":", label=f"alarm, step {alarms[0]}")
+    time, stride = _times(run), max(1, len(energy) // MOST_POINTS)
+    window = run.attrs.get("window")
+    label = f"energy in {window} steps" if window else "energy so far"
+    bottom.plot(time[::stride], energy[::stride], label=label)
+    threshold = 0.0 if run.attrs.get("alarm") == "none" else run.attrs["threshold"]
+    if threshold:
+        bottom.axhline(threshold, color=RED, linestyle="--", label="threshold")
+    # A verification that an older release saved has no alarm time, and its attack no alarm.
+    alarm = float(run.get("alarm_time", math.nan))
+    if not math.isnan(alarm):
+        step = round(alarm / run.attrs["sample_time"] if run.attrs.get("continuous") else alarm)
+        when = step * run.attrs["sample_time"]
+        bottom.axvline(when, color=GREY, linestyle=":", label=f"alarm, step {step}")
     bottom.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-    heading = f"Harm {harm[-1]:.6g}, with {'an alarm' if alarms.size else 'no alarm'}"
+    heading = f"Harm {np.nanmax(harm):.6g}, with {'no alarm' if math.isnan(alarm) else 'an alarm'}"
     if run.attrs.get("full_horizon", 0) > run.attrs["horizon"]:
         heading += f" (a shorter form of the {run.attrs['full_horizon']:,}-step attack)"
     if title:
         top.set_title(heading)
-    highest = max(threshold, energy[-1])
+    highest = max(threshold, np.nanmax(energy)) or 1.0
     bottom.set(ylabel="residual's energy", ylim=(-0.04 * highest, 1.1 * highest))
     bottom.set_xlabel(axis_label("time", run.attrs.get("time_unit", "s")))
     figure.align_ylabels()

@@ -101,7 +101,7 @@ def _command(result: Verification) -> str:
     words = ["oog", "verify", "scenario.json", "--seed", attrs["seed"]]
     for name, value in json.loads(attrs["options"]).items():
         for item in [f"{k}={v!r}" for k, v in value.items()] if name == "at" else [str(value)]:
-            words += ["--" + name.replace("_", "-"), item]
+            words += ["--" + name.replace("_", "-"), *([] if value is True else [item])]
     return shlex.join(words)
 
 
