@@ -293,10 +293,10 @@ def largest_size(
 
     if excess(0.0) > 0:
         return 0.0
-    high = min(1.0, most)
+    low, high = 0.0, min(1.0, most)
     while excess(high) <= 0:
         if high >= most:
             return None
-        high = min(8 * high, most)
-    brentq(excess, max(fitting), high, xtol=high / LARGEST_SIZE, rtol=margin / 10, disp=False)
+        low, high = high, min(8 * high, most)
+    brentq(excess, low, high, xtol=high / LARGEST_SIZE, rtol=margin / 10, disp=False)
     return max(fitting)

@@ -210,6 +210,10 @@ def simulate(
         if not many:
             rest = {n: loop.at_rest([n]).item() for names in groups.values() for n in names}
             attrs["operating_point"] = json.dumps(rest)
+    if scenario.alarm == "none":
+        attrs["alarm"] = "none"
+    if scenario.window:
+        attrs["window"] = scenario.window
     if notes:
         attrs["notes"] = json.dumps(notes, ensure_ascii=False)
     for monitor in monitors:
