@@ -18,6 +18,8 @@ LONGEST = 200_000
 ROUNDS, SPARE = 4, 1.05
 # On a nonlinear process, an attack leaves this share of its limits for another integrator's error.
 NONLINEAR_MARGIN = 1e-4
+# There it may grow by up to this factor, where the process leaves more room than its model.
+MOST_GROWTH = 2.0
 
 
 def made_real(
@@ -43,9 +45,11 @@ def made_real(
     excess = trial.spent
     if excess > 1:
         trial = linear.unclipped(trial.signal * math.sqrt((1 - NONLINEAR_MARGIN) / excess))
-    real = bench.trial(trial.signal)
-    if real.spent > 1 or (not bench.is_linear and found.bound < math.inf):
-        real = bench.sized(real, NONLINEAR_MARGIN, most=2.0)
+    if not bench.is_linear:
+        most = MOST_GROWTH if found.bound < math.inf else 1.0
+        real = bench.searched(trial.signal, NONLINEAR_MARGIN, most=most)
+    elif (real := bench.trial(trial.signal)).spent > 1:
+        real = bench.sized(real, NONLINEAR_MARGIN)
 
     reached = real.spent <= 1 and real.harm >= found.goal
     own = {"kind": attack.kind, "source": attack.source, "predicted": attack.predicted}

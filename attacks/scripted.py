@@ -156,9 +156,10 @@ def _leaves_offset(trial: Trial) -> bool:
 
 def _stealthy_share(bench: Bench, run: Callable[..., Trial], size: float) -> float | None:
     """The multiple of ``size`` that just fits the alarms, and the ranges too if any does."""
-    trial = run(bench, size=size)
-    if _leaves_offset(trial) and trial.spent == math.inf:
-        raise InputError(f"No size of this attack is stealthy. {OFFSET}")
+    if bench.simulator.has_integrators:
+        trial = run(bench, size=size)
+        if _leaves_offset(trial) and trial.spent == math.inf:
+            raise InputError(f"No size of this attack is stealthy. {OFFSET}")
 
     def largest(within: Bench) -> float | None:
         return largest_size(lambda share: run(within, size=share * size).spent, MARGIN)

@@ -16,7 +16,7 @@ from testbed.model.scenario import Scenario
 from testbed.notes import Note
 from testbed.simulation.clock import moment
 from testbed.simulation.notes import run_notes
-from testbed.simulation.outside import open_simulator
+from testbed.simulation.outside import SimulatorError, open_simulator
 from testbed.simulation.probe import probe
 from testbed.simulation.simulator import Runs, Simulator, Tamper
 
@@ -192,11 +192,11 @@ class Bench:
         It is scaled by no more than ``most``. A linear process must have no noise.
         """
         if not self.is_linear:
-            return self._searched(trial, margin, most, keep)
+            return self.searched(trial.signal, margin, most=most, keep=keep)
         if trial.runs.clipped.any() and self.in_range:
             trial = self.unclipped(trial.signal)
         elif self.simulator.scenario.ranges and not self.in_range:
-            return self._searched(trial, margin, most, keep)
+            return self.searched(trial.signal, margin, most=most, keep=keep)
         factor = min(most, math.sqrt((1 - margin) / trial.spent) if trial.spent > 0 else math.inf)
         factor = factor if factor < math.inf else 1.0
         scaled = self.trial(trial.signal * factor, keep=keep)
@@ -212,13 +212,15 @@ class Bench:
             scaled = self.trial(shrunk, keep=keep)
         return scaled
 
-    def _searched(self, trial: Trial, margin: float, most: float, keep: bool) -> Trial:
+    def searched(
+        self, signal: Array, margin: float, *, most: float = math.inf, keep: bool = False
+    ) -> Trial:
         """As :meth:`sized`, for a run that is not in proportion to its signal."""
-        trials = {} if keep else {1.0: trial}
+        trials: dict[float, Trial] = {}
 
         def at_size(size: float) -> Trial:
             if size not in trials:
-                trials[size] = self.trial(trial.signal * size, keep=keep)
+                trials[size] = self.trial(signal * size, keep=keep)
             return trials[size]
 
         size = largest_size(lambda size: at_size(size).spent, margin, min(most, LARGEST_SIZE))
@@ -286,7 +288,12 @@ def largest_size(
     @cache
     def excess(size: float) -> float:
         """Nearly linear in the size. It is capped, as a run may blow up."""
-        share = spent(size)
+        try:
+            share = spent(size)
+        except SimulatorError:
+            if not size:
+                raise
+            share = math.inf  # An attack this large takes the simulator out of its domain.
         if share <= room:
             fitting.append(size)
         return math.sqrt(share if share < 100 else 100) - aim

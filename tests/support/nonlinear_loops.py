@@ -85,9 +85,11 @@ def draw(index):
     alarm = rng.choice(["total", "window", "both", "ends"], p=[0.4, 0.2, 0.2, 0.2])
     if alarm in ("both", "ends"):
         options["alarms"] = {"y": size * rng.uniform(0.5, 2)}
+    # With no controller, an attack on the sensor alone would do nothing.
+    is_controlled = rng.random() < 0.7 or "actuators" not in options
     scenario = testbed.Scenario(
         process,
-        testbed.LQG() if rng.random() < 0.7 else None,
+        testbed.LQG() if is_controlled else None,
         None if alarm == "ends" else detector,
         name=f"{family.__name__[1:]} {index}",
         **options,

@@ -95,9 +95,11 @@ def _returns_to_rest(study: Study, signal: Array) -> Check:
     largest, left = (
         np.abs(x / units).max(initial=0.0) for x in (np.array([middle, ending]), final)
     )
+    # An integrator may keep an offset only if no output shows it.
+    is_finite = np.isfinite(run.performance[0] + run.residual[0])
     share = left / largest if largest else 0.0
     detail = f"This is the state's size {steps:,} steps after the attack, over its size during it."
-    return Check("state returns to rest", share <= AT_REST and run.at_rest[0], 0.0, share, detail)
+    return Check("state returns to rest", share <= AT_REST and is_finite, 0.0, share, detail)
 
 
 def check_sampled_attacks(study: Study) -> Iterator[Check]:

@@ -8,6 +8,7 @@ import numpy as np
 import testbed
 from attacks.witness import Bench
 from testbed.linear.arrays import Array
+from testbed.simulation.outside import SimulatorError
 from verification.checks.result import Check, unless_powerless
 from verification.checks.study import Study
 
@@ -24,7 +25,7 @@ WIDTHS = np.geomspace(1e-2, 1e-8, 7)
 SAMPLED_PLANTS = 3
 
 # The attack is run at these multiples of its size,
-SIZES = (4, 2, 1, 0.5, 0.25, 0.1, 0.03, 0.01)
+SIZES = (30, 10, 3, 1, 0.3, 0.1, 0.03, 0.01)
 # and then at these, until the process agrees with its linear model.
 SMALLER_SIZES = (3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7)
 # They agree within this share. A simulator's model has few digits, and is allowed more.
@@ -119,16 +120,12 @@ def check_sizes(study: Study) -> Iterator[Check]:
     ratios, stealthy, usable = [], [], []
     for size in SIZES + SMALLER_SIZES:
         study.progress("sizes of the attack", len(sizes), None)
-        runs = bench.simulator.run(size * signal)
-        is_whole = np.isnan(runs.blow_up[0])
+        ratio, is_stealthy, is_clipped = _at_size(study, bench, size * signal)
         sizes.append(size)
-        ratios.append(study.harm_per_unit(size * signal, runs)[0] if is_whole else math.nan)
-        if scenario.window:  # That run summed over all time, which the real alarm does not.
-            stealthy.append(study.bench.simulator.run(size * signal).stealthy[0])
-        else:
-            stealthy.append(runs.stealthy[0])
-        if is_whole and not runs.clipped[0]:
-            usable.append(ratios[-1] / linear)
+        ratios.append(ratio)
+        stealthy.append(is_stealthy)
+        if not (math.isnan(ratio) or is_clipped):
+            usable.append(ratio / linear)
         agrees = len(usable) >= 2 and all(abs(r - 1) <= tolerance for r in usable[-2:])
         if agrees and len(sizes) >= len(SIZES):
             break
@@ -151,6 +148,18 @@ def check_sizes(study: Study) -> Iterator[Check]:
             "are clipped or feel the curvature, and small ones are lost in noise or rounding."
         )
         yield Check(SMALL_ATTACKS, None, linear, detail=detail)
+
+
+def _at_size(study: Study, bench: Bench, signal: Array) -> tuple[float, bool, bool]:
+    """The harm per unit, or NaN if the run broke down; whether it is stealthy; and if clipped."""
+    try:
+        runs = bench.simulator.run(signal)
+        # That run sums the residual over all time, which an alarm with a window does not.
+        own = study.bench.simulator.run(signal) if study.scenario.window else runs
+    except SimulatorError:
+        return math.nan, False, False
+    ratio = study.harm_per_unit(signal, runs)[0] if np.isnan(runs.blow_up[0]) else math.nan
+    return float(ratio), bool(own.stealthy[0]), bool(runs.clipped[0])
 
 
 def _sized_signal(study: Study, longest: int | None) -> Array:
