@@ -22,9 +22,11 @@ from testbed.result import channel_list, figure, with_unit
 from testbed.safety.designs import ending_attack, ending_past, unending_attack
 from testbed.safety.evidence import by_formula, search_on
 from testbed.safety.question import chosen_process
-from testbed.safety.witness import SIZES, simulated_whitening
+from testbed.safety.trials import saturating_attack
+from testbed.safety.witness import SIZES, Proving, simulated_whitening
 from testbed.simulation.clock import moment, times
 from testbed.simulation.conditions import attack_step, natural_step
+from testbed.simulation.outside import open_simulator
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -188,7 +190,7 @@ def peak_attack(
                 f"{name} does not apply to a search on equations or a simulator, which goes as far "
                 "as it can. Leave it out, or use the linear model (linear=True, or --linear)."
             )
-        return _searched_attack(plant, aim, simulator)
+        return _searched_attack(plant, aim, open_simulator(simulator, scenario), progress)
     attack = witness(plant, aim, goal, horizon=horizon, step=step, progress=progress)
     if attack.peak > bound * (1 + CONTRADICTION + aim.error) > 0:
         raise NumericalError(
@@ -254,7 +256,7 @@ def aim_of(plant: Plant, index: int, sign: int, terminal: Terminal) -> Aim:
         gap = bound / reached - 1 if 0 < reached < math.inf else 0.0
         return Aim(index, reached, gap, sign, terminal)
     (found,) = plant.program.furthest(index, sign, terminal=terminal)
-    gap = found.linear_bound / found.reached - 1 if 0 < found.reached < math.inf else 0.0
+    gap = found.bound / found.reached - 1 if 0 < found.reached < math.inf else 0.0
     return Aim(index, found.reached, gap, sign, terminal, found)
 
 
@@ -326,19 +328,28 @@ def _programmed_attack(plant: Plant, aim: Aim, goal: float, horizon: int | None)
             found = ending_past(plant, index, aim.sign, past, aim.terminal, horizon)
     elif horizon is not None:
         (found,) = plant.program.furthest(index, aim.sign, terminal=aim.terminal, horizon=horizon)
+    elif found and found.attack is not None and found.saturating and aim.terminal == "free":
+        signal = saturating_attack(Proving(plant), index, aim.sign, found.attack)
+        found = replace(found, attack=signal)
     attack = _as_designed(plant, aim, _bench(plant, aim), found, goal)
     if aim.extreme is not None and (names := aim.extreme.saturating):
         text = f"An attack that saturates {channel_list(names)} may push further than this one."
         attack = attack.with_notes(Note(text, "may-saturate", "caution"))
+    if aim.extreme is not None and aim.extreme.reason == "no_range":
+        text = (
+            "This attack stays silent through the reading after its peak. An open actuator with no "
+            "range can do anything before that reading: give it [ranges]."
+        )
+        attack = attack.with_notes(Note(text, "no-range", "warning"))
     if attack.reached:
         return attack
     return _fell_short(attack, goal, "horizon" if horizon else None, bool(horizon))
 
 
-def _searched_attack(plant: Plant, aim: Aim, simulator: Any) -> PeakAttack:
+def _searched_attack(plant: Plant, aim: Aim, simulator: Any, progress: Progress) -> PeakAttack:
     """The linear model's attack, improved on the equations or on the user's simulator."""
     aim = replace(aim, sign=aim.sign or 1)
-    found = search_on(plant, aim.index, aim.sign or 1, aim.terminal, simulator).furthest()
+    found = search_on(plant, aim.index, aim.sign or 1, aim.terminal, simulator, progress).furthest()
     attack = _as_designed(plant, aim, _bench(plant, aim, simulator=simulator), found, 0.0)
     text = (
         f"This attack comes from a search on {attack.process}, and a better one may exist. The "
@@ -365,7 +376,8 @@ def _as_designed(
     """Measure an attack that already meets its limits, and shrink it only for rounding."""
     signal: Array = np.zeros((1, len(plant.scenario.channels)))
     if found is not None and found.attack is not None:
-        signal = found.attack * (1 - MARGIN) if bench.is_linear else found.attack
+        is_proportional = bench.is_linear and not found.saturating
+        signal = found.attack * (1 - MARGIN) if is_proportional else found.attack
     for size in SIZES:
         if (trial := bench.trial(size * signal, keep=True)).spent <= 1:
             break

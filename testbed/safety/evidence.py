@@ -7,9 +7,12 @@ from typing import Any
 from testbed.analysis.program import Extreme
 from testbed.analysis.reach import FRACTION, Plant, Push, SampledBounds
 from testbed.linear.arrays import Array
+from testbed.progress import Progress
 from testbed.safety.designs import ending_attack, unending_attack
+from testbed.safety.question import Question
 from testbed.safety.search import Search
-from testbed.safety.witness import Proving, Witness
+from testbed.safety.trials import saturating_attack
+from testbed.safety.witness import Proving, Witness, unranged_actuators
 
 # An attack aims this share past a limit, so that it still passes once it is shrunk by rounding.
 PAST = 2e-4
@@ -55,12 +58,17 @@ class Evidence:
         return self.witness is not None and self.witness.passes_at is not None
 
 
-def by_theory(plant: Plant, index: int, sign: int, room: float) -> Evidence:
-    """On a linear model: the bounds, and the attacks that bear them out."""
+def by_theory(plant: Plant, index: int, sign: int, room: float, quiet: float) -> Evidence:
+    """On a linear model: the bounds, and the attacks that bear them out.
+
+    Between the samples, any bound under ``quiet`` is tight enough.
+    """
     if not plant.scenario.channels:
         return Evidence(sign, room)
-    find = _continuous if plant.scenario.is_continuous else _sampled
-    found = find(plant, index, sign, room)
+    if plant.scenario.is_continuous:
+        found = _continuous(plant, index, sign, room)
+    else:
+        found = _sampled(plant, index, sign, room, quiet)
     if found.witness is not None and (
         found.witness.at_samples > found.bound * (1 + CONTRADICTION)
         or found.witness.deviation > found.anytime * (1 + CONTRADICTION)
@@ -69,33 +77,43 @@ def by_theory(plant: Plant, index: int, sign: int, room: float) -> Evidence:
     return found
 
 
-def by_search(plant: Plant, index: int, sign: int, room: float, simulator: Any) -> Evidence:
+def mirrored(found: Evidence) -> Evidence:
+    """The other side of a loop whose ranges, alarms and limits are all symmetric."""
+    witness = found.witness
+    if witness is not None:
+        witness = witness.proving.witness(witness.index, -witness.sign, -witness.signal)
+    return replace(found, sign=-found.sign, witness=witness)
+
+
+def by_search(question: Question, index: int, sign: int) -> Evidence:
     """On equations or a simulator: the best attack that a search finds, and no bound."""
+    plant, simulator = question.plant, question.simulator
     proving, unbounded = Proving(plant, simulator=simulator), (math.inf, math.inf)
     low, high = proving.simulator.bands.limit  # A simulator may rest elsewhere than the model.
     room = float((high if sign > 0 else -low)[0, index])
     if not plant.scenario.channels:
         return Evidence(sign, room, 0.0, *unbounded)
     (linear,) = plant.program.furthest(index, sign)
-    search = search_on(plant, index, sign, "free", simulator)
+    search = search_on(plant, index, sign, "free", simulator, question.sampling.progress)
     witness = _run(proving, index, sign, found := search.furthest())
     if witness is None:
         return Evidence(sign, room, linear.reached, *unbounded)
-    soonest, goal = witness.passes_at, room * (1 + PAST)
+    soonest, goal = witness.first_sample_past, room * (1 + PAST)
     if found.reached > goal:
         quickest = _run(proving, index, sign, search.soonest(goal, found))
-        soonest = soonest if quickest is None else quickest.passes_at
+        if quickest is not None and quickest.first_sample_past is not None:
+            soonest = quickest.first_sample_past
     return Evidence(sign, room, linear.reached, *unbounded, witness.at_samples, soonest, witness)
 
 
-def search_on(plant: Plant, index: int, sign: int, terminal: str, simulator: Any) -> Search:
+def search_on(
+    plant: Plant, index: int, sign: int, terminal: str, simulator: Any, progress: Progress
+) -> Search:
     """The search that improves the linear attack on the real process."""
     scenario, point, alarm = plant.scenario, plant.point, plant.alarm
-    limits: dict[str, Any] = {
-        "energy": alarm.energy,
-        "whitening": alarm.whitening(scenario, point[None]),
-    }
-    return Search(scenario, point, index, sign, terminal=terminal, simulator=simulator, **limits)
+    options: dict[str, Any] = {"terminal": terminal, "simulator": simulator, "progress": progress}
+    options |= {"energy": alarm.energy, "whitening": alarm.whitening(scenario, point[None])}
+    return Search(scenario, point, index, sign, **options)
 
 
 def passing(plant: Plant, index: int, sign: int, room: float) -> Witness | None:
@@ -119,47 +137,70 @@ def _run(proving: Proving, index: int, sign: int, found: Extreme | None) -> Witn
     return proving.witness(index, sign, found.attack)
 
 
-def by_formula(plant: Plant, index: int, *, between: bool = False) -> tuple[float, float]:
+def by_formula(plant: Plant, index: int, **options: Any) -> tuple[float, float]:
     """Under a plain alarm: what is reached and the bound, just as a sampled plant gets them."""
-    work = SampledBounds(plant.alarm, (index,), between)
+    work = SampledBounds(plant.alarm, (index,), **options)
     record = work(plant.scenario, plant.point[None])[0]
     return float(record["reached"].max()), float(record["bound"].max())
 
 
-def _sampled(plant: Plant, index: int, sign: int, room: float) -> Evidence:
-    proving, program = Proving(plant), plant.program
-    (last,) = program.furthest(index, sign)
-    linear, bound = last.reached, last.bound
-    if plant.is_plain and linear < math.inf:
-        least, bound = by_formula(plant, index)
-        linear = max(linear, least)
+def _sampled(plant: Plant, index: int, sign: int, room: float, quiet: float) -> Evidence:
+    proving = Proving(plant)
+    found = _at_samples(proving, index, sign, room)
+    if not plant.scenario.is_sampled or found.reason == "no_range":
+        return found
+    if found.reached > room:
+        return replace(found, anytime=math.inf)
+    if found.bound <= quiet and not unranged_actuators(plant):
+        if plant.is_plain:
+            anytime = by_formula(plant, index, between=True, effort="rough")[1]
+        else:
+            anytime = plant.program.between(index, sign, enough=quiet)[0].bound
+        if anytime <= quiet:
+            return replace(found, anytime=max(anytime, found.bound))
+    (extreme,) = plant.program.between(index, sign)
+    anytime, witness, soonest = extreme.bound, found.witness, None
+    if plant.is_plain and extreme.reason != "no_range":
+        formula = by_formula(plant, index, between=True, effort="rough")[1]
+        anytime = min(anytime, formula) if extreme.reached < math.inf else anytime
+    other = _run(proving, index, sign, extreme)
+    if other is not None and (witness is None or other.deviation > witness.deviation):
+        witness = other
+    if witness is not None and witness.passes_at is not None:
+        soonest = _soonest_between(proving, index, sign, extreme, witness)
+    changes: dict[str, Any] = {"reason": extreme.reason, "saturating": extreme.saturating}
+    return replace(found, anytime=anytime, soonest=soonest, witness=witness, **changes)
+
+
+def _at_samples(proving: Proving, index: int, sign: int, room: float) -> Evidence:
+    plant, program = proving.plant, proving.plant.program
+    (extreme,) = program.furthest(index, sign)
+    linear, bound, soonest = extreme.reached, extreme.bound, None
+    if plant.is_plain and linear < math.inf and extreme.reason != "no_range":
+        least, formula = by_formula(plant, index, effort="rough")
+        linear, bound = max(linear, least), min(bound, formula) if least < math.inf else math.inf
     shown = program.soonest(index, sign, SHOWN * room) if linear == math.inf else None
-    witness = _run(proving, index, sign, shown or last)
+    witness = _run(proving, index, sign, shown or extreme)
     reached = 0.0 if witness is None else witness.at_samples
-    soonest, anytime = None, bound
     if linear > room:
         goal = min(room * (1 + PAST), (room + linear) / 2)
         quickest = _run(proving, index, sign, program.soonest(index, sign, goal))
         if quickest is not None and quickest.at_samples > room:
-            soonest = (len(quickest.signal) - 1) * quickest.step
+            soonest = quickest.first_sample_past
             witness = witness if reached > room else quickest
             reached = max(reached, quickest.at_samples)
-    if plant.scenario.is_sampled:
-        anytime = math.inf
-        if reached <= room:
-            (last,) = program.between(index, sign)
-            anytime = last.bound
-            if plant.is_plain and last.reason != "no_range":
-                anytime = by_formula(plant, index, between=True)[1]
-            other = _run(proving, index, sign, last)
-            if other is not None and (witness is None or other.deviation > witness.deviation):
-                witness = other
-            if witness is not None and witness.passes_at is not None:
-                soonest = _soonest_between(proving, index, sign, last, witness)
-    reached = math.inf if linear == math.inf and reached > room else reached
-    return Evidence(
-        sign, room, linear, bound, anytime, reached, soonest, witness, last.reason, last.saturating
-    )
+    if extreme.saturating and extreme.attack is not None:
+        other = proving.witness(
+            index, sign, saturating_attack(proving, index, sign, extreme.attack)
+        )
+        if other.at_samples > reached * (1 + PAST):
+            witness, reached = other, other.at_samples
+            soonest = min(filter(None, [soonest, other.first_sample_past]), default=soonest)
+    # An actuator with no range that enters the output directly takes it anywhere, for one step.
+    if (linear == math.inf and reached > room) or extreme.reason == "no_range":
+        reached = math.inf
+    found = Evidence(sign, room, linear, bound, bound, reached, soonest, witness)
+    return replace(found, reason=extreme.reason, saturating=extreme.saturating)
 
 
 def _soonest_between(

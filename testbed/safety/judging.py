@@ -11,23 +11,25 @@ from typing import Any
 
 import numpy as np
 
-from testbed.analysis.reach import SIGNS, Alarm, Plant, SampledBounds, output_noise
-from testbed.analysis.risk import worst_by
+from testbed.analysis.reach import (
+    NOISE_ROOM,
+    SIGNS,
+    Alarm,
+    SampledBounds,
+    is_symmetric,
+    output_noise,
+)
 from testbed.analysis.running.runner import Runner
 from testbed.linear.arrays import Array
-from testbed.linear.solvers.batch import Outcome
 from testbed.model.scenario import Scenario
-from testbed.notes import Note
 from testbed.options import Model
 from testbed.safety import reasons
-from testbed.safety.evidence import Evidence, by_search, by_theory, passing
+from testbed.safety.evidence import Evidence, by_search, by_theory, mirrored
+from testbed.safety.other_plants import on_other_plants
 from testbed.safety.question import Question
-from testbed.safety.reasons import NOISE_ROOM, Wording
+from testbed.safety.reasons import Wording
 from testbed.safety.verdict import Finding, Safety, Verdict, worst_of
-from testbed.safety.witness import Witness
-
-# The search for the worst plant climbs a logarithm, so a share of 0 counts as this.
-LEAST_SHARE = 1e-300
+from testbed.simulation.probe import probe
 
 
 def judge(model: Model, **options: Any) -> Verdict:
@@ -73,7 +75,7 @@ def judged(question: Question, runner: Runner, *, every_output: bool = True) -> 
     if scenario.parameters and not question.is_search:
         is_settled = not every_output and any(f.safety == "unsafe" for f in findings.values())
         if len(question.values) and not is_settled:
-            findings |= _on_samples(question, runner, findings)
+            findings |= on_other_plants(question, runner, findings)
         else:
             for index, finding in findings.items():
                 words = Wording(plant, index, finding.rest)
@@ -86,6 +88,8 @@ def judged(question: Question, runner: Runner, *, every_output: bool = True) -> 
     if safety == "safe" and len(findings) > 1:
         why = reasons.ALL_SAFE
     notes = list(scenario.notes)
+    if question.simulator is not None:
+        notes.append(probe(scenario, question.simulator, plant.point))
     if unjudged := [name for name in scenario.limits if name not in scenario.output_names]:
         if safety == "safe" or worst is None:
             safety, why = "unknown", reasons.not_outputs(unjudged)
@@ -101,18 +105,10 @@ def _limited(scenario: Scenario) -> tuple[int, ...]:
 def _on_nominal(question: Question, index: int) -> Finding:
     plant, scenario = question.plant, question.plant.scenario
     name, point = scenario.output_names[index], plant.point[None]
-    low, high = scenario.bands(point).limit
-    rooms = zip(SIGNS, (-float(low[0, index]), float(high[0, index])), strict=True)
-    sides = {
-        sign: by_search(plant, index, sign, room, question.simulator)
-        if question.is_search
-        else by_theory(plant, index, sign, room)
-        for sign, room in rooms
-        if room < math.inf
-    }
+    noise = float(output_noise(scenario, point, plant.alarm.noise or scenario.noise)[0, index])
+    sides = _sides(question, index, noise)
     closest = max(sides.values(), key=_closeness)
     rest = closest.witness.rest if closest.witness else float(scenario.at_rest([name], point)[0, 0])
-    noise = float(output_noise(scenario, point, plant.alarm.noise or scenario.noise)[0, index])
     loosest = max(sides.values(), key=lambda side: (side.anytime + NOISE_ROOM * noise) / side.room)
     bound_share = (loosest.anytime + NOISE_ROOM * noise) / loosest.room
 
@@ -129,7 +125,7 @@ def _on_nominal(question: Question, index: int) -> Finding:
     elif not bound_share <= 1:
         why = words.noisy(noise)
     else:
-        safety, why = "safe", words.bounded(bound_share, 0, noise)
+        safety, why = "safe", words.bounded(0, noise > 0)
 
     def pair(field: str, missing: Any) -> tuple[Any, Any]:
         """A field of both sides, in the output's own values."""
@@ -165,110 +161,27 @@ def _on_nominal(question: Question, index: int) -> Finding:
     )
 
 
+def _sides(question: Question, index: int, noise: float) -> dict[int, Evidence]:
+    """The evidence on each side that has a limit, by its sign."""
+    plant, point = question.plant, question.plant.point[None]
+    low, high = (float(end[0, index]) for end in plant.scenario.bands(point).limit)
+    rooms = {sign: room for sign, room in ((1, high), (-1, -low)) if room < math.inf}
+    if question.is_search:
+        return {sign: by_search(question, index, sign) for sign in rooms}
+    sides: dict[int, Evidence] = {}
+    for sign, room in rooms.items():
+        if (
+            sides
+            and math.isclose(-low, high, rel_tol=1e-12)
+            and is_symmetric(plant.scenario, point)
+        ):
+            sides[sign] = mirrored(sides[-sign])
+        else:
+            sides[sign] = by_theory(plant, index, sign, room, room - NOISE_ROOM * noise)
+    return sides
+
+
 def _closeness(side: Evidence) -> tuple[bool, float, int]:
     """Sides that tie but for the solver's tolerance are told apart by their sign."""
     deviation = 0.0 if side.witness is None else side.witness.deviation
     return side.is_passed, round(deviation / side.room, 3), side.sign
-
-
-def _on_samples(
-    question: Question, runner: Runner, findings: dict[int, Finding]
-) -> dict[int, Finding]:
-    """The findings that the other plants change."""
-    scenario, changed = question.plant.scenario, {}
-    for safety in ("safe", "unknown"):
-        # Where the nominal plant leaves a doubt, the samples can only show the output unsafe.
-        outputs = tuple(index for index, finding in findings.items() if finding.safety == safety)
-        if not outputs:
-            continue
-        work = SampledBounds(question.plant.alarm, outputs, between=safety == "safe")
-        stage = replace(runner, work=work, record=work.record, stage=repr(work))
-        records = stage.run(scenario, question.values, "bounding the sampled plants")
-        for column, index in enumerate(outputs):
-            own = {name: records[name][:, column] for name in ("room", "reached", "bound", "noise")}
-            own["is_stable"] = records["is_stable"]
-            changed[index] = _over_plants(question, index, findings[index], own)
-    return changed
-
-
-def _over_plants(
-    question: Question, index: int, finding: Finding, own: dict[str, Array]
-) -> Finding:
-    """One output's finding, from its records on the sampled plants."""
-    plant, values = question.plant, question.values
-    words = Wording(plant, index, finding.rest)
-
-    def found(safety: Safety, why: Note, **changes: Any) -> Finding:
-        return replace(finding, safety=safety, why=why, **changes)
-
-    reached = np.where(own["is_stable"], (own["reached"] / own["room"]).max(axis=1), 0.0)
-    needed, likely = math.floor(question.settings.beta * len(values)) + 1, int((reached > 1).sum())
-    if likely >= needed:
-        witnesses: dict[bytes, Witness | None] = {}
-        shown: list[Witness] = []
-        for tried, row in enumerate(np.argsort(-reached, kind="stable")[:likely]):
-            question.sampling.progress("simulating attacks on the samples", len(shown), needed)
-            if (key := values[row].tobytes()) not in witnesses:
-                witnesses[key] = _passing_at(plant, index, values[row], own, row)
-            shown += filter(None, [witnesses[key]])
-            if len(shown) == needed:
-                why = words.passed_on_many(needed, likely, len(values))
-                return found("unsafe", why, witness=shown[0], bound_share=math.inf)
-            if tried >= 2 * needed + len(shown):
-                break
-    if finding.safety != "safe":
-        return finding
-    shares = _bound_shares(own)
-    if not (shares <= 1).all():
-        causes = [_cause(own, row) for row in np.flatnonzero(~(shares <= 1)).tolist()]
-        cause = min(causes, key=list(reasons.CAUSES).index)
-        why = words.some_plants(cause, causes.count(cause), len(values))
-        return found("unknown", why, bound_share=float(shares.max()))
-
-    def measure(points: Array) -> tuple[Array, Array]:
-        own = _records(plant, index, points)
-        outcomes = np.where(own["is_stable"], Outcome.BOUNDED, Outcome.UNSTABLE)
-        return np.maximum(_bound_shares(own), LEAST_SHARE), outcomes
-
-    sampled = np.maximum(shares, LEAST_SHARE), np.full(len(values), Outcome.BOUNDED)
-    worst = worst_by(measure, plant.scenario, values, sampled, question.sampling.progress)
-    share = max(worst.impact, float(shares.max()), finding.bound_share)
-    if share <= 1:
-        why = words.bounded(share, len(values), float(own["noise"].max()))
-        return found("safe", why, bound_share=share)
-    at, cause, witness = replace(plant, point=worst.point).at, "failed", None
-    if worst.is_reached:
-        there = _records(plant, index, worst.point[None])
-        if (cause := _cause(there, 0)) == "passed":
-            witness = _passing_at(plant, index, worst.point, there, 0)
-    why = words.worst_plant(cause, at, witness)
-    return found("unknown", why, bound_share=share, witness=witness or finding.witness)
-
-
-def _records(plant: Plant, index: int, points: Array) -> dict[str, Array]:
-    like = None if plant.is_plain else plant.program
-    records = SampledBounds(plant.alarm, (index,), between=True)(plant.scenario, points, like)
-    own = {name: records[name][:, 0] for name in ("room", "reached", "bound", "noise")}
-    return own | {"is_stable": records["is_stable"]}
-
-
-def _bound_shares(own: dict[str, Array]) -> Array:
-    """On each plant, the share of the limit that the bound and the noise take together."""
-    taken, is_limited = own["bound"] + NOISE_ROOM * own["noise"][:, None], own["room"] < math.inf
-    return np.asarray((np.where(is_limited, taken, 0.0) / own["room"]).max(axis=1))
-
-
-def _cause(own: dict[str, Array], row: int) -> str:
-    """Why a plant is not shown safe, as a key of ``reasons.CAUSES``."""
-    if not own["is_stable"][row]:
-        return "unstable"
-    if (own["reached"][row] > own["room"][row]).any():
-        return "passed"
-    return "noise" if (own["bound"][row] <= own["room"][row]).all() else "unbounded"
-
-
-def _passing_at(
-    plant: Plant, index: int, point: Array, own: dict[str, Array], row: int
-) -> Witness | None:
-    side = int((own["reached"][row] / own["room"][row]).argmax())
-    return passing(replace(plant, point=point), index, SIGNS[side], float(own["room"][row, side]))

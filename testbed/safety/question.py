@@ -15,6 +15,7 @@ from testbed.model.noise import Noise
 from testbed.model.scenario import Scenario, as_scenario
 from testbed.options import At, Model
 from testbed.result import channel_list
+from testbed.simulation.outside import open_simulator
 
 
 def chosen_process(scenario: Scenario, simulator: Any, *, linear: bool) -> Scenario:
@@ -72,6 +73,7 @@ class Question:
         if wanted and scenario.parameters:
             values = scenario.draw(settings.samples, np.random.default_rng(seed))
         plant = Plant(scenario, point, watching)
+        simulator = open_simulator(simulator, scenario)
         return cls(plant, values, sampling, settings, simulator, scenario is not given)
 
     @property

@@ -2,14 +2,11 @@
 
 import math
 
-from testbed.analysis.reach import Plant
+from testbed.analysis.reach import NOISE_ROOM, Plant
 from testbed.notes import Note
 from testbed.result import channel_list, with_unit
 from testbed.safety.evidence import Evidence
 from testbed.safety.witness import Witness, unranged_actuators
-
-#: The standard deviations of an output's own noise for which a bound must leave room.
-NOISE_ROOM = 3
 
 NO_LIMITS = Note(
     "No output has a limit. Give [limits] in the scenario to learn whether it is safe.", "no-limits"
@@ -67,14 +64,10 @@ class Wording:
         )
         return Note(text, "witness-on-samples", "warning")
 
-    def bounded(self, share: float, samples: int, noise: float) -> Note:
-        plants = f", on {samples} sampled plants and the worst one found" if samples else ""
-        noisy = ", with its noise," if noise else ""
-        text = (
-            f"Under any stealthy attack, {self.name}{noisy} stays within "
-            f"{math.ceil(1000 * share) / 10:g}% of the way to its limit{plants}."
-        )
-        return Note(text, "bound")
+    def bounded(self, samples: int, has_noise: bool) -> Note:
+        noisy = ", even with its noise" if has_noise else ""
+        plants = f", on {samples} sampled plants or the worst one found" if samples else ""
+        return Note(f"No stealthy attack takes {self.name} to its limit{noisy}{plants}.", "bound")
 
     def searched(self, side: Evidence) -> Note:
         return self._unknown(
@@ -97,12 +90,13 @@ class Wording:
             f"No attack was found that takes {self.name} past {self._limit(side)} "
             f"(the best reaches {self._toward(side, side.reached)})"
         )
-        if side.bound < side.room and side.anytime == math.inf and side.reason == "no_range":
+        if side.reason == "no_range":
             names = channel_list(unranged_actuators(self.plant))
             return self._unknown(
                 "no-range",
-                f"At the samples, {self.name} stays within its limit. But an open actuator with no "
-                f"range can do anything before the next reading. Give [ranges] for {names}.",
+                f"No attack that the next reading misses was found to take {self.name} past its "
+                "limit. But an open actuator with no range can do anything before that reading. "
+                f"Give [ranges] for {names}.",
             )
         if side.reason == "contradiction":
             return self._unknown(

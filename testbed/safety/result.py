@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 NOTED_ERROR = 1e-3
 # The same for the gap between the cone program's attack and its bound.
 NOTED_GAP = 5e-3
+# The same for the sampled peaks, which aim for 1%.
+NOTED_SAMPLE_ERROR = 0.015
 # An attack that works where the residual responds this much less than at its best is said to be
 # out of an actuator's range.
 WEAK_RESPONSE = 1e-5
@@ -271,7 +273,7 @@ class Reach(Result):
                     "caution",
                 )
         error = np.quantile(self._records["error"], 0.9, axis=0, method="higher").max()
-        if error > 3 * self._noted_error:
+        if error > NOTED_SAMPLE_ERROR:
             way = "high" if self._plant.is_plain else "low"
             much = f"up to {error:.1%} " if error < math.inf else ""
             text = f"The sampled peaks, and so the VaR, may be {much}too {way}."
@@ -286,7 +288,7 @@ class Reach(Result):
             settings = self._question.settings
             sure = f"± {settings.accuracy:.3g}, with {settings.confidence:.0%} confidence"
             rows.append(("samples", f"{self.samples} plants, which fix β to {sure}"))
-        if self.verdict.findings:
+        if self._plant.scenario.limits:
             rows.append(("safety", self.safety))
         return rows
 
@@ -312,10 +314,14 @@ class Reach(Result):
         """The cone program stops at a gap of 0.1%."""
         return 6 if self._plant.is_plain else 4
 
+    def reasons(self) -> list[tuple[str, str]]:
+        """The reason for each verdict, if there are limits."""
+        return self.verdict.reasons() if self._plant.scenario.limits else []
+
     def rows(self) -> list[tuple[str, str]]:
         lines = [
             (row["output"], "; ".join(f"{k}: {v}" for k, v in row.items() if k != "output"))
             for table in self.tables()
             for row in table
         ]
-        return self.heading() + lines + (self.verdict.reasons() if self.verdict.findings else [])
+        return self.heading() + lines + self.reasons()

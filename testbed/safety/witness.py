@@ -66,6 +66,19 @@ class Proving:
             is_quiet &= level <= 1
         return np.logical_and.accumulate(is_quiet, axis=1)
 
+    def opened(self, actuators: Array, sensors: Array) -> Array:
+        """The open channels' columns, from arrays with a column for each actuator and sensor."""
+        scenario = self.plant.scenario
+        parts = actuators[0][..., scenario.open_actuators], sensors[0][..., scenario.open_sensors]
+        return np.concatenate(parts, axis=-1)
+
+    def arrived(self, runs: Runs) -> Array:
+        """What is left of the first run's attack once the ranges have clipped it."""
+        signals = runs.signals
+        return self.opened(
+            signals["u_received"] - signals["u"], signals["y_received"] - signals["y"]
+        )
+
     def witness(self, index: int, sign: int, signal: Array) -> "Witness":
         """Run an attack that was designed to push one output to the side ``sign``."""
         tried = []
@@ -171,6 +184,12 @@ class Witness:
         is_past = self._course.ravel() > self.room
         return float(self._times[is_past.argmax()]) if is_past.any() else None
 
+    @property
+    def first_sample_past(self) -> float | None:
+        """The time of the first sample that is past the limit, or None."""
+        is_past = self._course[:, 0] > self.room
+        return float(is_past.argmax() * self.step) if is_past.any() else None
+
     def to_dataset(self) -> "xr.Dataset":
         """The run up to the alarm, in deviations, with each signal's value at rest and its ends."""
         import xarray as xr
@@ -180,13 +199,7 @@ class Witness:
         steps = max(1, int(np.isfinite(self._course[:, 0]).sum()))
         instants = steps * self._course.shape[1]
 
-        def opened(actuators: Array, sensors: Array) -> Array:
-            parts = (
-                actuators[0][..., scenario.open_actuators],
-                sensors[0][..., scenario.open_sensors],
-            )
-            return np.concatenate(parts, axis=-1)
-
+        opened = self.proving.opened
         levels = {name: one[0, :steps] for name, one in self.proving.levels(self._runs).items()}
         by_step = "witness_time", "witness_channel"
         variables: dict[str, Any] = {

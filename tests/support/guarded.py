@@ -8,8 +8,8 @@ import numpy as np
 import testbed
 from testbed.analysis.program import Program
 from testbed.analysis.reach import Alarm, Plant
+from testbed.safety.trials import furthest_found
 from testbed.safety.witness import Proving
-from verification.checks.safety import furthest_found
 
 
 def _pi(gain, time):
@@ -120,6 +120,7 @@ def searched_share(scenario, finding, seed, rounds):
         for sign, limit in zip((-1, 1), finding.limit, strict=True):
             starts = [sign * own.sign * own.signal, np.zeros_like(own.signal[:100])]
             for start in starts if math.isfinite(limit) else ():
-                best = furthest_found(proving, 0, sign, start, rng, rounds)[0]
+                aim = {"between": scenario.is_sampled}
+                best = furthest_found(proving, 0, sign, start, rng, rounds, **aim)[0]
                 share = max(share, best.deviation / best.room)
     return share

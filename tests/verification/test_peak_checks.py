@@ -1,13 +1,17 @@
+import math
+
 import pytest
 
 import testbed
+from testbed.analysis.program import extremes
 from testbed.analysis.reach import doubling, noise, periodic
 from testbed.model import alarms
 from testbed.progress import silent
-from tests.support import physical
+from tests.support import guarded, physical
 from tests.support.models import fir
 from tests.verification.test_faults import plant
 from verification.checks.peaks import ALARM_RATE, REACHED, UNBEATEN, check_alarm_rate, check_peaks
+from verification.checks.safety import BOUND, KEPT, check_safety
 from verification.checks.study import Study
 
 #: Fault: (the function, its text, the faulty text, the check that must fail).
@@ -43,3 +47,44 @@ def test_right_models_pass(paper):
 def test_a_peak_out_of_a_checks_reach_is_not_passed():
     found = verdicts(fir([1], [1, -0.999999]))
     assert (found[REACHED], found[UNBEATEN]) == (None, None)
+
+
+def guarded_verdicts(limit=9.0):
+    """x⁺ = x/2 + pump, whose pump's range lets it go 2 up, with an alarm 4 down."""
+    scenario = testbed.Scenario(
+        testbed.Process(0.5, 1, 1),
+        None,
+        ranges={"A1": (-3, 1)},
+        alarms={"S1": (-4, 12)},
+        limits={"S1": (-math.inf, limit)},
+    )
+    study, reach = Study(scenario, scenario.point(), 0, silent), testbed.reach(scenario)
+    checks = (*check_peaks(study, reach), *check_safety(study, reach))
+    return {check.name: check.passed for check in checks}
+
+
+def test_a_right_model_with_ranges_and_alarms_passes():
+    for limit in (9.0, 1.5):
+        assert guarded_verdicts(limit) == dict.fromkeys((REACHED, UNBEATEN, KEPT, BOUND), True)
+
+
+@pytest.mark.parametrize(
+    ("factor", "failed"),
+    [(1.05, {REACHED, KEPT}), (0.95, {UNBEATEN, BOUND})],
+    ids=["ranges and alarms taken too wide", "taken too narrow"],
+)
+def test_a_fault_in_the_cone_program_is_caught(factor, failed, monkeypatch):
+    right = extremes.watched
+
+    def faulty(*arguments):
+        return [one._replace(picker=one.picker / factor) for one in right(*arguments)]
+
+    monkeypatch.setattr(extremes, "watched", faulty)
+    assert {name for name, passed in guarded_verdicts().items() if passed is False} == failed
+
+
+def test_a_bound_that_forgets_saturation_is_caught(monkeypatch):
+    scenario = guarded.guarded(35)
+    monkeypatch.setattr(extremes.Plant, "saturating", ())
+    study, reach = Study(scenario, scenario.point(), 0, silent), testbed.reach(scenario, samples=0)
+    assert {check.name: check.passed for check in check_safety(study, reach)}[BOUND] is False

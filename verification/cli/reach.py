@@ -81,7 +81,7 @@ def _show(result: "testbed.Reach") -> None:
     for rows in result.tables():
         say()
         table([list(row.values()) for row in rows], list(rows[0]))
-    if result.verdict.findings:
+    if result.reasons():
         say()
-        reasons = (f"{name}: {text}" for name, text in result.verdict.reasons())
+        reasons = (f"{name}: {text}" for name, text in result.reasons())
         table([line] for text in reasons for line in wrap(text, WIDTH, subsequent_indent="  "))

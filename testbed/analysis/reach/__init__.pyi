@@ -2,8 +2,11 @@ from .alarm import ALARM_NAMES as ALARM_NAMES
 from .alarm import Alarm as Alarm
 from .alarm import checked_rates as checked_rates
 from .alarm import chosen_alarm as chosen_alarm
+from .before_alarm import NOISE_ROOM as NOISE_ROOM
 from .before_alarm import SIGNS as SIGNS
 from .before_alarm import SampledBounds as SampledBounds
+from .before_alarm import bound_shares as bound_shares
+from .before_alarm import is_symmetric as is_symmetric
 from .integral import factored as factored
 from .integral import first_edges as first_edges
 from .integral import mean_over_frequency as mean_over_frequency
@@ -14,7 +17,6 @@ from .noise import output_noise as output_noise
 from .noise import residual_noise as residual_noise
 from .peaks import outputs_of as outputs_of
 from .periodic import on_period as on_period
-from .plant import WHY_UNBOUNDED as WHY_UNBOUNDED
 from .plant import Plant as Plant
 from .plant import SampledPeaks as SampledPeaks
 from .plant import record_type as record_type

@@ -1,6 +1,7 @@
 """How far the outputs with limits can be pushed before any alarm, on a stack of plants."""
 
 from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -22,6 +23,19 @@ from testbed.threads import one_thread
 SIGNS = (-1, 1)
 # A formula's bound that may be this much too high is left to the cone program.
 LOOSE = 0.01
+#: The standard deviations of an output's own noise for which a bound must leave room.
+NOISE_ROOM = 3
+
+
+#: ``exact`` closes each gap. ``decide`` only finds on which side of the limit a plant lies. And
+#: ``rough`` takes any bound from a formula. Where there is no formula, it keeps to the samples.
+Effort: TypeAlias = Literal["exact", "decide", "rough"]
+
+
+def bound_shares(records: Array) -> Array:
+    """The share of each limit that the bound and the noise take, shaped (plant, output, side)."""
+    taken = records["bound"] + NOISE_ROOM * records["noise"][..., None]
+    return np.asarray(np.where(records["room"] < np.inf, taken, 0.0) / records["room"])
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,9 +51,11 @@ class SampledBounds:
     alarm: Alarm
     outputs: tuple[int, ...]
     between: bool = False
+    effort: Effort = "exact"
 
     def __repr__(self) -> str:
-        return f"SampledBounds({self.alarm.identity()}, {self.outputs}, {self.between})"
+        settings = self.outputs, self.between, self.effort
+        return f"SampledBounds({self.alarm.identity()}, {settings})"
 
     @property
     def record(self) -> np.dtype:
@@ -59,13 +75,11 @@ class SampledBounds:
             noise = self.alarm.noise or scenario.noise
             records["noise"] = output_noise(scenario, values, noise)[:, outputs]
             if scenario.channels:
-                left = np.ones((len(values), len(outputs)), bool)
+                left = _sides_asked(records["room"]) & records["is_stable"][:, None, None]
+                records["bound"][left] = np.inf
                 if self.alarm.is_plain(scenario):
-                    left = self._by_formula(scenario, values, records)
-                left &= records["is_stable"][:, None]
-                if (plants := left.any(axis=1)).any():
-                    program = program_of(scenario, self.alarm, values[plants], like)
-                    self._by_program(scenario, values, program, records, left)
+                    left &= self._by_formula(scenario, values, records)[..., None]
+                self._by_program(scenario, values, like, records, left)
         for name in ("reached", "bound"):
             records[name][~records["is_stable"]] = np.inf
             records[name][~_sides_asked(records["room"])] = 0
@@ -87,7 +101,8 @@ class SampledBounds:
             lower = np.maximum(lower, np.where(ended.outcome, 0.0, ended.value)[..., None])
         records["reached"] = lower[..., :instants].max(axis=2)[..., None]
         records["bound"] = value.max(axis=2)[..., None]
-        return np.asarray(is_loose.any(axis=2) & (not scenario.is_continuous))
+        is_left = is_loose & (value == np.inf) if self.effort == "rough" else is_loose
+        return np.asarray(is_left.any(axis=2) & (not scenario.is_continuous))
 
     def _over_a_step(
         self, scenario: Scenario, values: Array, loops: Matrices
@@ -107,19 +122,43 @@ class SampledBounds:
         return loops._replace(Cp=Cp, Dp=Dp), rows.shape[2]
 
     def _by_program(
-        self, scenario: Scenario, values: Array, program: Program, records: Array, left: Array
+        self, scenario: Scenario, values: Array, like: Program | None, records: Array, left: Array
     ) -> None:
-        plants = left.any(axis=1)
-        find = program.between if self.between and scenario.is_sampled else program.furthest
-        ends = scenario.bands(values)[:-1]
-        is_symmetric = all(np.array_equal(-band.low, band.high) for band in ends)
-        for column in np.flatnonzero(left.any(axis=0)):
-            found = None
-            for side in np.flatnonzero(_sides_asked(records["room"])[0, column]):
-                if found is None or not is_symmetric:
-                    found = find(self.outputs[column], SIGNS[side])
-                records["reached"][plants, column, side] = [one.reached for one in found]
-                records["bound"][plants, column, side] = [one.bound for one in found]
+        """Tighten the records at the (plant, output, side) that are ``left``."""
+        programs: dict[bytes, Program] = {}
+        room, reached, bound = (records[name] for name in ("room", "reached", "bound"))
+        is_between = self.between and scenario.is_sampled
+        is_between &= self.effort != "rough" or self.alarm.is_plain(scenario)
+        is_mirrored = is_symmetric(scenario, values) and np.array_equal(room[..., 0], room[..., 1])
+        for column, side in np.argwhere(left.any(axis=0)).tolist():
+            own = np.s_[:, column, side]
+            if is_mirrored and side:
+                reached[own], bound[own] = reached[:, column, 0], bound[:, column, 0]
+                continue
+            quiet = room[own] - NOISE_ROOM * records["noise"][:, column]
+            levels = [max(quiet.min(), 0), room[own].max()] if self.effort == "decide" else []
+            for enough in dict.fromkeys([*filter(None, levels), None]):
+                plants = left[own].copy()
+                if self.effort == "decide":
+                    is_noisy = (reached[own] > quiet) & (bound[own] <= room[own])
+                    plants &= ~((bound[own] <= quiet) | (reached[own] > room[own]) | is_noisy)
+                if not plants.any():
+                    break
+                if (key := plants.tobytes()) not in programs:
+                    programs[key] = program_of(scenario, self.alarm, values[plants], like)
+                find = programs[key].between if is_between else programs[key].furthest
+                found = find(self.outputs[column], SIGNS[side], enough=enough)
+                at = plants, column, side
+                reached[at] = np.maximum(reached[at], [one.reached for one in found])
+                bound[at] = np.minimum(bound[at], [one.bound for one in found])
+        # Two methods that contradict each other prove nothing.
+        bound[reached > bound * (1 + LOOSE)] = np.inf
+
+
+def is_symmetric(scenario: Scenario, values: Array) -> bool:
+    """Whether the mirror image of any stealthy attack is stealthy too."""
+    *ends, _ = scenario.bands(values)
+    return all(np.allclose(-band.low, band.high, rtol=1e-12, atol=0) for band in ends)
 
 
 def _sides_asked(room: Array) -> Array:

@@ -26,6 +26,8 @@ NEWTON_STEPS, HOPELESS = 4, 10.0
 UNSEEN = 1e-10
 # An output that moves with an unseen state by this share of its peak has no bound before the alarm.
 PLAINLY = 1e-4
+# A filter is summed in blocks of 2 to this power steps, until a block adds this share, or so often.
+BLOCK_DOUBLINGS, FADED, MOST_BLOCKS = 7, 1e-8, 100
 EPSILON = float(np.finfo(float).eps)
 
 
@@ -89,16 +91,20 @@ def _diagonal(M: Array, X: Array) -> Array:
     return (M @ X * M).sum(axis=-1)
 
 
-class _Last(NamedTuple):
-    """``P``, ``X`` and ``q`` of the last state. ``q`` is shaped (loop, state, output)."""
+class _Fed(NamedTuple):
+    """A stack of loops under the feedback. ``q`` is shaped (loop, state, output)."""
 
+    moved: Array
+    seen: Array
+    harm: Array
+    inverse: Array
     P: Array
     X: Array
     q: Array
 
 
-def _under_feedback(loops: Matrices, K: Array) -> tuple[Array, Array, Array, _Last]:
-    """The squared peaks that ``K`` gives, their errors, Newton's next ``K``, and the last state.
+def _under_feedback(loops: Matrices, K: Array) -> tuple[Array, Array, Array, _Fed]:
+    """The squared peaks that ``K`` gives, their errors, Newton's next ``K``, and the fed loops.
 
     The feedback is judged by what it does, so rounding in finding it cannot go unseen.
     """
@@ -119,22 +125,54 @@ def _under_feedback(loops: Matrices, K: Array) -> tuple[Array, Array, Array, _La
     cancelled = EPSILON * uncancelled / np.where(uncancelled == 0, 1.0, squares)
     error = (missed + rounding)[:, None] + np.where(squares >= 0, cancelled, np.inf)
     q = moved @ X @ harm.mT + B @ inverse @ Dp.mT
-    return squares, error, K + inverse @ slope, _Last(P, X, q)
+    return squares, error, K + inverse @ slope, _Fed(moved, seen, harm, inverse, P, X, q)
 
 
-def _before_alarm(squares: Array, error: Array, last: _Last) -> tuple[Array, Array]:
-    """The squared peaks and their errors, where the residual counts only up to the peak."""
-    P, X, q = (np.nan_to_num(M, posinf=0.0, neginf=0.0) for M in last)
+def _before_alarm(squares: Array, error: Array, fed: _Fed) -> tuple[Array, Array, Array]:
+    """The squared peaks and their errors, where the residual counts only up to the peak.
+
+    The third result is ``(P⁻¹ − X)⁻¹ q``, the costate with which that attack ends.
+    """
+    P, X, q = (np.nan_to_num(M, posinf=0.0, neginf=0.0) for M in (fed.P, fed.X, fed.q))
     sizes, axes = np.linalg.eigh(X)
     L = axes * np.sqrt(np.maximum(sizes, 0.0))[:, None]
     # For each direction of the state, the share of its residual energy that is still to come.
     to_come, directions = np.linalg.eigh(L.mT @ P @ L)
-    moves = (directions.mT @ L.mT @ P @ q) ** 2
-    shown = np.maximum(1 - to_come, UNSEEN)[..., None]
-    total = squares + _diagonal(q.mT, P) + (moves / shown).sum(axis=1)
-    doubt = (moves * UNSEEN / shown**2).sum(axis=1) / np.where(total > 0, total, 1.0)
-    is_unbounded = (moves * (shown == UNSEEN)).sum(axis=1) > PLAINLY**2 * squares
-    return np.where(is_unbounded, np.inf, total), error + np.where(is_unbounded, 0.0, doubt)
+    pulls, shown = P @ L @ directions, np.maximum(1 - to_come, UNSEEN)[..., None]
+    moves = pulls.mT @ q
+    total = squares + _diagonal(q.mT, P) + (moves**2 / shown).sum(axis=1)
+    doubt = UNSEEN * ((moves / shown) ** 2).sum(axis=1) / np.where(total > 0, total, 1.0)
+    is_unbounded = (moves**2 * (shown == UNSEEN)).sum(axis=1) > PLAINLY**2 * squares
+    error = error + np.where(is_unbounded, 0.0, doubt)
+    return np.where(is_unbounded, np.inf, total), error, P @ q + pulls @ (moves / shown)
+
+
+def filter_sums(loops: Matrices) -> tuple[Array, Array]:
+    """Bounds before the alarm for a residual of length at most 1 at every step, and their errors.
+
+    Each is ``Σ ‖h[k]‖`` for the causal filter of least energy from the residual to the output. A
+    square loop has no other filter, so its bound is exact.
+    """
+    scaled = scale_stack(loops)
+    _, B, _, Dp, _, Dr = loops = scaled.decoupled()
+    squares, error, _, fed = _under_feedback(loops, _feedback(loops.A, B, loops.Cr, Dr))
+    squares, error, ending = _before_alarm(squares, error, fed)
+    costate = fed.harm.mT + fed.moved.mT @ ending
+    last = fed.seen @ fed.X @ costate + Dr @ fed.inverse @ (Dp.mT + B.mT @ ending)
+    # The earlier taps are these rows times the costate, a block of steps at a time.
+    rows, power = fed.seen @ fed.X @ fed.moved.mT + Dr @ fed.inverse @ B.mT, fed.moved.mT
+    for _ in range(BLOCK_DOUBLINGS):
+        rows, power = np.concatenate([rows, rows @ power], axis=1), power @ power
+    sums = np.linalg.norm(last, axis=1)
+    for _ in range(MOST_BLOCKS):
+        taps = (rows @ costate).reshape(len(B), -1, *last.shape[1:])
+        block = np.sqrt(np.einsum("skro,skro->sko", taps, taps)).sum(axis=1)
+        sums, rows = sums + block, rows @ power
+        is_left = (block > FADED * sums) & (error < 1)
+        if not is_left.any():
+            break
+    sums = np.where(squares == np.inf, np.inf, sums * np.sqrt(scaled.gain_unit[:, None]))
+    return sums, np.where(is_left, np.inf, error)
 
 
 def quick_peaks(loops: Matrices, tolerance: float, *, free: bool = False) -> tuple[Array, Array]:
@@ -146,18 +184,19 @@ def quick_peaks(loops: Matrices, tolerance: float, *, free: bool = False) -> tup
     scaled = scale_stack(loops)
     loops = scaled.decoupled()
     first = _feedback(loops.A, loops.B, loops.Cr, loops.Dr)
-    squares, error, K, last = _under_feedback(loops, first)
+    squares, error, K, fed = _under_feedback(loops, first)
     for _ in range(NEWTON_STEPS):
         worst = error.max(axis=1, initial=0.0)
         if not (again := (worst > tolerance) & (worst < HOPELESS)).any():
             break
         before = squares[again]
         squares[again], error[again], K[again], new = _under_feedback(loops.pick(again), K[again])
-        last.P[again], last.X[again], last.q[again] = new
+        for old, part in zip(fed, new, strict=True):
+            old[again] = part
         # These steps can settle on rounding noise, so two in a row must also agree.
         error[again] += np.abs(squares[again] - before) / np.where(
             before == 0, 1.0, 2 * np.abs(before)
         )
     if free:
-        squares, error = _before_alarm(squares, error, last)
+        squares, error, _ = _before_alarm(squares, error, fed)
     return np.sqrt(squares * scaled.gain_unit[:, None]), error

@@ -7,11 +7,12 @@ the limit is on the residual's length at every step.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from testbed.analysis.reach.doubling import quick_peaks
+from testbed.analysis.reach.doubling import filter_sums, quick_peaks
 from testbed.analysis.reach.integral import each_peaks, total_peaks
 from testbed.analysis.reach.periodic import step_peaks
 from testbed.errors import NumericalError
@@ -28,6 +29,8 @@ TOLERANCES, STEP_TOLERANCES = (1e-7, 1e-5), (1e-4, 1e-3)
 FREE_ERROR = 1e-4
 # The Riccati equation is this accurate only where the residual has no zero on or near the circle.
 REGULAR = 1e-10
+# Such a bound is raised by this share, which covers the tail of a filter too.
+MARGIN = 1e-6
 # The share of the usual work that each of many plants gets.
 SAMPLE_EFFORT = 1 / 16
 # A peak with a larger relative error than this is not given.
@@ -74,8 +77,8 @@ def peaks(loops: Matrices, groups: Array | None, *, sampled: bool, free: bool = 
     find = _free_peaks if free else _finite_peaks
     found = Peaks.unstable(loops.Dp.shape[:2])
     left = np.arange(len(loops.A))
-    if free and groups is not None and groups.size and not groups.any():
-        left = _regular_first(loops, found)
+    if free and loops.Cr.shape[1] and (groups is None or not groups.any()):
+        left = _regular_first(loops, groups, found)
     jobs = [(left, np.arange(loops.Dp.shape[1]))] if left.size else []
     while jobs:
         plants, rows = jobs.pop()
@@ -106,13 +109,17 @@ def peaks(loops: Matrices, groups: Array | None, *, sampled: bool, free: bool = 
     return found
 
 
-def _regular_first(loops: Matrices, found: Peaks) -> Array:
+def _regular_first(loops: Matrices, groups: Array | None, found: Peaks) -> Array:
     """Before the alarm, settle the loops that need no look at their zeros. Returns the rest."""
-    if not (quick_peaks(loops.pick(slice(1)), np.inf, free=True)[1] <= REGULAR).all():
+    find = filter_sums if groups is None else partial(quick_peaks, tolerance=np.inf, free=True)
+    if len(loops.A) > 1 and not (find(loops.pick(slice(1)))[1] <= REGULAR).all():
         return np.arange(len(loops.A))
-    value, error = quick_peaks(loops, np.inf, free=True)
+    value, error = find(loops)
     is_regular = ((error <= REGULAR) & (value < np.inf)).all(axis=1)
-    found.put(is_regular, value[is_regular] * (1 + REGULAR), 2 * REGULAR, Outcome.BOUNDED)
+    gap = np.full(len(value), 2 * MARGIN)
+    if groups is None:  # With more residuals than channels, another filter may have a lower sum.
+        gap[_watched_rows(loops).sum(axis=1) > loops.B.shape[2]] = 1.0
+    found.put(is_regular, value[is_regular] * (1 + MARGIN), gap[is_regular, None], Outcome.BOUNDED)
     return np.flatnonzero(~is_regular)
 
 

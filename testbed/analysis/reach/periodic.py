@@ -24,6 +24,9 @@ MOST_ENTRIES = 2**23
 STEP, RELAXATION = 0.1, 1.7
 # Iterations × entries of h that the solver may spend: a few seconds.
 CONE_WORK = 1e8
+# On each of many plants with a period this long, the solver stops at this gap. It starts on a
+# shorter period, whose far half holds no more than this share of the filter of least energy.
+LONG_PERIOD, SAMPLE_GAP, SHORT_FAR_SHARE = 2048, 0.012, 0.05
 
 
 def longest_period(loop: Matrices) -> int:
@@ -67,10 +70,13 @@ def least_sum(Q: Array, h: Array, tolerance: float, work: float) -> tuple[Array,
 
     Returns a better ``h``, the residual that it calls for, and the peak that this residual proves.
     """
-    projector = Q @ Q.conj().mT
+    # A product of many tiny matrices is several times quicker column by column.
+    columns = np.moveaxis(Q @ Q.conj().mT, 2, 0)[..., None].copy()
 
     def attainable(signal: Array) -> Array:
-        return np.fft.irfft(projector @ np.fft.rfft(signal, axis=0), axis=0)
+        spectrum = np.fft.rfft(signal, axis=0)
+        projected = sum(column * spectrum[:, [row]] for row, column in enumerate(columns))
+        return np.fft.irfft(projected, axis=0)
 
     tiny = np.finfo(float).tiny
     step = STEP * (h**2).sum(axis=(0, 1)) / (sizes(h).sum(axis=(0, 1)) + tiny) + tiny
@@ -90,6 +96,29 @@ def least_sum(Q: Array, h: Array, tolerance: float, work: float) -> tuple[Array,
         if (sizes(best).sum(axis=(0, 1)) <= lower * (1 + tolerance)).all():
             break
     return best, loudest, lower
+
+
+def _by_shorter_period(Q: Array, h: Array, tolerance: float, work: float) -> tuple[Array, Array]:
+    """As :func:`least_sum`, which is first tried on a fraction of the period.
+
+    The filter of least sum is often far shorter than that of least energy. Once padded, it is
+    corrected to be a filter on the whole period, and a residual with a shorter period is one too.
+    """
+    period, short = len(h), 64
+    while short < period and far_share(_wrapped(h, short)).max() > SHORT_FAR_SHARE:
+        short *= 2
+    if short < period:
+        best, _, lower = least_sum(Q[:: period // short], _wrapped(h, short), 0.9 * tolerance, work)
+        padded = np.insert(best, [short // 2] * (period - short), 0.0, axis=0)
+        best = padded - np.fft.irfft(Q @ (Q.conj().mT @ np.fft.rfft(padded, axis=0)), axis=0) + h
+        if (sizes(best).sum(axis=(0, 1)) <= lower * (1 + tolerance)).all():
+            return best, lower
+    best, _, lower = least_sum(Q, h, tolerance, work)
+    return best, lower
+
+
+def _wrapped(h: Array, period: int) -> Array:
+    return np.asarray(h.reshape(-1, period, *h.shape[1:]).sum(axis=0))
 
 
 def far_share(h: Array) -> Array:
@@ -120,7 +149,9 @@ def step_peaks(loop: Matrices, tolerance: float, effort: float = 1.0) -> tuple[A
         far, last = far_share(h), 2 * period > longest
         if ((far <= FAR_SHARE * tolerance) | (far <= tolerance) & _is_noise(h)).all():
             lower = sizes(h).sum(axis=(0, 1))
-            if is_tall:
+            if is_tall and effort < 1 and period >= LONG_PERIOD:
+                h, lower = _by_shorter_period(Q, h, SAMPLE_GAP, effort * CONE_WORK)
+            elif is_tall:
                 h, _, lower = least_sum(Q, h, tolerance, effort * CONE_WORK)
             upper, far = sizes(h).sum(axis=(0, 1)), far_share(h)
             if last or far.max() <= tolerance:

@@ -75,12 +75,17 @@ def test_green_needs_a_bound_and_red_a_witness():
     assert code(level(1.24).with_channels()) == ("safe", "bound")
 
 
-@pytest.mark.parametrize("residual", [[0, 1], [1, -2]], ids=["late sensor", "unstable zero"])
+@pytest.mark.parametrize("residual", [[0, 0, 1], [1, -2]], ids=["late sensor", "unstable zero"])
 def test_an_attack_need_not_stay_unseen_after_the_harm(residual):
     scenario = Scenario.from_loop(fir([1], residual), limits={"P1": 50})
     found = testbed.reach(scenario)["P1"]
     assert found.peak <= 1.001
     assert (found.safety, found.highest, found.bound) == ("unsafe", math.inf, (-math.inf, math.inf))
+
+
+def test_what_an_actuator_with_no_range_does_before_the_next_reading_is_unknown():
+    assert code(Scenario.from_loop(fir([1], [0, 1]), limits={"P1": 2})) == ("unknown", "no-range")
+    assert code(Scenario.from_loop(fir([1], [0, 1]), limits={"P1": 0.9})) == ("unsafe", "witness")
 
 
 def test_a_weak_sensor_removes_the_zero_and_not_the_attack():
@@ -116,6 +121,17 @@ def test_what_happens_between_the_samples_counts():
     assert "between two samples" in found.why
     assert found.highest == pytest.approx(sampled.highest)
     assert code(spring(1.5 * sampled.highest, ranges={"A1": 0.5})) == ("safe", "bound")
+
+
+def test_an_attack_that_saturates_a_command_is_tried():
+    """Once the cooling saturates, the reactor runs away, which no unsaturated attack shows."""
+    scenario = guarded.guarded(35)
+    found = testbed.judge(scenario, samples=0).closest
+    assert found.safety == "unsafe"
+    assert max(np.abs([end or 0 for end in found.linear])) < abs(found.witness.value)
+    attack = attacks.peak_attack(scenario, terminal="free", side=found.witness.side)
+    assert attack.stealthy
+    assert attack.peak == pytest.approx(found.witness.at_samples, rel=0.01)
 
 
 def test_the_samples_and_the_worst_plant_count():
@@ -228,7 +244,7 @@ def test_the_attack_behind_each_figure_fits_the_ranges(side, value, terminal):
 
 def test_the_side_of_an_attack_by_formula_and_one_with_no_bound():
     assert attacks.peak_attack(level(9), side="down").value == pytest.approx(-1.25, rel=0.005)
-    late = attacks.peak_attack(fir([1], [0, 1]), terminal="free", deviation=30)
+    late = attacks.peak_attack(fir([1], [0, 0, 1]), terminal="free", deviation=30)
     assert (late.stealthy, late.predicted) == (True, math.inf)
     assert late.peak >= 30
     blind = Scenario(Process(0.5, 1, 0, CJ=1), Controller(), Detector(E=1), alarms={"S1": 1})
