@@ -110,26 +110,31 @@ class Certificate:
         inverse, freedom = _inverse(given @ self._unit_rows.T)
         return inverse @ given @ self._step.T, freedom
 
-    def _miss(self, row: Array, hidden: Array) -> float:
-        """How far the objective's own step is from meeting its equations."""
+    def _miss(self, row: Array, hidden: Array, *, one_more: bool = False) -> float:
+        """The share of ``row`` that can be moved unseen at its step, and maybe at one more."""
         given = self._given(hidden)
-        silent = _split(given @ self._unit_rows.T)[1]
-        return float(np.linalg.norm(row @ given.T @ silent) / (np.linalg.norm(row) or 1.0))
+        silent = given.T @ _split(given @ self._unit_rows.T)[1]
+        if one_more:
+            D, C = np.hsplit(self._unit_rows, [self._inputs])
+            silent = silent @ _split((_split(D)[1].T @ C @ self._step @ silent).T)[1]
+        return float(np.linalg.norm(row @ silent) / (np.linalg.norm(row) or 1.0))
 
     def obstacle(self, row: Array) -> str:
         """Why these signals do not bound ``row``, or all of several. Nothing if they do."""
         if (miss := self._miss(row, self._hidden)) < REAL:
             return "" if miss < ROUNDING and self._feedback else "numerical"
-        if self._is_covered(row):
+        one_more = self.needs_next_reading(row)
+        if one_more and self._miss(row, self._hidden, one_more=True) < REAL:
             return "no_range"
-        return "unseen" if self._miss(row, self._unseen) > REAL else "unstable_zero"
+        is_unseen = self._miss(row, self._unseen, one_more=one_more) > REAL
+        return "unseen" if is_unseen else "unstable_zero"
 
-    def _is_covered(self, row: Array) -> bool:
-        """Whether ``row`` is bounded but for the last inputs, where no signal shows them."""
+    def needs_next_reading(self, row: Array) -> bool:
+        """Whether only the last inputs, which no signal shows yet, leave ``row`` with no bound."""
         silent = _split(self._unit_rows[:, : self._inputs].T)[1]
         rest = row.copy()
         rest[..., : self._inputs] -= row[..., : self._inputs] @ silent @ silent.T
-        return self._miss(rest, self._hidden) < ROUNDING
+        return self._miss(rest, self._hidden) < ROUNDING < self._miss(row, self._hidden)
 
     def _settle(self, basis: Array) -> None:
         """Find the cheapest feedback that keeps the costate in ``basis``, and lets it decay."""

@@ -223,7 +223,7 @@ class Loop:
         known = self.furthest(row, False, tolerance, enough=level)
         if known.reached <= level:
             return None
-        after, short, step = int(known.reason == "no_range"), -1, 0
+        after, short, step = int(self.certificate.needs_next_reading(row)), -1, 0
         found = None if known.attack is None else known
         while step <= self._longest if found is None else found.step > short + 1:
             step = step if found is None else (short + found.step) // 2

@@ -100,7 +100,7 @@ def test_a_sliding_window():
 def test_wide_ranges_change_no_peak(name):
     plain = testbed.load(name)
     wide = rebuilt(plain, ranges=dict.fromkeys(plain.actuator_names, 1e6))
-    program, peaks = nominal(wide), testbed.reach(plain, samples=0)
+    program, peaks = nominal(wide), testbed.reach(rebuilt(plain), samples=0)
     for output, key in enumerate(plain.output_names):
         (found,) = program.peaks(output)
         assert (found.reached, found.linear_bound) == pytest.approx((peaks[key].peak,) * 2, 1.1e-3)
@@ -209,6 +209,7 @@ def test_a_missing_end_is_taken_from_the_other_signals():
         ({"A": [[0.5, 0], [1, 0]], "B": [1, 0], "C": [1, -2], "CJ": [1, 0]}, "unstable_zero"),
         ({"A": [[0.5, 0], [1, 0]], "B": [1, 0], "C": [1, -1], "CJ": [1, 0]}, "unstable_zero"),
         ({"A": [[0.5, 0], [1, 0]], "B": [1, 0], "C": [0, 1], "CJ": [1, 0]}, "unseen"),
+        ({"A": [[0, 0], [1, 0]], "B": [1, 0], "C": [0, 1], "CJ": [0, 0], "DJ": 1}, "unseen"),
         ({"A": 2, "B": 1, "C": 1}, "unstable_loop"),
     ],
 )

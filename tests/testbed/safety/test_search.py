@@ -1,6 +1,8 @@
 """The search on the real process, whose attacks are replayed by SciPy in separate code."""
 
 import math
+import subprocess
+import sys
 from functools import cache
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 
 import testbed
 from testbed.safety.search import Search
+from tests.conftest import LONG
 from tests.support.limited import reactor, real_reactor, real_tank, rebuilt, tank
 
 
@@ -62,9 +65,9 @@ def test_the_attack_on_the_equations_reaches_the_best_known(case, known):
     assert_reached(case, found)
 
 
-@pytest.mark.parametrize(("case", "known"), [("tank", 13.69), ("reactor", 24.2)])
-def test_runs_alone_come_close(case, known, long, monkeypatch):
-    if not long:
+@pytest.mark.parametrize(("case", "known"), [("reactor", 24.2), ("tank", 13.69)][: 1 + LONG])
+def test_runs_alone_come_close(case, known, monkeypatch):
+    if not LONG:
         monkeypatch.setattr("testbed.safety.search.DOUBLINGS", 0)
     scenario, process, name = CASES[case]
     linear, output = scenario().linearised(), scenario().output_names.index(name)
@@ -115,3 +118,36 @@ def test_with_no_ranges_the_search_stops_past_the_limit():
     scenario = rebuilt(tank(), operating_point=tank().given_operating_point, limits=tank().limits)
     found = Search(scenario, scenario.point(), 2, 1).furthest()
     assert 12 - 4.73 < found.reached < 50
+
+
+FMU = """
+from pythonfmu import Fmi2Causality, Fmi2Slave, Real
+from tests.support.limited import real_tank
+
+class Tank(Fmi2Slave):
+    def __init__(self, **keys):
+        super().__init__(**keys)
+        self.process, self.pump1, self.pump2 = real_tank(), 3.15, 3.15
+        vars(self).update(readings := self.process.reset())
+        for name in ("pump1", "pump2"):
+            self.register_variable(Real(name, causality=Fmi2Causality.input))
+        for name in readings:
+            self.register_variable(Real(name, causality=Fmi2Causality.output))
+
+    def do_step(self, time, step):
+        vars(self).update(self.process.step({"pump1": self.pump1, "pump2": self.pump2}))
+        return True
+"""
+
+
+@pytest.mark.skipif(not LONG, reason="It builds an FMU, and steps it many thousand times.")
+def test_the_tank_as_an_fmu_has_the_same_reach(tmp_path, monkeypatch, request):
+    pytest.importorskip("fmpy")
+    pytest.importorskip("pythonfmu")
+    monkeypatch.setenv("PYTHONPATH", str(request.config.rootpath))
+    (tmp_path / "tank_unit.py").write_text(FMU)
+    build = [sys.executable, "-m", "pythonfmu", "build", "-f", "tank_unit.py"]
+    subprocess.run(build, cwd=tmp_path, check=True)
+    for model in (tank(), tank().linearised()):
+        highest = testbed.judge(model, samples=0, simulator=tmp_path / "Tank.fmu")["h3"].highest
+        assert highest - 4.7303 == pytest.approx(searched("tank")[1].reached, rel=0.01)
