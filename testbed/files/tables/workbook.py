@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from itertools import islice
 from pathlib import Path
@@ -59,7 +60,10 @@ def read_sheet(path: Path, part: str, is_wanted: Callable[[Table], bool]) -> Tab
     with parsing("Excel"), warnings.catch_warnings(action="ignore"):
         book = _opened(workbook_bytes(path))
         if part:
-            return book.table(path.name, *book.find(part))
+            table = book.table(path.name, *book.find(part))
+            # Two tables on one sheet have rows of their own, so their draws are not paired.
+            own = [name for name in book.tables if name.casefold() == part.casefold()]
+            return replace(table, name=listed([f"{path.name}:{own[0]}"])) if own else table
         tables = {name: book.table(path.name, name) for name in book.visible}
     filled = {name: table for name, table in tables.items() if table.sample()}
     if not filled:
@@ -106,6 +110,7 @@ class _Workbook:
         self._formulas, self._parsed = self._open(data_only=False), dict[str, _Sheet]()
         self._sheets = {sheet.title.casefold(): sheet for sheet in self._formulas.worksheets}
         self.visible = [s.title for s in self._sheets.values() if s.sheet_state == "visible"]
+        self.tables = excel_tables(self._archive)
         # Scripts store 0 for every formula, and ask Excel to work them out on opening.
         parts = self._archive.namelist()
         settings = b"".join(self._archive.read(p) for p in parts if p.endswith("workbook.xml"))
@@ -131,7 +136,7 @@ class _Workbook:
         names = {name: defined.value for name, defined in self._formulas.defined_names.items()}
         for sheet in self._sheets.values():
             names |= {f"{sheet.title}!{name}": it.value for name, it in sheet.defined_names.items()}
-        for name, (title, table) in excel_tables(self._archive).items():
+        for name, (title, table) in self.tables.items():
             cells = CellRange(table["ref"])
             cells.shrink(bottom=int(table.get("totalsRowCount", 0)))
             names[name] = f"{title}!{cells.coord}"

@@ -232,3 +232,15 @@ def test_only_a_true_date_is_refused_as_a_node():
     book(E=[["from", "to"], [datetime.date(2024, 2, 1), "1.2.3"]])
     with pytest.raises(InputError, match="cell A2 holds the date"):
         scenario(text)
+
+
+def test_draws_from_two_tables_on_one_sheet_are_not_paired():
+    made = book(lab=[["m", None, "k"], [1, None, 10], [2, None, 20]])
+    laws = ""
+    for name, cells in (("m", "A1:A3"), ("k", "C1:C3")):
+        made["lab"].add_table(Table(displayName=f"of_{name}", ref=cells))
+        laws += f'[parameters.{name}]\ndistribution = "empirical"\n'
+        laws += f'draws = "p.xlsx:of_{name}!{name}"\n'
+    made.save("p.xlsx")
+    rows = scenario(laws + '[closed_loop]\nDp = "m*k"').draw(50, np.random.default_rng(0))
+    assert len(set(map(tuple, rows))) == 4
