@@ -13,13 +13,12 @@ from testbed.model import alarms
 from testbed.model.noise import Noise, is_quiet
 from testbed.model.scenario import Scenario, as_scenario
 from testbed.model.sizes import MAX_STEPS
-from testbed.model.stability import instability
 from testbed.notes import Note, merged
 from testbed.options import At, Model, between, choice, whole
 from testbed.progress import Progress, silent
 from testbed.result import Result
 from testbed.simulation import log_findings
-from testbed.simulation.conditions import chosen_noise, draw_noise
+from testbed.simulation.conditions import chosen_noise, draw_noise, stable_simulator
 from testbed.simulation.log_findings import LoggedAlarm, LoggedResidual, percent
 from testbed.simulation.replay import Replay, replay
 from testbed.simulation.simulator import Simulator
@@ -164,9 +163,7 @@ def _noisy_loop(scenario: Scenario, noise: Noise | bool, at: At) -> tuple[Simula
             "or give a log (--log) to see how often its high and low alarms would have sounded."
         )
     levels = chosen_noise(scenario, noise)
-    simulator = Simulator(scenario, scenario.point(at)[None], small_signal=True)
-    if not simulator.radius[0] < 1:
-        raise instability(scenario, scenario.point(at))
+    simulator = stable_simulator(scenario, scenario.point(at), small_signal=True)
     if not noise_factor(simulator, levels).any():
         raise InputError(
             f"{scenario.name}: no noise reaches the residual, so it has no false alarms."
