@@ -50,9 +50,8 @@ def linear_tank():
     process = testbed.Process(
         slopes.A[0], B, slopes.C[0], CJ=slopes.CJ[0], time="continuous", hidden_states=True, **names
     )
-    return rebuilt(
-        scenario, process=process, operating_point=scenario.operating_point, ranges=scenario.ranges
-    )
+    kept = {"operating_point": scenario.operating_point, "ranges": scenario.ranges}
+    return rebuilt(scenario, process=process, definitions=None, **kept)
 
 
 def run():

@@ -27,7 +27,7 @@ class EndingCertificate:
         size = np.abs(weighed).max()
         self._costs, weighed = limits.costs * size, weighed / size
         (B, A), (D, C) = np.hsplit(step, [inputs]), np.hsplit(weighed, [inputs])
-        P = scipy.linalg.solve_discrete_are(A, B, C.T @ C, D.T @ D, s=C.T @ D)
+        P = scipy.linalg.solve_discrete_are(A, B, C.T @ C, D.T @ D, s=C.T @ D) if len(A) else A
         inverse = np.linalg.inv(np.linalg.cholesky(D.T @ D + B.T @ P @ B).T)
         K = -inverse @ inverse.T @ (B.T @ P @ A + D.T @ C)
         self._change = np.block([[inverse, K], [np.zeros(B.shape), np.eye(len(A))]])

@@ -84,11 +84,15 @@ class Loop:
             return None
 
     @cached_property
+    def _integrators(self) -> tuple[Array, Array]:
+        return integrators(self.step[:, self.inputs :], continuous=False)
+
+    @cached_property
     def ending(self) -> Array:
         """Once the attack stops, ``x @ ending @ x`` bounds the squared share of any limit."""
         A, C, limits = self.step[:, self.inputs :], self.rows[:, self.inputs :], self.constraints
         nearer = np.where(limits.is_grouped, 1, np.minimum(limits.high, -limits.low))
-        V, W = integrators(A, continuous=False)
+        V, W = self._integrators
         # The floor keeps a signal that rests on an end from outweighing all the others.
         C = C / np.maximum(nearer, 1e-3)[:, None]
         return gramian(A - V @ W, C.T @ C) + W.T @ W
@@ -167,6 +171,9 @@ class Loop:
         )
         # The solver's own record of the run is not trusted.
         (B, A), attack = np.hsplit(self.step, [self.inputs]), solution.inputs
+        if ends and (W := self._integrators[1]).size:
+            # An integrator must end exactly at rest, or its offset would sound the alarm in time.
+            attack = attack - attack.mean(axis=0) @ (np.linalg.pinv(W @ B) @ W @ B)
         states = states_of(A, np.vstack([np.zeros(len(A)), attack @ B.T]))
         run = np.hstack([attack, states[:-1]])
         share, value = self.constraints.share(run @ self.rows.T), run[step] @ row

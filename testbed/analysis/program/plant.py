@@ -14,8 +14,6 @@ from testbed.linear.scaling import scale
 
 #: The clippings that are left free, as further inputs of the attacker's. That gives an upper bound.
 Loose = tuple[int, ...]
-# The program is solved at no more than this many parts of a step.
-SOLVED_PARTS = 16
 
 
 class Plant:
@@ -175,7 +173,7 @@ def _bound_over(
             is_tight = line.max() <= max(known.values()) * (1 + tolerance)
         else:
             is_tight = not max(known.values()) <= enough < line.max()
-        if is_tight or len(strays) <= 1 + parts // SOLVED_PARTS:
+        if is_tight or middle == first:
             bound = max(bound, float(np.max(np.maximum(line[1:], line[:-1]) + bends[first:last])))
         else:
             known[middle] = bound_at(middle)

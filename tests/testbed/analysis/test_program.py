@@ -221,6 +221,27 @@ def test_an_unbounded_output_has_its_reason_and_a_witness(process, reason):
         assert_shown(scenario, program.soonest(0, 1, 50.0), 0, 1)
 
 
+def test_an_attack_that_ends_brings_an_integrator_back():
+    options = {"targets": [3], "residuals": [2], "actuators": [1], "ranges": {1: 2}}
+    network = testbed.Scenario.from_network([(1, 2), (2, 3)], sample_time=0.2, **options)
+    (found,) = nominal(network).furthest(0, 1, terminal="rest")
+    assert found.bound < 1.001 * found.reached
+    assert_shown(network, found, 0, 1, "rest")
+
+
+def test_a_loop_with_no_state():
+    loop = {"A": np.zeros((0, 0)), "B": np.zeros((0, 1)), "Dp": 2, "Dr": 1}
+    (found,) = nominal(testbed.Scenario.from_loop(loop, ranges={"A1": 0.5})).peaks(0)
+    assert (found.reached, found.linear_bound) == pytest.approx((1, 1), rel=1e-3)
+
+
+def test_a_spike_just_after_a_sample_is_found():
+    process = testbed.Process(transfer="s/((0.01*s + 1)*(0.02*s + 1))", time="continuous")
+    scenario = testbed.Scenario(process, None, sample_time=1.0, alarms={"S1": 4}, ranges={"A1": 1})
+    (found,) = nominal(scenario).between(0, 1)
+    assert 49 < found.reached < 50 < found.bound < 54
+
+
 def spring(**options):
     process = testbed.Process([[0, 1], [-2, -0.1]], [0, 1], [1, 0], time="continuous")
     detector = testbed.Kalman(threshold=0.01)
