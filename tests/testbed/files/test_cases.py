@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
+import testbed
 from testbed.files.scenarios.built_in import cases
 from testbed.files.scenarios.loading import load
 from testbed.linear.arrays import spectral_radius
@@ -77,3 +78,22 @@ def test_the_ten_nodes_have_the_published_value_of_their_game():
     )
     response = np.linalg.solve(1j * np.geomspace(0.1, 100, 2000)[:, None, None] * np.eye(10) - A, B)
     assert np.max(np.abs((Cp @ response) / (Cr @ response)) ** 2) == pytest.approx(1.4669, abs=1e-4)
+
+
+def verdict(scenario, **options):
+    """Safe, here, is that the bound holds on the nominal plant."""
+    found = testbed.judge(scenario, samples=0, **options)
+    return "safe" if found.why.code == "nominal-only" else found.safety
+
+
+def test_the_tank_passes_a_limit_that_its_linearisation_keeps():
+    tank = load("quadruple-tank")
+    assert (verdict(tank), verdict(tank, linear=True)) == ("unsafe", "safe")
+    assert verdict(tank.with_channels(["pump2"])) == "unknown"
+
+
+def test_only_protecting_the_thermometer_stops_the_attack_on_the_reactor():
+    reactor = load("reactor")
+    assert verdict(reactor.with_channels(sensors=["thermometer"])) == "unsafe"
+    assert verdict(reactor.with_channels(["coolant"])) == "unknown"
+    assert verdict(reactor.with_channels(["coolant"]), linear=True) == "safe"

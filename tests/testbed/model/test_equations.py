@@ -69,7 +69,7 @@ def test_each_plant_rests_where_the_flows_balance_and_has_its_own_ends(tank):
     values = tank.draw(50, np.random.default_rng(0))
     h3 = ((1 - values[:, 1]) * 3.29 * 3.15 / 0.071) ** 2 / (2 * 981)
     np.testing.assert_allclose(tank.at_rest(["h3"], values)[:, 0], h3, rtol=1e-13)
-    np.testing.assert_allclose(tank.bands(values).limit.high[:, 2], 16 - h3, rtol=1e-13)
+    np.testing.assert_allclose(tank.bands(values).limit.high[:, 2], 17 - h3, rtol=1e-13)
     rate = 0.071 / 28 * np.sqrt(981 / (2 * h3))
     np.testing.assert_allclose(tank.realise(values).A[:, 2, 2], np.exp(-5 * rate), rtol=1e-13)
     for row in 0, 49:
