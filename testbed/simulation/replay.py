@@ -9,7 +9,6 @@ from testbed.errors import InputError
 from testbed.files.tables import Log, read_log
 from testbed.linear.arrays import Array
 from testbed.model.checks import counted, located
-from testbed.model.headings import folded
 from testbed.model.scenario import Scenario
 from testbed.model.time_units import time_factor
 from testbed.notes import Note
@@ -64,7 +63,6 @@ def replay(scenario: Scenario, source: Any, point: Array) -> Replay:
     if gaps := int(np.sum(np.diff(known) > 1)):
         text = f"The log has {counted(gaps, 'gap')}. No window that touches one is counted."
         notes.append(Note(text, "log_gaps"))
-    notes += _other_units(scenario, names, log)
     return Replay(dict(zip(names, values.T, strict=True)), residual, tuple(notes))
 
 
@@ -128,19 +126,3 @@ def _step_response(A: Array, B: Array, C: Array, steps: int) -> Array:
     for step in range(steps if len(A) else 0):
         response[step], state = C @ state, A @ state + B
     return response
-
-
-def _other_units(scenario: Scenario, names: tuple[str, ...], log: Log) -> list[Note]:
-    def plain(unit: str) -> str:
-        return folded(unit).replace("deg", "").replace("°", "").replace("^", "").replace(" ", "")
-
-    return [
-        Note(
-            f"The log gives {name} in {unit}, and the scenario in {scenario.units[name]}. "
-            "Nothing is converted.",
-            "log_units",
-            "caution",
-        )
-        for name, unit in zip(names, log.units, strict=True)
-        if unit and plain(scenario.units.get(name) or unit) != plain(unit)
-    ]

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.files.tables.archive import ARCHIVE_SUFFIXES, Archive
 from testbed.files.tables.reading import read_table, split_part
 from testbed.files.tables.summaries import data_rows
 from testbed.files.tables.table import Table
@@ -27,15 +26,12 @@ class Log(NamedTuple):
     ----------
     values
         Shaped (row, signal), with NaN for a cell that is empty or holds a word such as ``Bad``.
-    units
-        Those in the signals' headings, or ``""``.
     times, time_unit
         With no column of times, the rows are counted, and the unit is None.
     """
 
     name: str
     values: Array
-    units: tuple[str, ...]
     times: Array
     time_unit: str | None
 
@@ -47,8 +43,6 @@ def read_log(source: Any, names: Sequence[str]) -> Log:
         source, part = split_part(Path(source).expanduser())
     name = listed([source.name]) if isinstance(source, Path) else "the log"
     with located(name):
-        if isinstance(source, Path) and source.suffix.lower() in ARCHIVE_SUFFIXES:
-            source = _vectors(Archive(source))
         table = read_table(
             source if isinstance(source, Path) else _as_table(source, name),
             lambda table: len(table.header(names) or ()) >= len(names),
@@ -59,20 +53,13 @@ def read_log(source: Any, names: Sequence[str]) -> Log:
         return _columns(replace(table, has_gaps=True), name, names)
 
 
-def _vectors(archive: Archive) -> dict[str, Array]:
-    """The longest of a file's variables that are a row or a column."""
-    shapes = {name: stored.shape for name, stored in archive.variables.items()}
-    lengths = {name: max(s) for name, s in shapes.items() if s and max(s) == np.prod(s)}
-    return {k: archive.read(k).ravel() for k, n in lengths.items() if n == max(lengths.values())}
-
-
 def _as_table(source: Any, name: str) -> Table:
     import pandas as pd
 
     if not isinstance(source, pd.DataFrame | Mapping):
         raise InputError(f"it is {shown(source)}. Give a file, a data frame or columns by name.")
     try:
-        frame = source.to_dataframe() if hasattr(source, "to_dataframe") else pd.DataFrame(source)
+        frame = pd.DataFrame(source)
     except ValueError:
         raise InputError("its columns must be lists of one length.") from None
     if frame.index.name or frame.index.dtype.kind in "mM":
@@ -108,15 +95,10 @@ def _columns(table: Table, name: str, names: Sequence[str]) -> Log:
     others = {index: h for index, h in header.items() if h not in found.values()}
     clocks = _clocks(table, others)[:1]
     values = data_rows(table, [column[found[signal]] for signal in names], clocks)
-    units = tuple(
-        "" if found[signal] == signal else split_unit(found[signal])[1] for signal in names
-    )
     if clocks:
         unit = (
             "s" if clocks[0] in timestamp_columns(table) else time_unit_of(header[clocks[0]]) or ""
         )
-        return Log(name, values[:, :-1], units, values[:, -1], unit)
+        return Log(name, values[:, :-1], values[:, -1], unit)
     lines = [line for line, _ in table.rows()][: len(values)]
-    return Log(
-        name, values, units, np.arange(len(lines)) + np.searchsorted(table.gaps(), lines), None
-    )
+    return Log(name, values, np.arange(len(lines)) + np.searchsorted(table.gaps(), lines), None)

@@ -128,10 +128,10 @@ def test_a_wrong_log_is_refused(change, words):
         testbed.calibrate(oven(), log=change(record(300)), **SETTINGS)
 
 
-def test_what_a_log_leaves_unsaid_is_noted():
+def test_a_log_without_times_is_noted():
     log = record().drop(columns="time (s)")
-    found = testbed.calibrate(oven(units={"T": "K", "heater": "%"}), log=log, **SETTINGS)
-    assert codes(found) == {"log_without_times", "log_units"}
+    found = testbed.calibrate(oven(), log=log, **SETTINGS)
+    assert codes(found) == {"log_without_times"}
 
 
 def test_spikes_are_told_from_larger_noise():
