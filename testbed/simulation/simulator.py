@@ -21,6 +21,8 @@ from testbed.simulation.tail import LONGEST_TAIL, step_tail
 __all__ = ["LONGEST_TAIL", "Runs", "Simulator", "Tamper"]
 
 MAX_RECORD_BYTES = 8e9
+# An outside simulator's tail has at most this many steps, or as many as the attack.
+OUTSIDE_TAIL = 2_000
 # A dead time has a state for each step, so finer steps are held to about this many states.
 FINE_STATES = 400
 
@@ -88,7 +90,7 @@ class Simulator(SteppedLoop):
         self._check(tamper, noise, initial)
         inputs = self._inputs(signal, *noise)
         count, horizon = max(self.count, len(inputs[0])), inputs[0].shape[1]
-        length = horizon + self._tail_length if tail else horizon
+        length = horizon + self._tail_length(horizon) if tail else horizon
         if keep and 8 * count * length * self._at[-1] > MAX_RECORD_BYTES:
             raise InputError(
                 f"{count} run(s) of {length:,} steps would take more than "
@@ -113,11 +115,11 @@ class Simulator(SteppedLoop):
             settled, at_rest = step_tail(self, batch, start, range(horizon, length))
         return self._measured(batch, ending, settled, at_rest)
 
-    @property
-    def _tail_length(self) -> int:
-        """Half the steps leave 1e-9 of an energy, which is enough for a slow outside simulator."""
-        steps = self.settling // 2 if isinstance(self.process, Outside) else self.settling
-        return min(steps, LONGEST_TAIL) + self.scenario.states
+    def _tail_length(self, horizon: int) -> int:
+        steps = min(self.settling, LONGEST_TAIL)
+        if isinstance(self.process, Outside):  # It may be slow, and half leave 1e-9 of an energy.
+            steps = min(self.settling // 2, max(horizon, OUTSIDE_TAIL))
+        return steps + self.scenario.states
 
     def _check(
         self, tamper: Tamper, noise: tuple[Array | None, ...], initial: Array | None
