@@ -124,11 +124,11 @@ def _undecided(blank: Gain, split: float) -> Gain:
 
 def _describe(peak: Peak, blank: Gain) -> Gain:
     solution, view, channels = blank._solution, blank._solution.view, blank.channels
-    structure, blind, error = peak.structure, peak.blindness, peak.error
+    structure, blind = peak.structure, peak.blindness
     angle, direction = peak.frequency, None
     if blind is not None:
         reason = why_unbounded(blind, structure, channels, view)
-        if blank.energy is not None and blind.decided:
+        if blank.energy is not None and blind.decided and view.integrator:
             reason = (
                 f"The loop has a mode at {view.integrator} that y_p shows and the residual does "
                 "not. An attack can move it and bring it back as slowly as it likes, with next to "
@@ -150,7 +150,7 @@ def _describe(peak: Peak, blank: Gain) -> Gain:
         frequency=None if angle is None else view.frequency(angle),
         direction=None if direction is None else frozen(unit(direction)),
         reason=reason,
-        error=error,
+        error=peak.error,
         decided=blind is None or blind.decided,
     )
 

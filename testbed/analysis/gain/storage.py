@@ -197,7 +197,7 @@ def certificate(
     solution = solve(problem).one()
     if solution.gain == math.inf:
         raise InputError(
-            f"{problem.scenario.name}: the gain is unbounded, so nothing certifies it."
+            f"{problem.scenario.name}: the gain is unbounded or undecided, so nothing certifies it."
         )
     with problem.working():
         if method == "sdp" and solution.gain > 0:

@@ -106,6 +106,7 @@ class Problem:
             words
             for words, is_given in (
                 (f"the alarm's window of {scenario.window} steps", scenario.window),
+                ("how the equations depart from their linearisation", scenario.equations),
                 ("the ranges", scenario.ranges),
                 ("the high and low alarms", scenario.alarms),
             )

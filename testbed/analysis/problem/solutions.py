@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -75,24 +76,38 @@ def solve_view(view: View, limits: Limits) -> Solution:
     found = Solution(view, limits, np.full(limits.count, 1 / limits.count))
     if view.unseen:
         return found
-    gap = 0.0
+    gap, is_finite = 0.0, False
     if limits.count > 1:
         bracket = limits.weigh(view.loop.pick(None), view.attack)
         if bracket.outcome[0] == Outcome.UNSTABLE:
             raise UnstableLoopError
         if bracket.outcome[0] == Outcome.FAILED:
-            remedy = "" if limits.energy is None else " Lower the energy."
-            raise NumericalError(
-                f"the limits are too far apart to weigh in double precision.{remedy}"
-            )
+            raise _too_far_apart(limits)
         found = replace(found, weights=bracket.weights[0], bracket=bracket)
-        if 0 < bracket.value[0] < math.inf:
+        if is_finite := 0 < bracket.value[0] < math.inf:
             gap = float(abs(bracket.value[0] / bracket.lower[0] - 1))
     peak = find_peak(found.loop)
+    if is_finite and peak.value == math.inf:
+        raise _too_far_apart(limits)
     peak = freed(peak) if limits.free else peak
     if isinstance(view, BilinearMap) and 0 < peak.value < math.inf and peak.frequency is not None:
         peak = borne_out(peak, view, found.given)
     return replace(found, peak=replace(peak, error=peak.error + gap))
+
+
+def _too_far_apart(limits: Limits) -> NumericalError:
+    remedy = "" if limits.energy is None else " Lower the energy."
+    return NumericalError(f"the limits are too far apart to weigh in double precision.{remedy}")
+
+
+class _Arrays(NamedTuple):
+    impact: Array
+    frequency: Array
+    outcome: Array
+    weights: Array
+
+    def withhold(self, rows: Array | int, frequency: Array | float, outcome: Outcome) -> None:
+        self.impact[rows], self.frequency[rows], self.outcome[rows] = math.inf, frequency, outcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,22 +119,22 @@ class Solutions:
     @property
     def impact(self) -> Array:
         """Each loop's impact, which is infinite for every outcome but ``BOUNDED``."""
-        return self._batch.impact
+        return self._arrays.impact
 
     @property
     def frequency(self) -> Array:
         """The frequency that shows each impact, in the user's terms, or NaN."""
-        return self._batch.frequency
+        return self._arrays.frequency
 
     @property
     def outcome(self) -> Array:
         """Each loop's ``Outcome``. A loop that has no gain is recorded here, and raises nothing."""
-        return self._batch.outcome
+        return self._arrays.outcome
 
     @property
     def weights(self) -> Array:
         """The best weights of the limits, shaped (loop, limit)."""
-        return self._batch.weights
+        return self._arrays.weights
 
     def one(self, row: int = 0) -> Solution:
         """One loop's solution. Where it has none, this raises in the scenario's terms."""
@@ -143,21 +158,29 @@ class Solutions:
         return replace(found, split=split) if is_undecided else found
 
     @cached_property
-    def _batch(self) -> "_Batch":
-        problem = self.problem
-        batch = _Batch(len(problem.values), problem.limits)
+    def _arrays(self) -> _Arrays:
+        problem, count, limits = self.problem, len(self.problem.values), self.problem.limits.count
+        found = _Arrays(
+            impact=np.full(count, math.inf),
+            frequency=np.full(count, math.nan),
+            outcome=np.full(count, Outcome.UNSTABLE, np.int8),
+            weights=np.full((count, limits), 1 / limits),
+        )
         with one_thread, np.errstate(all="ignore"):
             for group in problem.groups():
-                batch.add(group)
-            for row in batch.doubtful:
-                try:
-                    self.one(row)
-                except NumericalError:
-                    batch.withhold(np.array([row]), math.nan, Outcome.FAILED)
+                for row in _fill(found, group, problem.limits):
+                    if not self._is_finite_alone(row):
+                        found.withhold(row, math.nan, Outcome.FAILED)
             splits = problem.splits
-        undecided = _rests_on_split(batch.impact, batch.frequency, batch.outcome, splits)
-        batch.withhold(undecided, splits[undecided], Outcome.UNDECIDED)
-        return batch
+        undecided = _rests_on_split(found.impact, found.frequency, found.outcome, splits)
+        found.withhold(undecided, splits[undecided], Outcome.UNDECIDED)
+        return found
+
+    def _is_finite_alone(self, row: int) -> bool:
+        try:
+            return self.one(row).gain < math.inf
+        except (NumericalError, UnstableLoopError):
+            return False
 
 
 def solve(problem: Problem) -> Solutions:
@@ -173,44 +196,31 @@ def solve(problem: Problem) -> Solutions:
     return Solutions(problem)
 
 
-class _Batch:
-    """The arrays of ``Solutions``, filled in a group at a time."""
-
-    def __init__(self, count: int, limits: Limits) -> None:
-        self.limits = limits
-        self.doubtful: list[int] = []
-        self.impact, self.frequency = np.full(count, math.inf), np.full(count, math.nan)
-        self.outcome = np.full(count, Outcome.UNSTABLE, np.int8)
-        self.weights = np.full((count, limits.count), 1 / limits.count)
-
-    def add(self, group: Group) -> None:
-        limits, rows = self.limits, group.rows
-        self.outcome[rows] = group.outcome
-        # A verdict that the group already has comes from the highest frequency.
-        angles = np.where(
-            np.isin(group.outcome, [Outcome.FAILED, Outcome.UNSTABLE]), math.nan, math.pi
-        )
-        left = group.outcome == Outcome.BOUNDED
-        if left.any():
-            loops = group.loops if left.all() else group.loops.pick(left)
-            found: Gains
-            if limits.count > 1:
-                attack = group.attack and (group.attack[0][left], group.attack[1][left])
-                found = bracket = limits.weigh(loops, attack)
-                self.impact[rows[left]], self.weights[rows[left]] = bracket.value, bracket.weights
-            else:
-                found = gains(loops, free=limits.free)
-                self.impact[rows[left]] = found.value * limits.threshold
-            self.outcome[rows[left]], angles[left] = found.outcome, found.frequency
-        self.frequency[rows] = group.frequencies(angles)
-        if isinstance(group, MappedGroup):
-            weighted = limits.weighted(group.steady, self.weights[rows], group.steady_attack)
-            is_finite = (self.impact[rows] > 0) & (self.impact[rows] < math.inf)
-            errors = rounding_before_map(weighted.pick(is_finite), np.nan_to_num(angles[is_finite]))
-            self.doubtful += rows[is_finite][~(errors <= DOUBTFUL_ERROR)].tolist()
-
-    def withhold(self, rows: Array, frequency: Array | float, outcome: Outcome) -> None:
-        self.impact[rows], self.frequency[rows], self.outcome[rows] = math.inf, frequency, outcome
+def _fill(arrays: _Arrays, group: Group, limits: Limits) -> list[int]:
+    """Solve a group into its rows of the arrays. Returns the rows that rounding puts in doubt."""
+    impact, frequency, outcome, weights = arrays
+    outcome[group.rows] = group.outcome
+    # A verdict that the group already has comes from the highest frequency.
+    has_no_verdict = np.isin(group.outcome, [Outcome.FAILED, Outcome.UNSTABLE])
+    angles, left = np.where(has_no_verdict, math.nan, math.pi), group.outcome == Outcome.BOUNDED
+    if left.any():
+        rows, loops = group.rows[left], group.loops if left.all() else group.loops.pick(left)
+        found: Gains
+        if limits.count > 1:
+            attack = group.attack and (group.attack[0][left], group.attack[1][left])
+            found = limits.weigh(loops, attack)
+            impact[rows], weights[rows] = found.value, found.weights
+        else:
+            found = gains(loops, free=limits.free)
+            impact[rows] = found.value * limits.threshold
+        outcome[rows], angles[left] = found.outcome, found.frequency
+    frequency[group.rows] = group.frequencies(angles)
+    if not isinstance(group, MappedGroup):
+        return []
+    finite = (impact[group.rows] > 0) & (impact[group.rows] < math.inf)
+    weighted = limits.weighted(group.steady, weights[group.rows], group.steady_attack)
+    errors = rounding_before_map(weighted.pick(finite), np.nan_to_num(angles[finite]))
+    return list(group.rows[finite][~(errors <= DOUBTFUL_ERROR)])
 
 
 def _rests_on_split(

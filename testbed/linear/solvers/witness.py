@@ -77,7 +77,7 @@ def borne_out(peak: Peak, view: View, given: Matrices) -> Peak:
     if not error <= WORST_ERROR:
         raise NumericalError(
             "the gain is lost in rounding: near its peak, the continuous loop's response does not "
-            "bear out that of its map to discrete time. Better scaled states may mend it, and a "
-            "limit on the attack's energy (--energy) gives a figure that rounding spares."
+            "bear out that of its map to discrete time. Better scaled states may mend it, and so "
+            "may a low limit on the attack's energy (--energy)."
         )
     return replace(peak, error=peak.error + error)
