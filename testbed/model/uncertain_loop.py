@@ -182,10 +182,13 @@ class UncertainLoop:
         with located(self.name):
             return equations.signals_at_rest(np.asarray(values, float))
 
-    def bands(self, values: Array) -> Bands:
-        """The ranges, alarms and limits at each row of ``values``, as deviations."""
+    def bands(self, values: Array, rest: Mapping[str, Any] | None = None) -> Bands:
+        """The ranges, alarms and limits at each row of ``values``, as deviations.
+
+        ``rest`` has each plant's values at rest by name, where they are not the model's.
+        """
         actuators, sensors = self.actuator_names, self.sensor_names
-        rest, found = self._resting(values), []
+        rest, found = rest or self._resting(values), []
         for key, names in (
             ("ranges", actuators),
             ("ranges", sensors),

@@ -112,12 +112,14 @@ class SteppedLoop:
         """The values from which these signals deviate, shaped (plant, signal)."""
         if self.process is None:
             return self.scenario.at_rest(names, self.values)
-        return self.process.at_rest(names)
+        rest = self.process.rest
+        columns = [rest.get(name, np.zeros(self.count)) for name in names]
+        return np.reshape(columns, (len(names), self.count)).T
 
     @cached_property
     def bands(self) -> Bands:
         """The ranges, alarms and limits, as deviations from :meth:`at_rest`."""
-        return (self.process or self.scenario).bands(self.values)
+        return self.scenario.bands(self.values, self.process.rest if self.process else None)
 
     def split(self, record: Array) -> dict[str, Array]:
         """The signals in rows of ``ROW``, by name."""
@@ -195,23 +197,15 @@ class SteppedLoop:
                 if culprit >= 0:
                     total[stepping.BLOW_UP], total[stepping.CULPRIT] = k + 1, culprit
 
-    def _probe(self, plants: Array, states: Array, *given: Array | None) -> tuple[Array, Array]:
+    def _probe(self, plants: Array, states: Array, attack: Array | None) -> tuple[Array, Array]:
         """What the unclipped blocks give from each row of ``states``: its update, and signals."""
-        inputs = self._inputs(*(None if rows is None else rows[:, None] for rows in given))
+        inputs = self._inputs(None if attack is None else attack[:, None])
         batch = self._batch(plants, inputs, self.watch.small_signal, kept=0)
         batch.states[:] = states
         take = self._step_blocks if self.scenario.is_continuous else self.advance
         take(batch, range(1), np.arange(len(plants)))
         batch.states[~np.isnan(batch.totals[:, stepping.BLOW_UP])] = math.nan
         return batch.states, batch.rows
-
-    def one_step(
-        self, plants: Array, states: Array, errors: Array | None = None
-    ) -> tuple[Array, Array, Array]:
-        """The next state, ``y_p`` and ``y_r`` of an unattacked discrete loop, from ``states``."""
-        states, record = self._probe(plants, states, None, None, errors)
-        signals = self.split(record)
-        return states, signals["y_p"], signals["y_r"]
 
     @cached_property
     def flows(self) -> list[Flow]:
@@ -237,13 +231,18 @@ class SteppedLoop:
         """``A``, ``Cp`` and ``Cr`` of these discrete loops, found by stepping them near rest."""
         count, n = len(plants), self.states
         each, units = np.repeat(plants, n), np.tile(np.eye(n), (count, 1))
+
+        def one_step(states: Array) -> list[Array]:
+            after, rows = self._probe(each, states, None)
+            return [after, self.split(rows)["y_p"], self.split(rows)["y_r"]]
+
         if self.process is None:
-            found = list(self.one_step(each, units))
+            found = one_step(units)
         else:
             sizes = np.ones((count, n))
             sizes[:, : self.widths["x"]] = np.abs(self.process.state_at_rest[plants])
             nudges = NUDGE * np.where(sizes > NUDGE**2, sizes, 1.0).reshape(-1, 1)
-            up, down = (self.one_step(each, side * nudges * units) for side in (1, -1))
+            up, down = one_step(nudges * units), one_step(-nudges * units)
             # Where a nudge leaves the equations' domain, the other side serves alone.
             sides = [np.stack([high, -low]) / nudges for high, low in zip(up, down, strict=True)]
             found = [np.nan_to_num(np.where(np.isnan(s), s[::-1], s).mean(axis=0)) for s in sides]

@@ -14,7 +14,6 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.linear.arrays import Array
-from testbed.model.bands import Bands, band, check_inside
 from testbed.model.checks import located, shown, suggestion
 from testbed.model.scenario import Scenario
 from testbed.simulation.processes import Nonlinear
@@ -104,19 +103,9 @@ class Outside(Nonlinear):
         self.inputs_at_rest = scenario.at_rest(actuators, values)
         self._inputs = dict(zip(actuators, self.inputs_at_rest[0].tolist(), strict=True))
         self.readings_at_rest = self._call("reset()", InputError, self.simulator.reset)[None]
-        rest = dict(zip(self.readings, self.readings_at_rest[0].tolist(), strict=True))
-        for key in ("ranges", "alarms", "limits"):
-            table = {name: ends for name, ends in getattr(scenario, key).items() if name in rest}
-            with located("after the simulator's reset()"):
-                check_inside(table, key, rest)
+        with located("after the simulator's reset()"):
+            scenario.bands(values, self.rest)  # This refuses ends that leave its rest out.
         self._now = self._largest = np.zeros(len(self.readings))
-
-    def bands(self, values: Array) -> Bands:
-        s = self.scenario
-        channels = (s.actuator_names, s.sensor_names)
-        tables = [(table, names) for table in (s.ranges, s.alarms) for names in channels]
-        tables += [(s.alarms, s.residual_names), (s.limits, s.output_names)]
-        return Bands(*(band(table, names, self.at_rest(names)) for table, names in tables))
 
     def read(self, plant: int, k: int, state: Array) -> Array:
         if k == 0:

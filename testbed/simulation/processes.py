@@ -1,13 +1,11 @@
 """Processes that are not given by matrices, as the stepping loop needs them."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from testbed.errors import InputError
 from testbed.linear.arrays import Array
-from testbed.model.bands import Bands
 from testbed.model.equations.resting import Equations
 from testbed.model.scenario import Scenario
 from testbed.simulation.integrator import integrate, workspace
@@ -43,16 +41,12 @@ class Nonlinear:
         """Move ``state`` on by a step. Returns the state that made this impossible, or else −1."""
         raise NotImplementedError
 
-    def at_rest(self, names: Sequence[str]) -> Array:
-        """Own values of these signals, shaped (plant, signal). A residual rests at 0."""
-        own = self.readings + self.scenario.actuator_names + self.states
-        rest = np.hstack([self.readings_at_rest, self.inputs_at_rest, self.state_at_rest])
-        columns = [own.index(name) if name in own else -1 for name in names]
-        return np.pad(rest, ((0, 0), (0, 1)))[:, columns]
-
-    def bands(self, values: Array) -> Bands:
-        """The scenario's ends, as deviations from this process's rest."""
-        return self.scenario.bands(values)
+    @property
+    def rest(self) -> dict[str, Array]:
+        """Those values by name."""
+        names = self.states + self.scenario.actuator_names + self.readings
+        own = np.hstack([self.state_at_rest, self.inputs_at_rest, self.readings_at_rest])
+        return dict(zip(names, own.T, strict=True))
 
     def wiring(self) -> tuple[Array, Array, Array]:
         """``C``, ``D`` and ``[A B; CJ DJ]`` on ``[readings; x; u]``, which only pass signals on.

@@ -18,8 +18,6 @@ from testbed.simulation.runs import Batch, Runs
 from testbed.simulation.stepping import BLOW_UP, CULPRIT, PERFORMANCE, SPENT
 from testbed.simulation.tail import LONGEST_TAIL, step_tail
 
-__all__ = ["LONGEST_TAIL", "Runs", "Simulator", "Tamper"]
-
 MAX_RECORD_BYTES = 8e9
 # An outside simulator's tail has at most this many steps, or as many as the attack.
 OUTSIDE_TAIL = 2_000

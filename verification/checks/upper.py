@@ -9,7 +9,7 @@ from attacks.worst.waveforms import Tone
 from testbed.analysis.gain import MARGINS, Disagreement
 from testbed.linear.arrays import Array
 from testbed.linear.solvers.sdp import ACCURACY, ROUTINE_STATES
-from testbed.simulation.simulator import LONGEST_TAIL
+from testbed.simulation.tail import LONGEST_TAIL
 from verification.checks.result import Check, unless_powerless
 from verification.checks.study import Study
 

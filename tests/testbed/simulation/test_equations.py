@@ -63,6 +63,35 @@ def test_a_reactor_is_followed_through_ignition(equations):
     assert run.process_state.values.tolist() == ["c", "T"]
 
 
+def test_a_python_control_system_gives_the_noisy_run_of_its_expressions():
+    control = pytest.importorskip("control")
+    system = control.nlsys(
+        lambda t, x, u, params: reactor_rates(x, u, 2.1),
+        lambda t, x, u, params: x[1:],
+        states=["c", "T"],
+        inputs=["jacket"],
+        outputs=["thermometer"],
+    )
+    process = testbed.Process.from_system(system, guess={"c": 0.88, "T": 324})
+    keys = {"operating_point": {"jacket": 300}, "sample_time": 0.05}
+    wired = testbed.Scenario(process, None, testbed.Detector(E=1), **keys)
+    options = {"tail": False, "noise": testbed.Noise(2.0, 0.1)}
+    got, want = (testbed.simulate(one, np.zeros(20), **options) for one in (wired, reactor()))
+    assert want.u_received.std() > 1
+    np.testing.assert_allclose(got.y, want.y, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("rate", "area"), [("max(t - 0.9, 0)", 0.005), ("min(t, 0.03)", 0.02955)], ids=["late", "early"]
+)
+def test_a_kink_near_either_end_of_a_sample_is_found(rate, area):
+    # The leaks give it a steady state, and are too slow to matter.
+    equations = {"t": "u - 1e-9 * t", "area": f"{rate} - 1e-9 * area"}
+    scenario = looped(equations, {"t": 0, "area": 0}, rest={"u": 0}, period=1)
+    runs = Simulator(scenario, np.zeros((1, 0))).run(np.ones((1, 1)), tail=False)
+    assert runs.final[0, 1] == pytest.approx(area, rel=1e-6)
+
+
 def test_a_stiff_process():
     equations = {"fast": "1e8 * (u - fast**3)", "slow": "fast - slow"}
     scenario = looped(equations, {"fast": 1, "slow": 1}, rest={"u": 1}, period=0.5)
