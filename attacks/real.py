@@ -51,7 +51,10 @@ def made_real(
     elif (real := bench.trial(trial.signal)).spent > 1:
         real = bench.sized(real, NONLINEAR_MARGIN)
 
-    reached = real.spent <= 1 and real.harm >= found.goal
+    # An optimal attack has reached its aim without coming near the gain.
+    is_optimal = attack.reached and attack.kind == "optimal"
+    aim = (1 - NONLINEAR_MARGIN) * attack.performance_energy if is_optimal else found.goal
+    reached = real.spent <= 1 and real.harm >= aim
     own = {"kind": attack.kind, "source": attack.source, "predicted": attack.predicted}
     result = bench.attack(real, Attack, **own, reached=reached, notes=attack.notes)
     if not bench.is_linear:
@@ -67,7 +70,7 @@ def made_real(
     if excess > 1:
         return _held_back(result, found, excess)
     if attack.reached:
-        return replace(result, shortfall="process")
+        return replace(result, shortfall="range" if result.clipped else "process")
     return result
 
 

@@ -248,6 +248,8 @@ class Bench:
             "notes": (),
         }
         notes = [*self.notes, *run_notes(self.simulator.scenario, trial.runs)]
+        if math.isfinite(trial.harm + trial.residual):  # No output shows an integrator's offset.
+            notes = [note for note in notes if note.code != "offset"]
         attack = result(**{**measured, **usual, **fields})
         return attack.with_notes(*notes, *self._alarm_notes(trial.runs))
 

@@ -22,6 +22,7 @@ from testbed.linear.arrays import Array, energy_factor
 from testbed.linear.response import best_direction, respond, unit
 from testbed.linear.scaling import scale
 from testbed.linear.solvers.finite_horizon import best_of_length
+from testbed.linear.steady import steady
 from testbed.linear.system import Matrices
 from testbed.linear.view import View
 from testbed.linear.zeros.verdict import Structure
@@ -56,8 +57,6 @@ STALLED, RESOLVED_TURN = 0.01, 0.01
 NARROW = 1e4
 # Past this many states × channels, a design takes seconds and is reported as progress.
 NOTICED_SIZE = 500
-# The attack does not reach an integrator that gets less than this share of what it feeds the state.
-UNREACHED = 1e-10
 
 
 def held_loop(simulator: Simulator, inputs: Array) -> tuple[Matrices, Array, Array]:
@@ -70,13 +69,8 @@ def held_loop(simulator: Simulator, inputs: Array) -> tuple[Matrices, Array, Arr
     V, W = simulator.flows[0].integrators
     if not len(W):
         return loop, inputs[None], np.zeros((len(inputs), len(loop.A)))
-    fed, floor = W @ loop.B, UNREACHED * (np.abs(W).max() * np.abs(loop.B).sum(axis=0)).max()
-    left, values, right = np.linalg.svd(fed, full_matrices=False)
-    undo = (right.T[:, values > floor] / values[values > floor]) @ left.T[values > floor]
-    A, B, Cp, Dp, Cr, Dr = loop
-    K, unreached = -undo @ W, V @ (W - fed @ undo @ W)
-    stable = Matrices(A + B @ K - unreached, B, Cp + Dp @ K, Dp, Cr + Dr @ K, Dr)
-    return stable, np.array([inputs, -inputs @ undo @ fed]), inputs @ K
+    found = steady(loop, V, W)
+    return found.loop, inputs @ found.taps, inputs @ found.K
 
 
 def _steps(first: float) -> Iterator[float]:

@@ -37,10 +37,22 @@ def test_a_horizon_too_short_to_fit_says_what_would():
     assert attacks.worst_case(scenario, horizon=short.horizon_needed).reached
 
 
+def test_a_range_that_is_never_met_changes_nothing():
+    plain, wide = (
+        attacks.worst_case(scenario, kind="optimal", horizon=10)
+        for scenario in (lag(), lag(ranges={"u": 100}))
+    )
+    np.testing.assert_array_equal(wide.signal, plain.signal)
+    assert (wide.reached, wide.shortfall) == (True, None)
+
+
 def test_a_valve_that_rests_shut_clips_the_attack_and_it_says_so():
     attack = attacks.classic(lag(ranges={"u": (0, 1)}), "sinusoid", stealthy=True)
     assert (attack.stealthy, attack.clipped) == (True, True)
     assert "clipped" in codes(attack)
+    worst = attacks.worst_case(lag(ranges={"u": (-1, 0)}), fraction=0.9)
+    assert worst.stealthy
+    assert worst.clipped == ("clipped" in codes(worst)) == (worst.signal.max() > 0)
 
 
 def test_a_covert_attack_fits_by_being_repeated():

@@ -25,7 +25,7 @@ from testbed.model.transfer import state_space
 from testbed.simulation.simulator import Simulator
 from tests.support.models import fir, opened
 from tests.support.verifying import only, verified
-from verification.checks import peaks, real, robust, value_at_risk
+from verification.checks import peaks, real, robust, safety, value_at_risk
 
 ASSEMBLY = "blocks match the assembled loop"
 ATTACK = "worst attack reaches the prediction"
@@ -142,6 +142,8 @@ REGRESS = {
 
 #: The checks whose faults are planted in test_real.py, test_robust.py and test_peak_checks.py.
 ELSEWHERE = {
+    safety.KEPT,
+    safety.BOUND,
     real.FITS,
     real.SLOPES,
     real.SMALL_ATTACKS,

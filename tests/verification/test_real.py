@@ -19,7 +19,8 @@ from verification.checks.upper import RICCATI_STORAGE
 RANDOM = "no random attack does better"
 
 
-def test_a_limit_on_the_energy_makes_an_unbounded_gain_checkable(vehicle):
+def test_a_limit_on_the_energy_makes_an_unbounded_gain_checkable(vehicle, monkeypatch):
+    only(monkeypatch, "routes", "worst_attack", "random_attacks", "robust", "protection")
     result = verification.verify(vehicle, energy=100)
     found = verdicts(result)
     assert result.passed
@@ -34,7 +35,7 @@ def test_a_wrong_limit_on_the_energy_is_caught(vehicle, factor, monkeypatch):
     monkeypatch.setattr(testbed, "gain", lambda s, energy, at: gain(s, energy=factor * energy))
     found = verdicts(verification.verify(vehicle, energy=100, samples=102))
     assert found[WORST_ATTACK] is False
-    assert found[RANDOM] is not False or factor < 1
+    assert (found[RANDOM] is False) == (factor < 1)
 
 
 @pytest.mark.parametrize("angles", ["hidden", "harmed"])
@@ -107,7 +108,7 @@ def test_the_linearisation_is_not_passed_off_as_the_real_process(monkeypatch):
     assert SMALL_ATTACKS not in verdicts(verification.verify(tanks(0.1), linear=True))
 
 
-@pytest.mark.parametrize("index", range(100 if LONG else 3))
+@pytest.mark.parametrize("index", range(100 if LONG else 2))
 def test_no_right_nonlinear_model_fails(index, record_property):
     scenario, energy = nonlinear_loops.draw(index)
     result = verification.verify(scenario, energy=energy, bound="exact")

@@ -3,21 +3,30 @@
 import math
 
 from testbed.advice.hardening.witness import NO_FILTER
-from verification.checks.lower import ANY_IMPACT, GROWTH, STILL_GROWS, WORST_ATTACK, growth_check
+from verification.checks.lower import ANY_IMPACT, WORST_ATTACK, growth_check
 from verification.checks.peaks import REACHED
 from verification.checks.real import SLOPES, SMALL_ATTACKS
 from verification.checks.result import CLAIM, Verification
+from verification.checks.safety import BOUND, KEPT
 from verification.checks.upper import RICCATI_STORAGE, SDP_STORAGE
 from verification.checks.value_at_risk import FRESH
 
 _BY_ONE_CHECK = {
-    SLOPES: "the linearisation",
-    SMALL_ATTACKS: "that small attacks behave as predicted on the real process",
     FRESH: "the Value-at-Risk",
     REACHED: "the largest peak",
+    KEPT: "the attack before the alarm",
+    BOUND: "the bound before the alarm",
     NO_FILTER: "the limit on any detector",
+    SLOPES: "the linearisation",
+    SMALL_ATTACKS: "that small attacks behave as predicted on the real process",
     CLAIM: "the claimed gain",
 }
+
+
+def _has_no_gain(result: Verification) -> bool:
+    """Whether there is no energy alarm, so that an infinite gain predicts nothing."""
+    gain = result.gain
+    return (gain.alarm == "none" or not gain.residuals) and not gain.bounded
 
 
 def _findings(result: Verification) -> dict[str, bool]:
@@ -26,8 +35,8 @@ def _findings(result: Verification) -> dict[str, bool]:
     gain, found = result.gain, {}
     if not gain.decided:
         found["whether the gain is finite"] = False
-    elif not gain.bounded and not {GROWTH, STILL_GROWS} & set(verdicts):
-        pass  # There is no energy alarm, so the gain predicts nothing.
+    elif _has_no_gain(result):
+        pass
     elif not gain.bounded:
         # One large harm does not show that there is no limit. Its growth does.
         growth = growth_check({check.name: check for check in result.checks})
@@ -49,6 +58,8 @@ def _findings(result: Verification) -> dict[str, bool]:
             found[finding] = bool(verdicts[name])
     if not 0 < gain.value < math.inf:
         found.pop(_BY_ONE_CHECK[REACHED], None)  # They are zero or infinite, as the gain is.
+    if _has_no_gain(result):
+        found.pop(_BY_ONE_CHECK[FRESH], None)
     return found
 
 
