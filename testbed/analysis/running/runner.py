@@ -194,30 +194,22 @@ def running(
     if (workers > 1) + (scheduler is not None) + (executor is not None) > 1:
         raise InputError("Give only one of workers, scheduler and executor.")
     with ExitStack() as stack:
-        store, backlog = None, math.inf
-        submit: Submit | None = None if executor is None else executor.submit
+        runner = Runner(terminal, energy, progress=progress, work=work, record=record)
+        runner.residuals = scenario.residual_names
         if checkpoint is not None:
             identity = {"scenario": _fingerprint(scenario), "seed": str(seed)}
             identity["terminal state or energy"] = repr((terminal, energy and float(energy)))
             if work is not None:
                 identity["terminal state or energy"] = "none"  # No run of impacts may resume it.
                 identity = {"command or setting": repr(work), **identity}
-            store = Checkpoint(checkpoint, identity)
-            stack.callback(store.close)
-        if scheduler is not None:
-            submit = stack.enter_context(cluster(scheduler, progress))
+            runner.checkpoint = Checkpoint(checkpoint, identity)
+            stack.callback(runner.checkpoint.close)
+        if executor is not None:
+            runner.submit = executor.submit
+        elif scheduler is not None:
+            runner.submit = stack.enter_context(cluster(scheduler, progress))
         elif workers > 1:
             # This process is one of the workers, and is busy while the others start.
-            submit = stack.enter_context(processes(workers - 1))
-            backlog = BACKLOG * (workers - 1)
-        yield Runner(
-            terminal,
-            energy,
-            submit,
-            store,
-            progress,
-            backlog,
-            work,
-            record,
-            scenario.residual_names,
-        )
+            runner.submit = stack.enter_context(processes(workers - 1))
+            runner.backlog = BACKLOG * (workers - 1)
+        yield runner

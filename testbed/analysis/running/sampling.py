@@ -81,18 +81,9 @@ class Sampling:
 
     def running(self, scenario: Scenario, **work: Any) -> AbstractContextManager[Runner]:
         """A runner with these workers and this checkpoint, for as long as the block lasts."""
-        return running(
-            scenario,
-            seed=self.seed,
-            terminal=self.terminal,
-            energy=self.energy,
-            workers=self.workers,
-            scheduler=self.scheduler,
-            executor=self.executor,
-            checkpoint=self.checkpoint,
-            progress=self.progress,
-            **work,
-        )
+        names = ("seed", "terminal", "energy", "workers", "scheduler", "executor", "checkpoint")
+        options = {name: getattr(self, name) for name in names}
+        return running(scenario, progress=self.progress, **options, **work)
 
     def _empty_certificate(self, samples: int, accuracy: float) -> Note:
         remedy = f"Leave the accuracy out, or give one under {self.beta:g}."

@@ -24,12 +24,14 @@ def deflate(loop: Matrices, zero: LocalZero, shift: float = 1.0) -> tuple[Matric
     Each filter is the factor above, with its denominator multiplied out, as a stack of taps.
     A ``shift`` under 1 moves the zero only that share of the usual way.
     """
-    filters = []
+    filters, identity = [], np.eye(loop.B.shape[1])
     for directions in np.diff([0, *zero.nullities]):
-        series = expand(loop, zero.point, len(zero.nullities) + 2).equilibrated()
-        basis = null_vectors(series.terms[0], directions)
-        U, L = series.columns[:, None] * basis, basis.conj().T / series.columns
-        identity = np.eye(len(U))
+        # A delay on every input has no direction to find, and a long one's series is costly.
+        U = L = identity
+        if directions < len(identity) or not cmath.isinf(zero.point):
+            series = expand(loop, zero.point, len(zero.nullities) + 2).equilibrated()
+            basis = null_vectors(series.terms[0], directions)
+            U, L = series.columns[:, None] * basis, basis.conj().T / series.columns
         if cmath.isinf(zero.point):
             X = loop.B @ U
             loop = loop._replace(

@@ -11,7 +11,7 @@ import scipy.linalg
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from testbed.errors import NumericalError
-from testbed.linear.arrays import EPSILON, Array, spectral_radius
+from testbed.linear.arrays import EPSILON, Array
 from testbed.linear.system import Matrices
 from testbed.linear.zeros.series import RANK_TOLERANCE, expand, smallest_first
 from testbed.linear.zeros.staircase import staircase
@@ -25,8 +25,6 @@ WIDEST_SPLIT = 0.1
 JOIN_TOLERANCE = 2e-14
 # If D is this far from singular it can be inverted, which is far quicker than the QZ algorithm.
 FEEDTHROUGH_MARGIN = 1e-3
-# Rounding moves the mean of a multiple zero's eigenvalues by far less than this.
-PLAINLY_INSIDE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +88,7 @@ def candidates(loop: Matrices, *, beyond: float = 0.0) -> list[Candidate]:
     stairs = staircase(square._replace(Cp=loop.Cp[:0], Dp=loop.Dp[:0]).pick(None))
     square = with_unit_rows(stairs.loops.pick(0))
     n = len(square.A)
-    if n == 0 or (beyond >= 1 and _all_inside(square)):
+    if n == 0:
         return []
     points, left, right = _eigentriples(square)
     S = system_matrix(square)
@@ -127,14 +125,6 @@ def candidates(loop: Matrices, *, beyond: float = 0.0) -> list[Candidate]:
             best = members[misses[members].argmin()]
             found.append(Candidate(mean, len(members), vectors[:, best], float(misses[best])))
     return found
-
-
-def _all_inside(square: Matrices) -> bool:
-    """Whether a square system's zeros are plainly inside the unit circle. It needs no vectors."""
-    A, B, _, _, C, D = square
-    if D.shape[0] > D.shape[1] or not smallest_first(D).min(initial=1.0) > FEEDTHROUGH_MARGIN:
-        return False
-    return bool(spectral_radius(A - B @ np.linalg.solve(D, C)) < 1 - PLAINLY_INSIDE)
 
 
 def _eigentriples(square: Matrices) -> tuple[Array, Array, Array]:

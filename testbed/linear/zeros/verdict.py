@@ -241,7 +241,7 @@ class Structure:
     def _outside(self) -> _Stage:
         """Divide out shared delays and unstable zeros, until an unshared one is met."""
         start, late = self.reduction, None
-        found = plausible(start.loop, beyond=1.0) if self._full_rank else self._candidates_of(start)
+        found = self._candidates_of(start)
         # Outside the circle a delayed channel is too faint to test, so a shared delay goes first.
         delay = _zero_exactly_at(start, math.inf)
         if delay is not None and delay.excess:
