@@ -65,7 +65,6 @@ class Solution(NamedTuple):
     multipliers: Array
     weights: Array
     start: Iterate | None
-    iterations: int
 
     def from_step(self, step: int) -> "Solution":
         return self._replace(multipliers=self.multipliers[step:], weights=self.weights[step:])
@@ -148,9 +147,8 @@ def solve(
     final = np.zeros((states, states)) if stages.ending is None else END_PENALTY * stages.ending
     run, multipliers = np.zeros(objective.shape), np.zeros((steps, rows.shape[1]))
     signals, slack, price, unit = start or _cold_start(newton, objective, final)
-    warm, iteration, lag = None, 0, stages.offset - signals
-    while unit > 0 and iteration < MOST_ITERATIONS:
-        iteration += 1
+    warm, lag = None, stages.offset - signals
+    for _ in range(MOST_ITERATIONS if unit > 0 else 0):
         stiffness = price / slack
         newton.prepare(signals, price, stiffness, final)
         pull = objective / unit
@@ -190,7 +188,7 @@ def solve(
         ):
             break
     weights = unit * price[:, newton.ends :] * newton.is_summed
-    return Solution(run[:, : -states or None], unit * multipliers, weights, warm, iteration)
+    return Solution(run[:, : -states or None], unit * multipliers, weights, warm)
 
 
 def _cold_start(newton: _Newton, objective: Array, final: Array) -> Iterate:

@@ -14,6 +14,8 @@ from testbed.linear.scaling import scale
 
 #: The clippings that are left free, as further inputs of the attacker's. That gives an upper bound.
 Loose = tuple[int, ...]
+# Multipliers that keep a signal within this share of its range are likely to serve a neighbour.
+WELL_INSIDE = 0.5
 
 
 class Plant:
@@ -40,7 +42,7 @@ class Plant:
         self._rows, self._signals = rows * self.units, loop.signals[loop.clipped] * self.units
         self._objectives = np.vstack([loop.outputs, loop.unclipped]) * self.units
         self._loops: dict[Loose, Loop] = {}
-        self._guiding: dict[tuple[int, int, bool, Loose], Push] = {}
+        self._guiding: dict[tuple[object, ...], Push] = {}
 
     def _columns(self, loose: Loose) -> Array:
         is_kept = np.ones(len(self.units), bool)
@@ -67,9 +69,11 @@ class Plant:
         row = self.row(objective, side, loose)
         return self.loop(loose).furthest(row, ends, self.gaps[ends], guide, enough)
 
-    def guiding(self, objective: int, side: int, ends: bool, loose: Loose) -> Push:
+    def guiding(
+        self, objective: int, side: int, ends: bool, loose: Loose, enough: float | None = None
+    ) -> Push:
         """As :meth:`push`, but kept for the next to ask."""
-        key = objective, side, ends, loose
+        key = objective, side, ends, loose, enough
         if key not in self._guiding:
             self._guiding[key] = self.push(*key)
         return self._guiding[key]
@@ -86,12 +90,17 @@ class Plant:
             loose = tuple(sorted([*loose, *more]))
         return loose
 
+    def _end(self, index: int, side: int) -> float:
+        return float(
+            side * self._watched.ranges[int(side > 0), self._clipped[index]] * (1 - MARGIN)
+        )
+
     def _may_saturate(self, index: int, side: int, loose: Loose) -> bool:
         """Whether a signal may be the first to pass an end of its range.
 
         Until then the loop is linear. At that step the clippings act, so the bound frees them.
         """
-        end = side * self._watched.ranges[int(side > 0), self._clipped[index]] * (1 - MARGIN)
+        end = self._end(index, side)
         objective, kept = self.outputs + index, self._columns(loose)
         before, after = side * self._objectives[objective], side * self._signals[index]
         # Passing the end takes both to it. But an attack can take a reading there by itself.
@@ -101,10 +110,13 @@ class Plant:
             bound = partial(self.loop(loose).certificate.bound, before[kept], push.solution, 0)
             return any(bound((self._rows[:, ~kept], form[~kept])) <= end for form in forms)
 
-        if end == math.inf or is_inside(
-            self.guide.guiding(objective, side, False, loose) if self.guide else Push(0.0)
-        ):
+        if end == math.inf:
             return False
+        # Most signals stay well inside, which a neighbour's multipliers show with no solver.
+        if guide := self.guide:
+            well_inside = WELL_INSIDE * guide._end(index, side)
+            if is_inside(guide.guiding(objective, side, False, loose, well_inside)):
+                return False
         push = self.push(objective, side, False, loose, end)
         return push.bound > end or not (
             is_inside(push) or is_inside(self.push(objective, side, False, loose))
