@@ -16,13 +16,13 @@ System = tuple[Array, Array, Array, Array, int, bool]
 # Scratch space: (two columns, the right-hand sides, Gᵀ, the solutions' squared norms, a dense
 # matrix, a Gram matrix, and the figures below)
 Work = tuple[Array, Array, Array, Array, Array, Array, Array, Array]
-# A response's "health" says how much of it survives cancellation: (computed size / size of its
+# A response's surviving share is what cancellation leaves of it: (computed size / size of its
 # terms)². Near 0, the response is rounding noise.
-# Three figures are kept through a whole search: the lowest health of Gr so far, the health of Gp
+# Three figures are kept through a whole search: the least surviving share of Gr so far, that of Gp
 # at the peak, and the highest that any ratio so far could truly be, allowing for its rounding.
-LEAST_HEALTH, PEAK_HEALTH, CEILING = range(3)
-# The others are the squared norms of Cr and Cp, and the healths at the latest frequency.
-RESIDUAL_NORM, PERFORMANCE_NORM, RESIDUAL_HEALTH, PERFORMANCE_HEALTH = range(3, 7)
+LEAST_SHARE, PEAK_SHARE, CEILING = range(3)
+# The others are the squared norms of Cr and Cp, and the surviving shares at the latest frequency.
+RESIDUAL_NORM, PERFORMANCE_NORM, RESIDUAL_SHARE, PERFORMANCE_SHARE = range(3, 7)
 # The rounding error of a response, as a share of the terms that it sums.
 ROUNDING = 2e-15
 
@@ -131,15 +131,15 @@ def _ratio(system: System, frequency: float, work: Work) -> float:
     else:
         _respond_dense(system, z, work)
     split, end = np.uint64(residuals), np.uint64(p)
-    figures[PERFORMANCE_HEALTH], figures[RESIDUAL_HEALTH] = 0.0, 1.0
+    figures[PERFORMANCE_SHARE], figures[RESIDUAL_SHARE] = 0.0, 1.0
     for j in range(m):
         moved += sizes[j]
         left, terms = 0.0, sizes[j] * figures[PERFORMANCE_NORM]
         for i in range(split, end):
             left += _square(G[j, i])
             terms += Dt[j, i] * Dt[j, i]
-        if left > figures[PERFORMANCE_HEALTH] * terms:
-            figures[PERFORMANCE_HEALTH] = left / terms
+        if left > figures[PERFORMANCE_SHARE] * terms:
+            figures[PERFORMANCE_SHARE] = left / terms
     # Modified Gram–Schmidt on Gr = QR. The same steps turn Gp into Gp R⁻¹.
     for j in range(m):
         left, terms = 0.0, sizes[j] * figures[RESIDUAL_NORM]
@@ -147,10 +147,10 @@ def _ratio(system: System, frequency: float, work: Work) -> float:
             left += _square(G[j, i])
             terms += Dt[j, i] * Dt[j, i]
         if not 0 < left < math.inf:
-            figures[RESIDUAL_HEALTH] = figures[LEAST_HEALTH] = 0.0
+            figures[RESIDUAL_SHARE] = figures[LEAST_SHARE] = 0.0
             figures[CEILING] = math.inf
             return math.inf
-        figures[RESIDUAL_HEALTH] = min(figures[RESIDUAL_HEALTH], left / terms)
+        figures[RESIDUAL_SHARE] = min(figures[RESIDUAL_SHARE], left / terms)
         scale = 1 / math.sqrt(left)
         for i in range(end):
             G[j, i] = complex(G[j, i].real * scale, G[j, i].imag * scale)
@@ -160,7 +160,7 @@ def _ratio(system: System, frequency: float, work: Work) -> float:
                 product += G[j, i].conjugate() * G[k, i]
             for i in range(end):
                 G[k, i] -= product * G[j, i]
-    figures[LEAST_HEALTH] = min(figures[LEAST_HEALTH], figures[RESIDUAL_HEALTH])
+    figures[LEAST_SHARE] = min(figures[LEAST_SHARE], figures[RESIDUAL_SHARE])
     # The largest eigenvalue of the smaller Gram matrix of Gp R⁻¹.
     order, total = len(gram), 0.0
     for j in range(order):
@@ -182,7 +182,7 @@ def _ratio(system: System, frequency: float, work: Work) -> float:
     # Rounding in A is amplified from the state to the output. That factor is not computed, and is
     # taken to be the same as the one from the input to the state.
     amplified = moved / pushed if moved > pushed else 1.0
-    error = ROUNDING * math.sqrt(amplified / figures[RESIDUAL_HEALTH])
+    error = ROUNDING * math.sqrt(amplified / figures[RESIDUAL_SHARE])
     figures[CEILING] = max(figures[CEILING], total * (1 + error) if error < 1e-3 else math.inf)
     return total
 
@@ -244,14 +244,14 @@ def _climb_work(
 @kernel(work=_climb_work)
 def climb(
     Ats: Array, Bts: Array, Cts: Array, Dts: Array, residuals: int, is_hessenberg: bool,
-    active: Array, frequencies: Array, share: float, best: Array, where: Array, health: Array,
+    active: Array, frequencies: Array, contender: float, best: Array, where: Array, kept: Array,
     ends: Array,
 ) -> None:  # fmt: skip
     """Try each active system's sorted frequencies, and update its ``best`` ratio and ``where``.
 
-    Local maxima above ``share`` of the best are refined. ``health`` holds the three figures that
-    are kept through a search. ``ends`` gets the ratio and the health of Gr at the first and the
-    last frequency.
+    Local maxima above ``contender`` times the best are refined. ``kept`` holds the three figures
+    that are kept through a search. ``ends`` gets the ratio and the surviving share of Gr at the
+    first and the last frequency.
     """
     _, m, n = Bts.shape
     p = Dts.shape[2]
@@ -272,13 +272,13 @@ def climb(
                 entry = Cts[s, k, i]
                 figures[RESIDUAL_NORM if i < residuals else PERFORMANCE_NORM] += entry * entry
         for i in range(3):
-            figures[i] = health[s, i]
+            figures[i] = kept[s, i]
         count, known, known_at = 0, best[s], where[s]
         for frequency in frequencies[row]:
             if count == 0 or frequency > points[count - 1]:
                 value = _ratio(system, frequency, work)
                 end = min(count, 1)
-                ends[s, end, 0], ends[s, end, 1] = value, figures[RESIDUAL_HEALTH]
+                ends[s, end, 0], ends[s, end, 1] = value, figures[RESIDUAL_SHARE]
                 points[count], values[count] = frequency, value
                 count += 1
                 if value > best[s] * (1 + LEVEL):
@@ -286,7 +286,8 @@ def climb(
         # The ratio is symmetric about 0 and π, so a peak at either end needs no refining.
         for i in range(1, count - 1):
             value = values[i]
-            if not (values[i - 1] < value >= values[i + 1] and share * best[s] <= value < math.inf):
+            is_local_maximum = values[i - 1] < value >= values[i + 1]
+            if not (is_local_maximum and contender * best[s] <= value < math.inf):
                 continue
             left, right = i - 1, i + 1
             while left > 0 and abs(values[left] - value) < LEVEL * value:
@@ -296,7 +297,7 @@ def climb(
             if max(values[left], values[right]) > value * (1 - LEVEL):
                 continue
             if (  # This is the peak that an earlier call has refined already.
-                share > 0
+                contender > 0
                 and points[left] < known_at < points[right]
                 and value <= known * (1 + LEVEL)
             ):
@@ -309,6 +310,6 @@ def climb(
                 best[s], where[s] = value, frequency
         if where[s] != known_at:
             _ratio(system, where[s], work)
-            figures[PEAK_HEALTH] = figures[PERFORMANCE_HEALTH]
+            figures[PEAK_SHARE] = figures[PERFORMANCE_SHARE]
         for i in range(3):
-            health[s, i] = figures[i]
+            kept[s, i] = figures[i]

@@ -20,7 +20,7 @@ from testbed.linear.hamiltonian import (
     shifted_spectra,
     symplectic_pencil,
 )
-from testbed.linear.kernels.climbing import CEILING, LEAST_HEALTH, PEAK_HEALTH, ROUNDING, climb
+from testbed.linear.kernels.climbing import CEILING, LEAST_SHARE, PEAK_SHARE, ROUNDING, climb
 from testbed.linear.kernels.eigenvalues import eigenvalues, to_hessenberg
 from testbed.linear.kernels.squared import levelled, paired_eigenvalues
 from testbed.linear.scaling import outputs, scale_stack
@@ -28,9 +28,9 @@ from testbed.linear.system import Matrices
 
 # The level lies this far above the peak, which bounds the relative error of the method.
 TOLERANCE = 2e-10
-# The quick search stands only if 1e-5 of each response survives cancellation ("health" is that
-# share squared). Then Gr has full rank all round the circle, and ten digits of the ratio are good.
-HEALTHY = 1e-10
+# The quick search stands only if 1e-5 of each response survives cancellation. The surviving share
+# is the square of that. Then Gr has full rank all round the circle, and ten digits are good.
+ENOUGH_SURVIVES = 1e-10
 # The sweep works on a Hessenberg form. Its peak stands if rounding could move it by this at most.
 HESSENBERG_ERROR = 3e-9
 # That bound is often a thousand times the true error. So up to this one, the peak is found again on
@@ -85,17 +85,17 @@ class _Search:
         self.poles = eigenvalues(A, is_hessenberg=True)
         self.system = _transposed(*((loops.A, loops.B, C) if dense else (A, B, reduced)), D)
         self.best, self.where = np.zeros(len(A)), np.zeros(len(A)) - 1
-        self.health, self.ends = np.tile([1.0, 1.0, 0.0], (len(A), 1)), np.zeros((len(A), 2, 2))
+        self.figures, self.ends = np.tile([1.0, 1.0, 0.0], (len(A), 1)), np.zeros((len(A), 2, 2))
 
     @property
-    def healthy(self) -> Array:
-        return self.health[:, :CEILING].min(axis=1) > HEALTHY
+    def survives_cancellation(self) -> Array:
+        return self.figures[:, :CEILING].min(axis=1) > ENOUGH_SURVIVES
 
     @property
     def error(self) -> Array:
         """How far rounding could have moved the peak, whatever it has done to lower values."""
-        excess = self.health[:, CEILING] / self.best - 1
-        return excess + ROUNDING / np.sqrt(self.health[:, PEAK_HEALTH])
+        excess = self.figures[:, CEILING] / self.best - 1
+        return excess + ROUNDING / np.sqrt(self.figures[:, PEAK_SHARE])
 
     @property
     def accurate(self) -> Array:
@@ -112,7 +112,7 @@ class _Search:
             0.0 if self.careful else CONTENDER,
             self.best,
             self.where,
-            self.health,
+            self.figures,
             self.ends,
         )
 
@@ -134,20 +134,20 @@ class _Search:
             points = self._hamiltonian_points(loops, active, level)
             far = np.abs(np.log(np.abs(points))) > FAR_FROM_CIRCLE
             angles, reliable = np.abs(np.angle(points)), np.all(~np.isnan(points), axis=1)
-            angles[far & (self.health[active, LEAST_HEALTH, None] > HEALTHY**0.5)] = 0.0
+            angles[far & (self.figures[active, LEAST_SHARE, None] > ENOUGH_SURVIVES**0.5)] = 0.0
         ends = np.broadcast_to([0, np.pi], (len(active), 2))
         angles = np.sort(np.hstack([ends, np.nan_to_num(angles)]), axis=1)
         return np.hstack([angles, (angles[:, 1:] + angles[:, :-1]) / 2]), reliable
 
     def _margins(self, active: Array, level: Array) -> Array:
         """How well the Hamiltonian is conditioned if it takes z = 1, or z = −1, to infinity."""
-        ratio, health = self.ends[active, :, 0], self.ends[active, :, 1]
+        ratio, surviving_share = self.ends[active, :, 0], self.ends[active, :, 1]
         distance = np.abs(self.poles[active, None, :] - [[1], [-1]]).min(axis=2, initial=1.0)
-        return (1 - ratio / level[:, None]) * health * distance
+        return (1 - ratio / level[:, None]) * surviving_share * distance
 
     def _usable(self, active: Array, level: Array) -> Array:
         """Whether the quick search can go on: nothing has cancelled, and the Hamiltonian holds."""
-        return self.healthy[active] & (
+        return self.survives_cancellation[active] & (
             self._margins(active, level).max(axis=1) > HAMILTONIAN_MARGIN
         )
 
@@ -197,7 +197,7 @@ class _Search:
         if self.careful or stack.shape[1] not in SQUARED_ORDERS:
             return eigenvalues(stack)
         damping = 1 - np.abs(self.poles[active]).max(axis=1)
-        narrowest = np.minimum(damping, np.sqrt(self.health[active, LEAST_HEALTH]))
+        narrowest = np.minimum(damping, np.sqrt(self.figures[active, LEAST_SHARE]))
         spectra = []
         for H, width in zip(levelled(stack), narrowest, strict=True):
             coarse = SQUARED_MARGIN * np.linalg.norm(H) < width
@@ -235,7 +235,7 @@ def quick_peaks(loops: Matrices) -> FrequencyPeaks:
         doubted = np.flatnonzero(~(radius < 1))
         radius[doubted] = np.fmin(radius[doubted], spectral_radius(loops.A[doubted]))
         search.start(active)
-        trusted = search.confirm(active) & search.healthy & search.accurate
+        trusted = search.confirm(active) & search.survives_cancellation & search.accurate
         return FrequencyPeaks(search.best * scaled.gain_unit, search.where, radius, trusted)
 
 
