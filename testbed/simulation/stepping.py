@@ -91,7 +91,7 @@ def _work(
     blocks: tuple[Array, ...], runs: Array, begin: int, steps: int, equations: Any, *_: Any
 ) -> float:
     each = sum(block[0].size for block in blocks) + 300
-    if equations is not None:  # A sample takes 20 passes over the tape, and a hard one 1,000.
+    if equations is not None:  # A sample takes 20 passes over a tape, and a hard one 1,000.
         return len(runs) * steps * (each + 500 * (10 + len(equations[0])))
     # Long runs of large loops are three times as fast with their sums reordered.
     return math.inf if each > 1000 and each * steps > BUDGET else len(runs) * each * steps

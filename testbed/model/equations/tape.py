@@ -1,38 +1,51 @@
-"""Expressions and their exact derivatives, as a flat list of instructions.
+"""Expressions as a flat list of instructions, and their exact derivatives.
 
 A tape is data. One compiled evaluator runs every file's equations, and no code is generated.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from testbed.compiled import inner
 from testbed.linear.arrays import Array
-from testbed.model.entries.expressions import Node
+from testbed.model.entries.expressions import Node, names_in
 
-#: Registers filled at a time, over all points, which bounds the memory at 32 MB.
-_REGISTERS = 2**22
+#: Derivatives held at a time, over all points, which bounds the memory at 32 MB.
+_DERIVATIVES = 2**22
 
+# The simulator's cached machine code holds these numbers: clear __pycache__ after changing them.
+MULTIPLY, ADD, SUBTRACT, DIVIDE, POWER, MIN, MAX = range(7)
+NEGATE, SQRT, EXP, LOG, SIN, COS, TAN, TANH, ABS = range(7, 16)
 
-def _step(difference: Array) -> Array:
-    """The slope of ``max(difference, 0)``. At a tie it is 1/2, so that min and max add up to 1."""
-    return np.asarray(np.heaviside(difference, 0.5))
+#: In that order, each operation and the derivatives of its result ``r`` by its operands. At a tie,
+#: min and max take half of each slope, so that they still add up to the sum of their operands.
+_RULES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
+    np.multiply: lambda r, a, b: (b, a),
+    np.add: lambda r, a, b: (1, 1),
+    np.subtract: lambda r, a, b: (1, -1),
+    np.divide: lambda r, a, b: (1 / b, -r / b),
+    np.float_power: lambda r, a, b: (_chain(b, np.float_power(a, b - 1)), _chain(r, np.log(a))),
+    np.minimum: lambda r, a, b: (np.heaviside(b - a, 0.5), np.heaviside(a - b, 0.5)),
+    np.maximum: lambda r, a, b: (np.heaviside(a - b, 0.5), np.heaviside(b - a, 0.5)),
+    np.negative: lambda r, a: (-1,),
+    np.sqrt: lambda r, a: (0.5 / r,),
+    np.exp: lambda r, a: (r,),
+    np.log: lambda r, a: (1 / a,),
+    np.sin: lambda r, a: (np.cos(a),),
+    np.cos: lambda r, a: (-np.sin(a),),
+    np.tan: lambda r, a: (1 + r * r,),
+    np.tanh: lambda r, a: (1 - r * r,),
+    np.absolute: lambda r, a: (np.sign(a),),
+}
+_OPERATIONS = tuple(_RULES)
 
 
 def _chain(a: Array, b: Array) -> Array:
     """A product in which zero beats infinity, so ``sqrt(max(h, 0))`` has no slope below 0."""
     return np.where((a == 0) | (b == 0), 0.0, a * b)
-
-
-MULTIPLY, ADD, SUBTRACT, DIVIDE, POWER, MIN, MAX, CHAIN = range(8)
-NEGATE, SQRT, EXP, LOG, SIN, COS, TAN, TANH, ABS, STEP = range(8, 18)
-_OPERATIONS: tuple[Callable[..., Any], ...] = (
-    *(np.multiply, np.add, np.subtract, np.divide, np.float_power, np.minimum, np.maximum, _chain),
-    *(np.negative, np.sqrt, np.exp, np.log, np.sin, np.cos, np.tan, np.tanh, np.absolute, _step),
-)
 
 
 @inner
@@ -54,8 +67,6 @@ def run(code: Array, registers: Array) -> None:
             value = a if a < b or math.isnan(a) else b
         elif operation == MAX:
             value = a if a > b or math.isnan(a) else b
-        elif operation == CHAIN:
-            value = 0.0 if a == 0 or b == 0 else a * b
         elif operation == NEGATE:
             value = -a
         elif operation == SQRT:
@@ -72,10 +83,8 @@ def run(code: Array, registers: Array) -> None:
             value = math.tan(a)
         elif operation == TANH:
             value = math.tanh(a)
-        elif operation == ABS:
-            value = abs(a)
         else:
-            value = 1.0 if a > 0 else 0.0 if a < 0 else 0.5 + a
+            value = abs(a)
         registers[code[k, 1]] = value
 
 
@@ -102,8 +111,6 @@ class Tape:
     ----------
     dynamics, signals
         Give the right-hand side, and the readings and outputs.
-    slopes
-        Gives ``[A B]`` row by row, and leaves the results of ``dynamics`` too.
     is_uncertain
         Whether any parameter enters.
     """
@@ -115,169 +122,79 @@ class Tape:
         variables: Sequence[str],
         parameters: Sequence[str],
     ) -> None:
-        writer = _Writer(variables, parameters)
-        results = [writer.write(tree) for tree in trees]
-        gradients = [writer.gradients[slot] for slot in results]
-        zero, width = writer.constant(0.0), len(variables)
-        slopes = [gradient.get(column, zero) for gradient in gradients for column in range(width)]
-        self.dynamics = writer.instructions(results[:states])
-        self.signals = writer.instructions(results[states:])
-        self.slopes = writer.instructions(slopes[: states * width], also=results[:states])
-        self._values, self._slopes = writer.instructions(results), writer.instructions(slopes)
-        self._setup = [line for line in writer.lines if line[1] not in writer.varying]
-        self._constants, self._size = writer.constants, writer.size
-        self.is_uncertain = any(name in writer.used for name in parameters)
-        self._width = width
+        self._width = len(variables)
+        #: The register of each name, constant and ``(operation, first, second)``.
+        self._slots: dict[Any, int] = {n: i for i, n in enumerate([*variables, *parameters])}
+        self._lines: list[tuple[int, int, int, int]] = []
+        self._varying = set(range(self._width))
+        self._results = [self._write(tree) for tree in trees]
+        self.dynamics = self._instructions(self._results[:states])
+        self.signals = self._instructions(self._results[states:])
+        self.is_uncertain = any(names_in(tree).intersection(parameters) for tree in trees)
 
     def registers(self, values: Array) -> Array:
         """A row of registers for each plant, with all that its parameters settle filled in."""
-        filled = self._filled(np.zeros((len(values), self._width)), values, [])
-        return _gathered(filled, range(self._size), len(values))
+        return self._filled(np.zeros((len(values), self._width)), values).T.copy()
 
     def values(self, points: Array, values: Array) -> Array:
         """Every expression at each row of variables and parameters."""
-        return self._results(self._values, points, values)
+        return self._filled(points, values)[self._results].T.copy()
 
     def jacobian(self, points: Array, values: Array) -> Array:
-        """Their derivatives, shaped (point, expression, variable)."""
-        flat = self._results(self._slopes, points, values)
-        return flat.reshape(len(points), len(self._values.slots), self._width)
+        """Their derivatives by the chain rule, shaped (point, expression, variable)."""
+        found = np.empty((len(points), len(self._results), self._width))
+        rows = 1 + _DERIVATIVES // (len(self._slots) * self._width)
+        for part in (slice(start, start + rows) for start in range(0, len(points), rows)):
+            registers = self._filled(points[part], values[part])
+            slopes = np.zeros((len(registers), self._width, registers.shape[1]))
+            slopes[: self._width] = np.eye(self._width)[..., None]
+            with np.errstate(all="ignore"):
+                for operation, result, *operands in self._lines:
+                    function = _OPERATIONS[operation]
+                    operands = operands[: function.nin]
+                    partials = _RULES[function](registers[result], *registers[operands])
+                    for operand, partial in zip(operands, partials, strict=True):
+                        if operand in self._varying:
+                            slopes[result] += _chain(partial, slopes[operand])
+            found[part] = slopes[self._results].transpose(2, 0, 1)
+        return found
 
-    def _results(self, instructions: Instructions, points: Array, values: Array) -> Array:
-        results = np.empty((len(points), len(instructions.slots)))
-        rows = 1 + _REGISTERS // self._size
-        for start in range(0, len(points), rows):
-            part = slice(start, start + rows)
-            filled = self._filled(points[part], values[part], instructions.code.tolist())
-            results[part] = _gathered(filled, instructions.slots.tolist(), len(points[part]))
-        return results
-
-    def _filled(self, points: Array, values: Array, code: list[Any]) -> list[Any]:
-        """The registers after some instructions, each a number or an array over the points."""
-        registers: list[Any] = [*np.hstack([points, values]).T.copy()]
-        registers += [self._constants.get(slot, 0.0) for slot in range(len(registers), self._size)]
+    def _filled(self, points: Array, values: Array) -> Array:
+        """Every register at each point, shaped (register, point)."""
+        registers = np.empty((len(self._slots), len(points)))
+        registers[: self._width + values.shape[1]] = np.hstack([points, values]).T
+        for key, slot in self._slots.items():
+            if isinstance(key, float):
+                registers[slot] = key
         with np.errstate(all="ignore"):
-            for operation, result, a, b in self._setup + code:
-                registers[result] = _apply(operation, registers[a], registers[b])
+            for operation, result, a, b in self._lines:
+                function = _OPERATIONS[operation]
+                function(*(registers[a], registers[b])[: function.nin], out=registers[result])
         return registers
 
-
-def _apply(operation: int, a: Any, b: Any) -> Any:
-    return _OPERATIONS[operation](a, b) if operation < NEGATE else _OPERATIONS[operation](a)
-
-
-def _gathered(registers: list[Any], slots: Sequence[int], count: int) -> Array:
-    columns = np.empty((len(slots), count))
-    for column, slot in enumerate(slots):
-        columns[column] = registers[slot]
-    return np.ascontiguousarray(columns.T)
-
-
-class _Writer:
-    """Gives each distinct operation a register, and differentiates as it goes."""
-
-    def __init__(self, variables: Sequence[str], parameters: Sequence[str]) -> None:
-        self._slots: dict[object, int] = {n: i for i, n in enumerate([*variables, *parameters])}
-        self._written: dict[int, int] = {}
-        self.lines: list[tuple[int, int, int, int]] = []
-        self.constants: dict[int, float] = {}
-        self.used: set[str] = set()
-        #: The registers that change with the variables.
-        self.varying = set(range(len(variables)))
-        #: For the register of each part of an expression, those of its derivatives, by variable.
-        self.gradients = {slot: {slot: self.constant(1.0)} for slot in self.varying}
-
-    @property
-    def size(self) -> int:
-        return len(self._slots)
-
-    def constant(self, value: float) -> int:
-        slot = self._slots.setdefault(float(value), self.size)
-        self.constants[slot] = float(value)
-        return slot
-
-    def write(self, node: Node) -> int:
-        """The register of an expression. A definition's tree is read once, however often used."""
-        if isinstance(node, str):
-            self.used.add(node)
-            slot = self._slots[node]
-        elif not isinstance(node, tuple):
-            slot = self.constant(node)
-        elif node[0] is np.positive:
-            slot = self.write(node[1])
-        elif id(node) in self._written:
-            slot = self._written[id(node)]
-        else:
-            operation, operands = _OPERATIONS.index(node[0]), [self.write(n) for n in node[1:]]
-            slot = self._written[id(node)] = self._emit(operation, *operands)
-            if slot not in self.gradients:
-                self.gradients[slot] = self._gradient(operation, slot, operands)
-        self.gradients.setdefault(slot, {})
-        return slot
-
-    def instructions(self, results: list[int], also: Iterable[int] = ()) -> Instructions:
-        """The instructions that these results need, but for those that no variable enters."""
-        needed, code = {*results, *also}, []
-        for line in reversed(self.lines):
-            if line[1] in needed and line[1] in self.varying:
-                needed.update(line[2:])
-                code.append(line)
-        return Instructions(
-            np.array(code[::-1], np.int64).reshape(-1, 4), np.array(results, np.int64)
-        )
-
-    def _emit(self, operation: int, a: int, b: int | None = None) -> int:
-        b = a if b is None else b
-        first, second = self.constants.get(a), self.constants.get(b)
-        if first is not None and second is not None:
-            with np.errstate(all="ignore"):
-                return self.constant(_apply(operation, np.float64(first), np.float64(second)))
-        if operation in (MULTIPLY, CHAIN, POWER) and second == 1:
-            return a
-        if operation in (MULTIPLY, CHAIN) and first == 1:
-            return b
-        if operation == POWER and second == 2:
-            operation, b = MULTIPLY, a
-        if (key := (operation, a, b)) not in self._slots:
-            self.lines.append((operation, self.size, a, b))
-            if a in self.varying or b in self.varying:
-                self.varying.add(self.size)
-            self._slots[key] = self.size
+    def _write(self, node: Node) -> int:
+        """The register of an expression. An operation that is there already is not added again."""
+        if not isinstance(node, tuple):
+            return self._slots.setdefault(node, len(self._slots))
+        if node[0] is np.positive:
+            return self._write(node[1])
+        operands = [self._write(operand) for operand in node[1:]]
+        key = _OPERATIONS.index(node[0]), operands[0], operands[-1]
+        if node[0] is np.float_power and node[2] == 2:  # A product is far quicker.
+            key = MULTIPLY, operands[0], operands[0]
+        if key not in self._slots:
+            slot = self._slots[key] = len(self._slots)
+            self._lines.append((key[0], slot, key[1], key[2]))
+            if self._varying.intersection(operands):
+                self._varying.add(slot)
         return self._slots[key]
 
-    def _gradient(self, operation: int, result: int, operands: list[int]) -> dict[int, int]:
-        """The chain rule."""
-        gradient: dict[int, int] = {}
-        partials = self._partials(operation, result, operands[0], operands[-1])
-        for operand, partial in zip(operands, partials, strict=True):
-            for variable, slope in self.gradients[operand].items():
-                term = self._emit(CHAIN, partial, slope)
-                is_first = variable not in gradient
-                gradient[variable] = term if is_first else self._emit(ADD, gradient[variable], term)
-        return gradient
-
-    def _partials(self, operation: int, result: int, a: int, b: int) -> tuple[int, ...]:
-        """The derivative of ``result`` by each of its operands."""
-        do, one = self._emit, self.constant(1.0)
-        rules: dict[int, Callable[[], tuple[int, ...]]] = {
-            MULTIPLY: lambda: (b, a),
-            ADD: lambda: (one, one),
-            SUBTRACT: lambda: (one, do(NEGATE, one)),
-            DIVIDE: lambda: (do(DIVIDE, one, b), do(NEGATE, do(DIVIDE, result, b))),
-            POWER: lambda: (
-                do(CHAIN, b, do(POWER, a, do(SUBTRACT, b, one))),
-                do(CHAIN, result, do(LOG, a)),
-            ),
-            MIN: lambda: (do(STEP, do(SUBTRACT, b, a)), do(STEP, do(SUBTRACT, a, b))),
-            MAX: lambda: (do(STEP, do(SUBTRACT, a, b)), do(STEP, do(SUBTRACT, b, a))),
-            NEGATE: lambda: (do(NEGATE, one),),
-            SQRT: lambda: (do(DIVIDE, self.constant(0.5), result),),
-            EXP: lambda: (result,),
-            LOG: lambda: (do(DIVIDE, one, a),),
-            SIN: lambda: (do(COS, a),),
-            COS: lambda: (do(NEGATE, do(SIN, a)),),
-            TAN: lambda: (do(ADD, one, do(MULTIPLY, result, result)),),
-            TANH: lambda: (do(SUBTRACT, one, do(MULTIPLY, result, result)),),
-            ABS: lambda: (do(SUBTRACT, do(STEP, a), do(STEP, do(NEGATE, a))),),
-        }
-        return rules[operation]()
+    def _instructions(self, results: list[int]) -> Instructions:
+        """The lines that these results need, but for those that no variable enters."""
+        needed, code = set(results), []
+        for line in reversed(self._lines):
+            if line[1] in needed and line[1] in self._varying:
+                needed.update(line[2:])
+                code.append(line)
+        lines = np.array(code[::-1], np.int64).reshape(-1, 4)
+        return Instructions(lines, np.array(results, np.int64))

@@ -146,9 +146,7 @@ def test_the_tape_gives_every_functions_value_and_slope():
     tape, registers = text.tape, text.tape.registers(k[None])[0]
     for row in range(len(x)):
         registers[:3] = *x[row], *u[row]
-        run(tape.slopes.code, registers)
-        slopes = np.hstack([exact.A[row], exact.B[row]]).ravel()
-        assert registers[tape.slopes.slots] == pytest.approx(slopes, rel=1e-13)
+        run(tape.dynamics.code, registers)
         assert registers[tape.dynamics.slots] == pytest.approx(rates(x[row], u[row], 1.1))
 
 
