@@ -31,8 +31,6 @@ from testbed.result import figure
 from testbed.safety import ORDER, Verdict, judge
 from testbed.simulation.monitors import window_energy
 
-# At most this many single channels are judged: those that look best on the linear model.
-SINGLE_CHANNELS = 3
 # A change is sized to leave these shares of the limit in turn, until one is enough. What is left
 # over is room for the noise and for the uncertain plants.
 AIMS = (0.8, 0.5)
@@ -121,8 +119,11 @@ class _Trials:
         except (InputError, NumericalError) as error:
             self.remarks.append(f"{change.action}: this could not be judged ({error}).")
             return
-        share, before = verdict.share or 0.0, _reached(self.share)
-        effect = f"An attack then reaches {_reached(share)}, where it now reaches {before}."
+        share = verdict.share or 0.0
+        effect = (
+            f"On the nominal plant, the share of a limit that an attack reaches goes from "
+            f"{figure(self.share, 3)} to {figure(share, 3)}."
+        )
         if verdict.safety == "safe":
             effect += " The loop is then safe."
         elif not self.is_search or verdict.safety == "unsafe":
@@ -130,13 +131,11 @@ class _Trials:
         yield replace(change, effect=effect, safety=verdict.safety, share_of_limit=share)
 
     def protecting(self) -> list[Change]:
-        """The best single channels, and then ever larger sets until one is enough."""
+        """The best single channel, and then ever larger sets until one is enough."""
         scenario = self.scenario
-        left = {
-            name: self._linear_share(protecting(scenario, [name])) for name in scenario.channels
-        }
-        useful = [name for name in sorted(left, key=left.__getitem__) if left[name] < self.now]
-        sets: list[tuple[str, ...]] = [(name,) for name in useful[:SINGLE_CHANNELS]]
+        left = {n: self._linear_share(protecting(scenario, [n])) for n in scenario.channels}
+        best = min(left, key=lambda name: (left[name], scenario.costs[name]))
+        sets: list[tuple[str, ...]] = [(best,)] if left[best] < self.now else []
         changes = [change for names in sets for change in self._protect(names)]
         for aim in (*self._aims(), None):
             if any(map(self.is_enough, changes)):
@@ -229,10 +228,6 @@ class _Trials:
         action, words = "Give the detector a better filter", harden_flags(self.options)
         change = Change("harden", action, "", cost, "harden", words, scenario=alarms.recalibrated)
         return list(self._judged(change))
-
-
-def _reached(share: float) -> str:
-    return "any value" if share == math.inf else f"{figure(100 * share, 3)}% of a limit"
 
 
 def _percent(chance: float) -> str:

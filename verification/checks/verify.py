@@ -112,7 +112,7 @@ def verify(
         options["linear"] = linear or None
         options["simulator"] = str(simulator) if isinstance(simulator, str | Path) else None
         data = _evidence(study, risk, options)
-        changes = advice(scenario, reach, data, judging)
+        changes = advice(scenario, reach, data, judging | {"simulator": simulator})
         if saved is not None:
             checks += tuple(check_baseline(study, data.merge(tabulated(checks)), saved))
     # What is said of the nominal plant is not said again of the sampled ones.

@@ -201,18 +201,13 @@ def _analysed(
 
 
 def _by_design(said: Mapping[str, list[Note]]) -> list[Note]:
-    """One note of each kind that limits a figure, led by the designs that have it."""
-    kinds: dict[str, dict[str, Note]] = {}
+    """Each note that limits a figure, once, led by its designs unless all of them have it."""
+    designs: dict[Note, dict[str, None]] = {}
     for name, notes in said.items():
         for note in notes:
             if note.severity != "info":
-                kinds.setdefault(note.code, {}).setdefault(name, note)
-    found = []
-    for notes_by_name in kinds.values():
-        (first, note), *others = notes_by_name.items()
-        if len(notes_by_name) == len(said) and len(set(notes_by_name.values())) == 1:
-            found.append(note)
-        else:
-            also = f" (and likewise {'; '.join(name for name, _ in others)})" if others else ""
-            found.append(note.after(f"{first}{also}: "))
-    return found
+                designs.setdefault(note, {})[name] = None
+    return [
+        note if len(names) == len(said) else note.after(f"{'; '.join(names)}: ")
+        for note, names in designs.items()
+    ]

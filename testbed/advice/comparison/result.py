@@ -1,7 +1,7 @@
 """The figures of several designs, as a table, as JSON and as a dataset."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,11 +31,11 @@ class Design:
     """
 
     name: str
-    scenario: Scenario
+    scenario: Scenario = field(repr=False)
     threshold: float | None
     impact: float
     value_at_risk: float | None
-    reach: Reach | None
+    reach: Reach | None = field(repr=False)
 
     @property
     def safety(self) -> str:
@@ -50,9 +50,6 @@ class Design:
         names = "name threshold impact value_at_risk safety share_of_limit"
         outputs = [] if self.reach is None else self.reach.to_json()["outputs"]
         return {name: getattr(self, name) for name in names.split()} | {"outputs": outputs}
-
-    def __repr__(self) -> str:
-        return f"Design({self.name!r}, impact={self.impact:.6g}, safety={self.safety!r})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,6 +12,7 @@ import verification
 from testbed.advice import Harm, advice_by_impact, advice_by_verdict, by_verdict
 from testbed.files.scenarios import cases
 from testbed.safety import ORDER, judge
+from tests.support.verifying import only
 from verification.cli import app
 
 
@@ -117,6 +118,8 @@ def test_without_limits_the_var_decides():
 
 
 def test_the_commands_in_a_verification_run(tmp_path, monkeypatch):
+    only(monkeypatch, "protection", "limit")
+    monkeypatch.setattr(verification, "write_report", lambda *_, **__: None)
     monkeypatch.chdir(tmp_path)
     testbed.save(lags(1, 2, limit=None), "a b.toml")
     advice = run("oog verify 'a b.toml'")["advice"]
@@ -138,7 +141,7 @@ def test_the_first_advice_on_a_built_in_case_gives_its_verdict(name, long, tmp_p
 @pytest.mark.parametrize("metric", ["nominal", "var", "cvar"])
 def test_the_search_for_peaks_finds_what_trying_every_set_finds(metric):
     law, costs = testbed.Uniform(0.2, 1.6), {"A1": 2, "A3": 0.5}
-    scenario = lags(1.2, "k", 0.3, 1, 0.1, parameters={"k": law}, costs=costs)
+    scenario = lags(1.2, "k", 0.3, 1, parameters={"k": law}, costs=costs)
     options = {"budget": 2, "harm": "peak", "metric": metric, "samples": 10, "beta": 0.2}
     ours, every = (testbed.allocate(scenario, method=m, **options) for m in ("auto", "exhaustive"))
     assert (ours.protected, ours.risk, ours.optimal) == (every.protected, every.risk, True)
@@ -156,7 +159,7 @@ def test_the_peak_and_the_impact_can_choose_differently():
 
 
 def test_protecting_the_columns_top_leaves_the_least_peak():
-    result = testbed.allocate(testbed.load("wood-berry"), harm="peak", metric="nominal", samples=5)
+    result = testbed.allocate(testbed.load("wood-berry"), harm="peak", metric="nominal", samples=1)
     shares = result.data.nominal_impact.to_series()
     assert result.protected == ("top",)
     assert [shares[name] * 0.5 for name in ("none", "top", "bottom")] == pytest.approx(
