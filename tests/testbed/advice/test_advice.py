@@ -12,7 +12,7 @@ import verification
 from testbed.advice import Harm, advice_by_impact, advice_by_verdict, by_verdict
 from testbed.files.scenarios import cases
 from testbed.safety import ORDER, judge
-from tests.support.verifying import only
+from tests.support.verifying import only, verified
 from verification.cli import app
 
 
@@ -115,6 +115,12 @@ def test_without_limits_the_var_decides():
     (change,) = advice_by_impact(scenario, now, protected, None, {}).changes
     assert (change.action, change.safety) == ("Protect “A2”", None)
     assert "Value-at-Risk goes from 20 to 5" in change.effect
+
+
+def test_a_verification_ranks_by_the_var():
+    """The nominal impact would protect the south."""
+    changes = verified("power-network").advice.changes
+    assert [change.action for change in changes if change.kind == "protect"] == ["Protect “east”"]
 
 
 def test_the_commands_in_a_verification_run(tmp_path, monkeypatch):
