@@ -171,3 +171,30 @@ def test_a_continuous_loop_refuses_what_acts_on_samples():
     simulator = Simulator(scenario, np.zeros((1, 0)), 0.5, small_signal=True)
     runs = simulator.run(np.ones((2, 1)), keep=True)
     assert runs.highest[0, 0] == pytest.approx(1 - math.exp(-1))
+
+
+def test_each_residual_has_its_own_window_and_each_plant_its_own_run():
+    scenario = testbed.Scenario(
+        testbed.Process([[0.5, 0], [0, "pole"]], np.eye(2), np.eye(2)),
+        None,
+        testbed.Detector(E=np.eye(2), threshold=12, alarm="each", window=4),
+        parameters={"pole": testbed.Uniform(0, 0.9)},
+        ranges={"A2": (-1, 2)},
+    )
+    runs = Simulator(scenario, np.array([[0.1], [0.9]])).run(ATTACK)
+    inputs = np.pad(np.clip(ATTACK, [-math.inf, -1], [math.inf, 2]), ((0, 50), (0, 0))).T
+    for plant, poles in enumerate([(0.5, 0.1), (0.5, 0.9)]):
+        for index, pole in enumerate(poles):
+            residual = scipy.signal.lfilter([0, 1], [1, -pole], inputs[index])
+            sums = np.convolve(residual**2, np.ones(4))
+            assert runs.residuals[plant, index] == pytest.approx(sums.max())
+            alarm = np.argmax(sums > 12) if sums.max() > 12 else math.nan
+            np.testing.assert_equal(runs.alarms[plant, index], alarm)
+    assert runs.alarm_use.names == ("energy of R1", "energy of R2")
+
+
+def test_an_algebraic_loop_that_is_not_solved_gives_no_number():
+    # Positive feedback of 2 through the feedthroughs: each round moves away from the solution.
+    blocks = testbed.Process(0.5, 0.1, 1, 1), testbed.Controller(D=2), testbed.Detector(E=1)
+    with pytest.raises(testbed.NumericalError, match="algebraic loop"):
+        run(testbed.Scenario(*blocks, ranges={"A1": 1}), [[5.0]])
