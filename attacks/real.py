@@ -48,6 +48,9 @@ def made_real(
     if not bench.is_linear:
         most = MOST_GROWTH if found.bound < math.inf else 1.0
         real = bench.searched(trial.signal, NONLINEAR_MARGIN, most=most)
+        if found.bound == math.inf and 0 < real.harm < found.goal:
+            most = min(MOST_GROWTH, SPARE * math.sqrt(found.goal / real.harm))
+            real = bench.searched(real.signal, NONLINEAR_MARGIN, most=most)
     elif (real := bench.trial(trial.signal)).spent > 1:
         real = bench.sized(real, NONLINEAR_MARGIN)
 

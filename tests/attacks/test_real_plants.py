@@ -69,6 +69,11 @@ def test_with_no_energy_alarm_the_harm_grows_within_the_other_alarms():
         attacks.robust_attack(lag(detector=None, alarms={"y": 0.5}))
 
 
+def test_an_unbounded_harm_is_reached_where_the_equations_give_less_than_their_model():
+    attack = attacks.worst_case(testbed.load("reactor"), impact=1000)
+    assert (attack.process, attack.reached, attack.stealthy) == ("the equations", True, True)
+
+
 def test_a_classic_attack_says_what_it_sets_off_or_is_scaled_to_fit():
     scenario = lag(ranges={"u": 0.08}, alarms={"y": 0.05})
     loud = attacks.classic(scenario, "bias")

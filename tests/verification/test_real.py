@@ -54,6 +54,13 @@ def test_with_no_energy_alarm_the_gain_is_not_claimed():
     assert "no limit" not in result.headline
 
 
+def test_a_limit_on_the_energy_gives_a_plant_with_no_detector_a_gain():
+    """Its two lags pass a constant unchanged, so the harm is at most the attack's energy."""
+    result = verification.verify(lag(detector=None, alarms={"y": 5}), energy=2, samples=102)
+    assert result.gain.impact == pytest.approx(2)
+    assert result.headline.startswith("Confirmed: the gain")
+
+
 def test_a_window_leaves_the_gain_checkable(monkeypatch):
     only(monkeypatch, "worst_attack", "fit", "assembly", "routes")
     result = verification.verify(lag(ranges={"u": 0.05}).with_alarm(window=5), samples=102)

@@ -85,16 +85,17 @@ def attack(result: Any, *, size: Size = None, title: bool = True) -> Figure:
     if "run" in run.dims:
         raise InputError("This figure shows one run. Pick it with .isel(run=0).")
     run = run.isel(time=slice(_eventful(run)))
+    has_alarm = run.attrs.get("alarm") != "none"
     figure, (top, middle, bottom) = panels(3, size=size, height=6.2, sharex=True)
     _signals(top, run, "a", "attack")
     _signals(middle, run, "y_p", "output")
     harm, energy = (run[f"running_{name}_energy"].values for name in ("performance", "residual"))
     time, stride = _times(run), max(1, len(energy) // MOST_POINTS)
-    window = run.attrs.get("window")
-    label = f"energy in {window} steps" if window else "energy so far"
+    window, threshold = run.attrs.get("window"), run.attrs["threshold"] if has_alarm else 0.0
+    label = f"energy in {window} steps" if window and has_alarm else "energy so far"
+    energy = energy if has_alarm else harm  # With no energy alarm, the residual's says nothing.
     bottom.plot(time[::stride], energy[::stride], label=label)
-    threshold = 0.0 if run.attrs.get("alarm") == "none" else run.attrs["threshold"]
-    if threshold:
+    if has_alarm:
         bottom.axhline(threshold, color=RED, linestyle="--", label="threshold")
     # A verification that an older release saved has no alarm time, and its attack no alarm.
     alarm = float(run.get("alarm_time", math.nan))
@@ -109,7 +110,8 @@ def attack(result: Any, *, size: Size = None, title: bool = True) -> Figure:
     if title:
         top.set_title(heading)
     highest = max(threshold, np.nanmax(energy)) or 1.0
-    bottom.set(ylabel="residual's energy", ylim=(-0.04 * highest, 1.1 * highest))
+    bottom.set_ylabel("residual's energy" if has_alarm else "harm")
+    bottom.set(ylim=(-0.04 * highest, 1.1 * highest))
     bottom.set_xlabel(axis_label("time", run.attrs.get("time_unit", "s")))
     figure.align_ylabels()
     return figure

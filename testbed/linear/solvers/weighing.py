@@ -53,7 +53,7 @@ def stacked(
     """
     _, n, m = loops.B.shape
     alarms = weights if energy is None else weights[:, :-1]
-    rows = loops.Cr.shape[1] // alarms.shape[1]
+    rows = loops.Cr.shape[1] // max(1, alarms.shape[1])  # A loop may have no limited signal.
     own = np.repeat(np.sqrt(alarms / threshold), rows, axis=1)[:, :, None]
     Cr, Dr = own * loops.Cr, own * loops.Dr
     if energy is not None:
