@@ -85,7 +85,8 @@ class Comparison(Result):
         """A figure of each design's outputs. It is NaN for one that the design does not have."""
         found = []
         for design in self.designs:
-            own = dict.fromkeys(design.scenario.output_names, math.inf)
+            unstable = math.inf if key == "peak" else math.nan
+            own = dict.fromkeys(design.scenario.output_names, unstable)
             if design.reach is not None:
                 own = {output.name: getattr(output, key) for output in design.reach.outputs}
             found.append([own.get(name, math.nan) for name in self._units])
