@@ -50,7 +50,7 @@ def allocate(
     model: Model,
     *,
     budget: float = 1,
-    metric: Metric = "var",
+    metric: Metric | None = None,
     harm: Harm = "impact",
     method: Literal["auto", "exhaustive"] = "auto",
     time_limit: float | None = None,
@@ -65,6 +65,8 @@ def allocate(
     ----------
     budget
         In the scenario's ``costs``, which are 1 a channel by default.
+    metric
+        By default the VaR of an impact, or the nominal peak, whose verdict covers the other plants.
     harm
         ``"peak"`` is the largest share of an output's limit that an attack reaches before an alarm.
     method
@@ -84,6 +86,8 @@ def allocate(
     """
     scenario, sampling = as_scenario(model), Sampling(**options)
     settings = sampling.settings()
+    if metric is None:
+        metric = "nominal" if harm == "peak" else "var"
     seconds = checked_seconds(budget, metric, method, time_limit)
     choice("harm", harm, ("impact", "peak"))
     if harm == "peak" and not set(scenario.limits).intersection(scenario.output_names):

@@ -152,7 +152,7 @@ class _Trials:
         changed, cost = protecting(self.scenario, names), protection_cost(self.scenario, names)
         command = "reach", (*channel_flags(changed), *flags(self.options, REACH_OPTIONS))
         if not changed.channels:  # With nothing to attack, reach has nothing to say.
-            words = "--harm=peak", "--metric=nominal", f"--budget={cost!r}"
+            words = "--harm=peak", f"--budget={cost!r}"
             command = "allocate", (*words, *flags(self.options, f"at {SAMPLING_OPTIONS}"))
         action, price = f"Protect {quoted(names)}", f"It costs {cost:g}."
         return self._judged(Change("protect", action, "", price, *command, scenario=changed))

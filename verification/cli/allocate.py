@@ -22,7 +22,12 @@ def allocate(
     residuals: o.Residuals = None,
     at: o.At = None,
     budget: Annotated[float, option("What may be spent. A channel costs 1 by default.")] = 1,
-    metric: Annotated[str, option("What to minimise.", metavar="var|cvar|nominal")] = "var",
+    metric: Annotated[
+        str | None,
+        option(
+            "What to minimise: by default var, or nominal for a peak.", metavar="var|cvar|nominal"
+        ),
+    ] = None,
     harm: Annotated[
         str, option("The impact, or the share of a limit that is reached.", metavar="impact|peak")
     ] = "impact",
