@@ -125,10 +125,10 @@ def test_a_verification_ranks_by_the_var():
 
 def test_the_commands_in_a_verification_run(tmp_path, monkeypatch):
     only(monkeypatch, "protection", "limit")
-    monkeypatch.setattr(verification, "write_report", lambda *_, **__: None)
     monkeypatch.chdir(tmp_path)
     testbed.save(lags(1, 2, limit=None), "a b.toml")
-    advice = run("oog verify 'a b.toml'")["advice"]
+    result = verification.verify(testbed.load("a b.toml"))
+    advice = result.advice.for_source(["a b.toml"]).to_json()["advice"]
     assert sorted(change["kind"] for change in advice) == ["harden", "protect"]
     answers = {change["kind"]: (change, run(change["command"])) for change in advice}
     assert answers["protect"][1]["impact"] == pytest.approx(answers["protect"][0]["impact"])
