@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from testbed.analysis.reach import Plant, record_type
+from testbed.analysis.reach import WORST_ERROR, record_type
 from testbed.analysis.running import statistics
 from testbed.analysis.running.runner import Runner
 from testbed.analysis.running.sampling import Sampling, Settings
@@ -82,7 +82,7 @@ def estimated(question: Question, runner: Runner, verdict: Verdict) -> Reach:
     findings, outputs = {finding.name: finding for finding in verdict.findings}, []
     for index, name in enumerate(scenario.output_names):
         limit = scenario.nearest_limit(name, plant.point)
-        spread = _spread(plant, records, index, limit, settings)
+        spread = _spread(records, index, limit, settings)
         peak, error = float(nominal.value[index]), float(nominal.error[index])
         unit = scenario.units.get(name, "")
         outputs.append(
@@ -95,7 +95,7 @@ def estimated(question: Question, runner: Runner, verdict: Verdict) -> Reach:
 
 
 def _spread(
-    plant: Plant, records: Array, output: int, limit: float | None, settings: Settings
+    records: Array, output: int, limit: float | None, settings: Settings
 ) -> tuple[float | None, tuple[float, float] | None, float | None]:
     """One output's VaR, its interval, and the share of the plants past its limit."""
     if not len(records):
@@ -109,9 +109,14 @@ def _spread(
             f"the peak could not be computed on {failed.sum()} of {len(peaks)} plants, too many to "
             "tell whether its VaR is finite. With 0 samples, the nominal figures are given alone."
         )
-    # A formula errs on the high side, and the cone program's attack on the low one.
+    # Each peak is an upper figure, unless the cone program left a wide gap above its attack.
     errors = records["error"][:, output]
-    lows, highs = (peaks * (1 - errors), peaks) if plant.is_plain else (peaks, peaks * (1 + errors))
+    is_upper = errors <= WORST_ERROR
+    lows, highs = (
+        np.where(is_upper, peaks * (1 - np.minimum(errors, WORST_ERROR)), peaks),
+        peaks.copy(),
+    )
+    highs[~is_upper] *= 1 + errors[~is_upper]
     lows = np.where(outcomes >= Outcome.UNDECIDED, 0.0, lows)
     interval = (
         statistics.lower_limit(np.sort(lows), beta, risk),

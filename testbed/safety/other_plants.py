@@ -57,7 +57,8 @@ class _Plants:
             np.where(self.is_stable[:, None], records["reached"][:, column], 0) / self.room
         )
         self.bound = (records["bound"][:, column] / self.room).max(axis=1)
-        self.shares = bound_shares(records)[:, column].max(axis=1)
+        shares = bound_shares(records)[:, column].max(axis=1)
+        self.shares = np.where(np.isnan(shares), np.inf, shares)
         self.has_noise = bool(records["noise"][:, column].any())
 
     def at(self, points: Array, effort: str) -> "_Plants":
@@ -110,12 +111,14 @@ def _bounded(question: Question, plants: _Plants, finding: Finding) -> Finding:
         cause = min(causes, key=list(CAUSES).index)
         why = words.some_plants(cause, causes.count(cause), count)
         return replace(finding, safety="unknown", why=why, bound_share=share)
-    worst, is_reached = _worst(question, plants)
+    worst, is_complete = _worst(question, plants)
     row = int(np.lexsort((worst.shares, worst.reached.max(axis=1), ~(worst.shares <= 1)))[-1])
     share = max(share, float(worst.shares.max()))
-    if worst.shares[row] <= 1 and is_reached:
+    if worst.shares[row] <= 1 and is_complete:
         return replace(finding, why=words.bounded(count, plants.has_noise), bound_share=share)
-    cause = worst.cause(row) if is_reached else "failed"
+    if worst.shares[row] <= 1:
+        return replace(finding, safety="unknown", why=words.unsearched(), bound_share=math.inf)
+    cause = worst.cause(row)
     witness = worst.witness(row) if cause == "passed" else None
     why = words.worst_plant(cause, replace(plants.nominal, point=worst.points[row]).at, witness)
     changes = {"why": why, "bound_share": share, "witness": witness or finding.witness}
@@ -123,7 +126,7 @@ def _bounded(question: Question, plants: _Plants, finding: Finding) -> Finding:
 
 
 def _worst(question: Question, plants: _Plants) -> tuple[_Plants, bool]:
-    """The plants of the search that may be the worst, and False if its harm grows without end.
+    """The plants of the search that may be the worst, and whether it could judge them all.
 
     The search follows a rough bound. The plants on its way are then judged as the samples are.
     """
@@ -143,4 +146,4 @@ def _worst(question: Question, plants: _Plants) -> tuple[_Plants, bool]:
     # A formula's rough bound holds between the samples too, so only the others need judging.
     points = [one.points[~(one.shares <= 1) | (not plant.is_plain)] for one in visited]
     last = worst.point if worst.is_reached else plants.points[0]
-    return plants.at(np.vstack([*points, last]), "decide"), worst.is_reached
+    return plants.at(np.vstack([*points, last]), "decide"), worst.is_reached and not worst.skipped

@@ -8,6 +8,9 @@ from testbed.result import channel_list, with_unit
 from testbed.safety.evidence import Evidence
 from testbed.safety.witness import Witness, unranged_actuators
 
+# An output that goes this much further between two samples than at them is said to.
+NOTED_RISE = 0.01
+
 NO_LIMITS = Note(
     "No output has a limit. Give [limits] in the scenario to learn whether it is safe.", "no-limits"
 )
@@ -48,11 +51,17 @@ class Wording:
         if side.reached == math.inf:
             push = f"can take {self.name} as far as it likes, and a simulated one passes"
             text = f"An attack {push} {self._limit(side)} before any alarm."
+        elif side.reached > side.room:
+            text = (
+                f"A simulated attack takes {self.name} to {self._toward(side, side.reached)}, past "
+                f"{self._limit(side)}, before any alarm."
+            )
+            if witness.deviation > side.reached * (1 + NOTED_RISE):
+                text += f" Between two samples it reaches {self._value(witness.value)}."
         else:
-            when = "before any alarm" if side.reached > side.room else "between two samples"
             text = (
                 f"A simulated attack takes {self.name} to {self._value(witness.value)}, past "
-                f"{self._limit(side)}, {when}."
+                f"{self._limit(side)}, between two samples."
             )
         return Note(text, "witness", "warning")
 
@@ -159,6 +168,13 @@ class Wording:
             + _NARROW,
         )
 
+    def unsearched(self) -> Note:
+        return self._unknown(
+            "worst-plant",
+            f"Every sample holds, but no bound on {self.name} could be computed on some other "
+            "plants. Keep the parameters' ranges clear of values at which the model is not defined.",
+        )
+
     def worst_plant(self, cause: str, at: dict[str, float], witness: Witness | None) -> Note:
         what = CAUSES[cause].format(self.name)
         if witness is not None:
@@ -174,6 +190,5 @@ CAUSES = {
     "passed": "an attack can take {} past its limit",
     "unbounded": "the bound on {} is past its limit",
     "noise": "the bound on {} leaves no room for its noise",
-    "failed": "no bound on {} could be computed",
 }
 _NARROW = "Narrow the parameters' ranges if such plants cannot occur, or else tighten the alarm."

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from testbed.analysis.reach import Plant
+from testbed.analysis.reach import WORST_ERROR, Plant
 from testbed.files.results import provenance
 from testbed.linear.arrays import Array
 from testbed.linear.solvers.batch import Outcome
@@ -274,7 +274,7 @@ class Reach(Result):
                 )
         error = np.quantile(self._records["error"], 0.9, axis=0, method="higher").max()
         if error > NOTED_SAMPLE_ERROR:
-            way = "high" if self._plant.is_plain else "low"
+            way = "high" if error <= WORST_ERROR else "low"
             much = f"up to {error:.1%} " if error < math.inf else ""
             text = f"The sampled peaks, and so the VaR, may be {much}too {way}."
             yield Note(text, "rough-samples", "caution")
@@ -300,11 +300,11 @@ class Reach(Result):
             cells = {"output": output.name}
             if rests.any():
                 cells["at rest"] = with_unit(rest, output.unit, 5)
-            way = "± " if rests.any() else ""
-            cells["peak"] = way + with_unit(output.peak, output.unit, self._digits)
-            if output.value_at_risk is not None:
-                at_risk = with_unit(output.value_at_risk, output.unit, self._digits)
-                cells[f"VaR at β = {self.beta:g}"] = way + at_risk
+            figures = {"peak": output.peak, f"VaR at β = {self.beta:g}": output.value_at_risk}
+            for heading, value in figures.items():
+                if value is not None:
+                    either_way = "± " if rests.any() and value < math.inf else ""
+                    cells[heading] = either_way + with_unit(value, output.unit, self._digits)
             peaks.append(cells | {"attack": output._size_in_words()})
         limits = [finding.cells(scenario.time_unit) for finding in self.verdict.findings]
         return [peaks, limits] if limits else [peaks]

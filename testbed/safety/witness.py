@@ -200,6 +200,8 @@ class Witness:
         instants = steps * self._course.shape[1]
 
         opened = self.proving.opened
+        # An actuator's alarm watches the command, and not what the actuator receives.
+        unwatched = np.full_like(bands.actuator_alarm, np.nan)
         levels = {name: one[0, :steps] for name, one in self.proving.levels(self._runs).items()}
         by_step = "witness_time", "witness_channel"
         variables: dict[str, Any] = {
@@ -213,18 +215,19 @@ class Witness:
                 ("witness_time", "witness_alarm"),
                 np.reshape(list(levels.values()), (-1, steps)).T,
             ),
-            "witness_channel_rest": ("witness_channel", simulator.at_rest(scenario.channels)[0]),
-            "witness_channel_low": (
-                "witness_channel",
-                opened(bands.actuator_range.low, bands.sensor_range.low),
+            "witness_channel_alarm": (
+                ("witness_channel", "witness_end"),
+                np.column_stack(list(map(opened, unwatched, bands.sensor_alarm))),
             ),
-            "witness_channel_high": (
-                "witness_channel",
-                opened(bands.actuator_range.high, bands.sensor_range.high),
+            "witness_channel_rest": ("witness_channel", simulator.at_rest(scenario.channels)[0]),
+            "witness_channel_range": (
+                ("witness_channel", "witness_end"),
+                np.column_stack(list(map(opened, bands.actuator_range, bands.sensor_range))),
             ),
         }
         coords = {
             "witness_channel": np.array(scenario.channels, str),
+            "witness_end": np.array(["low", "high"]),
             "witness_time": np.arange(steps) * self.step,
             "witness_instant": self._times[:instants],
             "witness_alarm": np.array(list(levels), str),

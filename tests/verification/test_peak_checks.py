@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 
 import testbed
@@ -88,3 +89,18 @@ def test_a_bound_that_forgets_saturation_is_caught(monkeypatch):
     monkeypatch.setattr(extremes.Plant, "saturating", ())
     study, reach = Study(scenario, scenario.point(), 0, silent), testbed.reach(scenario, samples=0)
     assert {check.name: check.passed for check in check_safety(study, reach)}[BOUND] is False
+
+
+def test_a_peak_along_two_channels_that_all_but_cancel_is_reached():
+    """A valve and a thermometer hide each other on an unstable reactor."""
+    A = [[-2, -0.036, 0], [209, 4.4, 2.1], [0, 0, -20]]
+    process = testbed.Process(A, [0, 0, -10], np.eye(2, 3), CJ=[0, 1, 0], time="continuous")
+    scenario = testbed.Scenario(
+        process,
+        testbed.Controller(A=1, B=[[0, 1]], C=0.4, D=[[0, 12]]),
+        testbed.Kalman(W=[1e-10, 4e-4, 1e-8], V=[2.5e-5, 0.01]),
+        sample_time=0.02,
+        actuators=["A1"],
+        sensors=["S2"],
+    )
+    assert verdicts(scenario)[REACHED] is True

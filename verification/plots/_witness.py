@@ -66,7 +66,7 @@ def witness(
         left_out = len(largest) - len(channels)
         more = f" ({left_out} more channels are not drawn)" if left_out and ax is None else ""
         name = data.attrs["witness_name"]
-        rows[0].set_title(literal(f"A simulated attack takes {name} to {reached} unseen{more}"))
+        rows[0].set_title(literal(f"A simulated attack takes “{name}” to {reached} unseen{more}"))
     return figure
 
 
@@ -108,8 +108,10 @@ def _output(axes: Axes, data: xr.Dataset) -> str:
 def _channel(axes: Axes, data: xr.Dataset, channel: xr.Dataset) -> None:
     name, rest = str(channel["witness_channel"].item()), float(channel["witness_channel_rest"])
     _held(axes, data, rest + channel["witness_received"].values, rest, label="as received")
-    low, high = (rest + float(channel[f"witness_channel_{end}"]) for end in ("low", "high"))
-    _ends(axes, low, high, "range")
+    # A sensor's alarm levels lie inside its range, and are then the ends that matter.
+    kind = "alarm" if np.isfinite(channel["witness_channel_alarm"]).all() else "range"
+    low, high = rest + channel[f"witness_channel_{kind}"].values
+    _ends(axes, low, high, kind)
     axes.set_ylabel(axis_label(name, units(data).get(name, "")))
     _legend(axes)
 
@@ -117,9 +119,9 @@ def _channel(axes: Axes, data: xr.Dataset, channel: xr.Dataset) -> None:
 def _alarms(axes: Axes, data: xr.Dataset) -> None:
     levels, names = data["witness_level"].values, data["witness_alarm"].values
     for index in np.sort(np.argsort(-levels.max(axis=0), kind="stable")[:MOST_LABELS]):
-        _held(axes, data, 100 * levels[:, index], 0.0, label=literal(names[index]))
-    axes.axhline(100, label="alarm", **_END)
-    axes.set(ylabel="in use (%)", ylim=(-4, 112))
+        _held(axes, data, 100 * levels[:, index], 0.0, label=literal(names[index]), ls="-")
+    axes.axhline(100, label="alarm", **(_END | {"color": GREY}))
+    axes.set(ylabel="alarm level (%)", ylim=(-4, 112))
     _legend(axes)
 
 

@@ -24,3 +24,4 @@ from .signal import FRACTION as FRACTION
 from .signal import Push as Push
 from .signal import push as push
 from .signal import spent as spent
+from .peaks import WORST_ERROR as WORST_ERROR

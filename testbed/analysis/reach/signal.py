@@ -18,7 +18,6 @@ from testbed.analysis.reach.periodic import (
     least_sum,
     longest_period,
     on_period,
-    pivots,
     sizes,
 )
 from testbed.linear.arrays import Array, spectral_radius
@@ -166,9 +165,11 @@ class _Period:
 
     @cached_property
     def least_response(self) -> float:
-        """About the least response of the residual, as a share of the largest."""
+        """The least response of the residual, as a share of the largest."""
         _, rows, channels = self.Gr.shape
-        return pivots(self.Gr).min() / self.largest if rows >= channels else 0.0
+        if rows < channels:
+            return 0.0
+        return float(np.linalg.svd(self.Gr, compute_uv=False).min()) / self.largest
 
     def _filter(self, reduced: Matrices) -> tuple[Array, Array]:
         """``Q``, and the filter ``h`` from the residual to the output."""

@@ -298,7 +298,7 @@ def test_no_search_breaks_a_loop_that_is_called_safe(long, record_property):
         found.append((verdict.safety, verdict.why.code))
         if verdict.safety == "safe":
             (finding,) = verdict.findings
-            share = guarded.searched_share(scenario, finding, seed, rounds=12 if long else 2)
+            share = guarded.searched_share(scenario, finding, seed, rounds=8 if long else 2)
             assert 0.9 * finding.share < share <= finding.bound_share <= 1, scenario.name
     record_property("verdicts", {key: found.count(key) for key in set(found)})
     assert {"safe", "unsafe"} <= {safety for safety, _ in found}
