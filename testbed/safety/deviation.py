@@ -1,6 +1,7 @@
 """One output's largest deviation, with the attack behind it and its spread over the plants."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -124,8 +125,14 @@ class Deviation:
     def _size_in_words(self) -> str:
         if not (sizes := self.attack_size):
             return "–"
-        # Sizes in different units cannot be compared, so the largest in each unit is given.
-        units = self._plant.scenario.units
-        largest = {units.get(name, ""): name for name in sorted(sizes, key=sizes.__getitem__)}
-        parts = [f"{with_unit(sizes[name], unit, 3)} on {name}" for unit, name in largest.items()]
-        return f"up to {' and '.join(parts)}, over {self.attack_steps} steps"
+        words = sizes_in_words(sizes, self._plant.scenario.units)
+        return f"up to {words}, over {self.attack_steps} steps"
+
+
+def sizes_in_words(sizes: Mapping[str, float], units: Mapping[str, str], name: str = "{}") -> str:
+    """An attack's largest value in each unit, as sizes in different units cannot be compared."""
+    largest = {units.get(channel, ""): channel for channel in sorted(sizes, key=sizes.__getitem__)}
+    return " and ".join(
+        f"{with_unit(sizes[channel], unit, 3)} on {name.format(channel)}"
+        for unit, channel in largest.items()
+    )

@@ -6,6 +6,7 @@ import numpy as np
 
 from testbed.result import with_unit
 from testbed.safety import Reach
+from testbed.safety.deviation import sizes_in_words
 from verification.report.exposure import rounded
 
 # A VaR is not shown unless this many of its samples lie above it.
@@ -37,9 +38,7 @@ def first_attack(reach: Reach) -> str:
         with_unit(value, units.get(witness.output, ""), digits) for value in (start, witness.value)
     )
     sizes = dict(zip(scenario.channels, np.abs(witness.signal).max(axis=0), strict=True))
-    # Sizes in different units cannot be compared, so the largest in each unit is given.
-    largest = {units.get(name, ""): name for name in sorted(sizes, key=sizes.__getitem__)}
-    size = " and ".join(f"{with_unit(sizes[n], unit, 3)} on “{n}”" for unit, n in largest.items())
+    size = sizes_in_words(sizes, units, "“{}”")
     words = (
         f"In this simulated run, “{witness.output}” goes from {first} to {last} in "
         f"{rounded(witness.time)} {scenario.time_unit}, before any alarm. The false data is as "

@@ -15,6 +15,7 @@ from .integral import responses as responses
 from .noise import ResidualNoise as ResidualNoise
 from .noise import output_noise as output_noise
 from .noise import residual_noise as residual_noise
+from .peaks import WORST_ERROR as WORST_ERROR
 from .peaks import outputs_of as outputs_of
 from .periodic import on_period as on_period
 from .plant import Plant as Plant
@@ -24,4 +25,3 @@ from .signal import FRACTION as FRACTION
 from .signal import Push as Push
 from .signal import push as push
 from .signal import spent as spent
-from .peaks import WORST_ERROR as WORST_ERROR
