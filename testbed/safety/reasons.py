@@ -172,7 +172,7 @@ class Wording:
         return self._unknown(
             "worst-plant",
             f"Every sample holds, but no bound on {self.name} could be computed on some other "
-            "plants. Keep the parameters' ranges clear of values at which the model is not defined.",
+            "plants. Keep the parameters' ranges clear of values that have no model.",
         )
 
     def worst_plant(self, cause: str, at: dict[str, float], witness: Witness | None) -> Note:
