@@ -228,7 +228,7 @@ def test_bad_input_exits_with_2_and_names_the_cause(command, words):
 
 
 def test_a_numerical_failure_exits_with_3():
-    testbed.save(testbed.ClosedLoop(1 - 1e-15, 1, 1, 0, 0, 1), "loop.toml")
+    testbed.save(testbed.ClosedLoop(-1 + 1e-15, 1, 1, 0, 0, 1), "loop.toml")
     assert "double precision" in run("gain loop.toml", 3).stderr
 
 

@@ -23,9 +23,10 @@ def test_every_built_in_case_passes_every_check(name):
     result = verified(name)
     skipped = {"wood-berry": ["SDP agrees with level sets"], "ten-nodes": [NO_RISK]}.get(name, [])
     assert [c.name for c in result.checks if not (c.passed or c.powerless)] == skipped
-    assert headline(result).startswith(
-        "Confirmed: the gain" if result.gain.bounded else "Confirmed: that the harm has no limit"
-    )
+    first = "the gain" if result.gain.bounded else "that the harm has no limit"
+    if name == "reactor":  # It has no energy alarm, and so no gain to confirm.
+        first = "the attack before the alarm"
+    assert headline(result).startswith(f"Confirmed: {first}")
 
 
 @pytest.mark.parametrize(
@@ -120,7 +121,7 @@ def test_no_check_of_the_var_passes_when_every_impact_is_infinite():
 
 
 def test_too_few_samples_for_a_small_beta_do_not_confirm_the_var(paper, monkeypatch):
-    only(monkeypatch, "worst_attack", "value_at_risk")
+    only(monkeypatch, "routes", "worst_attack", "value_at_risk")
     result = verification.verify(paper, beta=0.001, accuracy=0.05, bound="exact")
     assert verdicts(result)[FRESH] is verdicts(result)[SIMULATED] is None
     assert headline(result).endswith("Not confirmed: the Value-at-Risk.")

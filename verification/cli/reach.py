@@ -1,6 +1,5 @@
 """`oog reach`."""
 
-from textwrap import wrap
 from typing import Annotated, Any
 
 import testbed
@@ -9,7 +8,7 @@ from testbed.signatures import options_of
 from verification.cli import options as o
 from verification.cli.options import option
 from verification.cli.sampling import sampling_flags
-from verification.cli.terminal import emit, progress, say, table, warn
+from verification.cli.terminal import emit, paragraphs, progress, say, table, warn
 
 Alarm = Annotated[
     str | None, option("The alarm to evade. By default energy.", metavar="energy|chi2|cusum")
@@ -20,8 +19,6 @@ FalseAlarmRate = Annotated[
 AlarmRate = Annotated[
     float | None, option("χ² and CUSUM: the share that the attacker accepts. Twice the former.")
 ]
-# Sentences are wrapped to this many columns.
-WIDTH = 100
 
 
 @options_of(sampling_flags, without=("terminal",))
@@ -81,7 +78,4 @@ def _show(result: "testbed.Reach") -> None:
     for rows in result.tables():
         say()
         table([list(row.values()) for row in rows], list(rows[0]))
-    if result.reasons():
-        say()
-        reasons = (f"{name}: {text}" for name, text in result.reasons())
-        table([line] for text in reasons for line in wrap(text, WIDTH, subsequent_indent="  "))
+    paragraphs(result.reasons())

@@ -14,6 +14,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from textwrap import wrap
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -34,6 +35,8 @@ FAILED, BAD_INPUT, NUMERICAL_FAILURE, OWN_FAULT = 1, 2, 3, 4
 SIGNALLED = 128
 # Without a terminal, progress is a plain line at most this often.
 PLAIN_SECONDS = 2.0
+# Sentences are wrapped to this many columns.
+WIDTH = 100
 
 # The notes that this command has shown, and those of them that came as warnings, as a reader's do.
 _said: set[str] = set()
@@ -210,6 +213,14 @@ def table(rows: Iterable[Sequence[str]], header: Sequence[str] | None = None) ->
     )
     lines = text.getvalue().splitlines()
     say("\n".join(line.rstrip() for line in lines))
+
+
+def paragraphs(rows: Iterable[tuple[str, str]]) -> None:
+    """Labelled sentences, after an empty line."""
+    texts = [f"{label}: {text}" for label, text in rows]
+    if texts:
+        say()
+        table([line] for text in texts for line in wrap(text, WIDTH, subsequent_indent="  "))
 
 
 def show(result: Result, document: Mapping[str, Any], as_json: bool) -> None:

@@ -1,7 +1,7 @@
 """`oog verify`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit
 
@@ -9,7 +9,10 @@ import verification
 from testbed.errors import NumericalError
 from verification.cli import options as o
 from verification.cli.options import option
-from verification.cli.terminal import FAILED, emit, progress, table, warn
+from verification.cli.terminal import FAILED, emit, paragraphs, progress, table, warn
+
+if TYPE_CHECKING:
+    from testbed.advice import Advice
 
 
 def verify(
@@ -56,20 +59,18 @@ def verify(
         )
     if baseline is not None and baseline.resolve() == (folder / DATA).resolve():
         folder /= "compared"  # The baseline stays as it is.
-    if not json:
-        table(result.table(), ("check", "predicted", "measured", "verdict"))
-        table([line] for line in ["", *result.remarks()])
     flags = {"--actuators": actuators, "--sensors": sensors, "--residuals": residuals}
     source = [scenario, *(f"{flag}={names}" for flag, names in flags.items() if names is not None)]
-    page = None
+    advice, page = result.advice.for_source(source), None
+    if not json:
+        _show(result, advice)
     try:
         with progress() as report:
             report("writing the report", 0, None)
             page = verification.write_report(result, folder, figures=figures, source=source)
     finally:  # The verdicts are shown even if the report cannot be written.
         if json:
-            advice = result.advice.for_source(source).to_json()
-            emit(result.to_json() | advice | {"report": page and str(page)})
+            emit(result.to_json() | advice.to_json() | {"report": page and str(page)})
         elif page:
             table([[f"Report: {page}"]])
         warn(result.notes)
@@ -77,3 +78,16 @@ def verify(
         raise Exit(FAILED)
     if any(check.name == CLAIM and check.passed is None for check in result.checks):
         raise NumericalError("the claimed gain could be neither confirmed nor refuted.")
+
+
+def _show(result: "verification.Verification", advice: "Advice") -> None:
+    table(result.table(), ("check", "predicted", "measured", "verdict"))
+    table([line] for line in ["", *result.remarks()])
+    if result.reach is None or not result.reach.reasons():
+        return
+    # Checks that pass say that the figures are right, and not that the loop is safe.
+    verdict = [("Safety", f"{result.reach.safety}, on {result.reach.verdict.model}.")]
+    first = [("First advice", f"{one.action}. {one.effect}") for one in advice.changes[:1]]
+    paragraphs(verdict + result.reach.reasons() + (first or [("Advice", advice.summary)]))
+    if first:
+        table([[f"  {advice.changes[0].command}"]])

@@ -29,6 +29,7 @@ MOST_CHANNELS = 3
 # The run is drawn from where the output or the attack first passes this share of its largest value.
 STIRRING = 2e-3
 _END: dict[str, Any] = {"color": RED, "linewidth": 1.1, "linestyle": "--"}
+_ALARM: dict[str, Any] = _END | {"color": GREY}
 
 
 @styled
@@ -120,7 +121,7 @@ def _alarms(axes: Axes, data: xr.Dataset) -> None:
     levels, names = data["witness_level"].values, data["witness_alarm"].values
     for index in np.sort(np.argsort(-levels.max(axis=0), kind="stable")[:MOST_LABELS]):
         _held(axes, data, 100 * levels[:, index], 0.0, label=literal(names[index]), ls="-")
-    axes.axhline(100, label="alarm", **(_END | {"color": GREY}))
+    axes.axhline(100, label="alarm", **_ALARM)
     axes.set(ylabel="alarm level (%)", ylim=(-4, 112))
     _legend(axes)
 

@@ -9,6 +9,7 @@ import testbed
 from testbed.analysis.gain import storage
 from testbed.analysis.problem import Problem, solve
 from testbed.linear.solvers.batch import Outcome
+from testbed.result import figure
 from tests.support import peers, physical
 from tests.support.models import matrices
 
@@ -65,7 +66,7 @@ def test_a_split_under_rounding_is_undecided(cars, sample_time):
     found = testbed.gain(scenario)
     assert (found.value, found.decided) == (math.inf, False)
     assert solve(Problem.at(scenario)).outcome[0] == Outcome.UNDECIDED
-    assert f"reaches an impact of {found.practical_impact:.4g}" in found.notes[0]
+    assert f"reaches an impact of {figure(found.practical_impact, 4)}" in found.notes[0]
     exact = physical.exact_ratio(scenario)
     assert 0.9 * exact(1e-4) < found.practical_impact < exact(0)
 
