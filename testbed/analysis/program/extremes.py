@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -43,8 +43,8 @@ class Extreme:
         Why ``reached`` is infinite: ``unstable_loop``, ``unstable_zero`` (one on the circle too),
         or ``unseen`` (the alarms see the attack late, or never). Or why only ``bound`` is:
         ``no_range`` (an actuator can do anything before the next reading, so this attack is silent
-        through that reading), ``saturation``, ``one_sided`` (an end is missing), ``numerical``, or
-        ``search``.
+        through that reading), ``saturation``, ``one_sided`` (an end is missing), ``too_fast`` (a
+        transient between the samples is too quick to follow), ``numerical``, or ``search``.
     """
 
     reached: float
@@ -95,7 +95,7 @@ class Program:
                 "this loop is in continuous time. Give sample_time."
             )
         self._outputs, self._channels = len(scenario.output_names), len(scenario.channels)
-        blocks = realise_between(scenario, values)
+        blocks, self._is_too_fast = realise_between(scenario, values)
         loops = loops_of(scenario, blocks, len(values), all_sensors=energy is not None)
         names = scenario.actuator_names * 2 + scenario.sensor_names
         self._names = [names[index] for index in loops.clipped]
@@ -166,7 +166,11 @@ class Program:
         def push(plant: Plant, loose: Loose) -> tuple[Push, float]:
             return plant.over_step(output, self._outputs, side, loose, enough)
 
-        return [self._extreme(plant, push, True) for plant in self._plants]
+        found = [self._extreme(plant, push, True) for plant in self._plants]
+        for row in np.flatnonzero(self._is_too_fast) if self._channels else ():
+            reason = found[row].reason or "too_fast"
+            found[row] = replace(found[row], bound=math.inf, linear_bound=math.inf, reason=reason)
+        return found
 
     def soonest(
         self, output: int, side: int, level: float, *, fraction: float = 0.0

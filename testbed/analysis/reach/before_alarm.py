@@ -16,6 +16,7 @@ from testbed.linear.solvers.batch import Outcome
 from testbed.linear.system import Matrices
 from testbed.model.assembly import assemble, connect
 from testbed.model.between import realise_between
+from testbed.model.realisation import Blocks
 from testbed.model.scenario import Scenario
 from testbed.threads import one_thread
 
@@ -89,8 +90,10 @@ class SampledBounds:
         """Fill in the records, and return the (plant, output) pairs that a formula leaves open."""
         problem = watched_problem(scenario, self.alarm, values)
         loops, instants = outputs_of(problem.given, list(self.outputs)), 1
+        is_too_fast = np.zeros(len(values), bool)
         if self.between and scenario.is_sampled:
-            loops, instants = self._over_a_step(scenario, values, loops)
+            blocks, is_too_fast = realise_between(scenario, values)
+            loops, instants = self._over_a_step(scenario, blocks, loops)
         problem, shape = replace(problem, given=loops), records["noise"].shape
         found = formula_peaks(problem, self.alarm, sampled=True, free=True)
         value, error, outcome = (part.reshape(*shape, -1) for part in vars(found).values())
@@ -101,23 +104,24 @@ class SampledBounds:
             lower = np.maximum(lower, np.where(ended.outcome, 0.0, ended.value)[..., None])
         records["reached"] = lower[..., :instants].max(axis=2)[..., None]
         records["bound"] = value.max(axis=2)[..., None]
+        records["bound"][is_too_fast] = np.inf
         is_left = is_loose & (value == np.inf) if self.effort == "rough" else is_loose
         return np.asarray(is_left.any(axis=2) & (not scenario.is_continuous))
 
     def _over_a_step(
-        self, scenario: Scenario, values: Array, loops: Matrices
+        self, scenario: Scenario, blocks: Blocks, loops: Matrices
     ) -> tuple[Matrices, int]:
         """The loops with rows for each output at many instants of a step, and how many those are.
 
         As many rows follow, each moved out by its second difference. The row of any other instant
         lies in the convex hull of them all, and a peak is convex in its row, so they bound it.
         """
-        channels = scenario.open_actuators, scenario.open_sensors
-        fine = connect(realise_between(scenario, values), *channels, len(values))
+        plants = len(loops.A)
+        fine = connect(blocks, scenario.open_actuators, scenario.open_sensors, plants)
         rows, count = np.concatenate([fine.Cp, fine.Dp], axis=2), len(scenario.output_names)
-        rows = rows.reshape(len(values), -1, count, rows.shape[2]).swapaxes(1, 2)[:, self.outputs]
+        rows = rows.reshape(plants, -1, count, rows.shape[2]).swapaxes(1, 2)[:, self.outputs]
         bends = np.pad(np.diff(rows, 2, axis=2), ((0, 0), (0, 0), (1, 1), (0, 0)), "edge")
-        both = np.concatenate([rows, rows - bends], axis=2).reshape(len(values), -1, rows.shape[3])
+        both = np.concatenate([rows, rows - bends], axis=2).reshape(plants, -1, rows.shape[3])
         Cp, Dp = np.split(both, [loops.A.shape[-1]], axis=2)
         return loops._replace(Cp=Cp, Dp=Dp), rows.shape[2]
 

@@ -13,7 +13,7 @@ from testbed.model.entries.expressions import Expression
 from testbed.model.entries.matrix import Matrix, UncertainMatrix
 from testbed.model.parameters import Distribution, draw, leaders
 from testbed.model.sizes import MAX_DELAY_STEPS
-from testbed.model.transfer.cascade import cascade
+from testbed.model.transfer.cascade import Cascade, cascade
 from testbed.model.transfer.rational import (
     Term,
     check_order,
@@ -140,16 +140,16 @@ class TransferBlock:
                     )
         return matrices
 
-    @property
-    def poles(self) -> Array:
-        """Those of the entries at the nominal values, before any sampling."""
-        entries = self._entries(self._references[:1], checked=0).values()
-        found = (
-            cascade([term], self._discretisation.is_continuous)
-            for terms in entries
-            for term in terms
-        )
-        return np.hstack([[], *(system.poles[0] for system in found)])
+    def cascades(self, values: Array) -> list[Cascade]:
+        """Every term before sampling, at the nominal values and then at each row of ``values``."""
+        entries = self._entries(values, checked=0).values()
+        is_continuous, count = self._discretisation.is_continuous, 2 + len(values)
+        systems = [cascade([term], is_continuous) for terms in entries for term in terms]
+        rows = [0, *range(2, count)]
+        return [
+            Cascade(*(np.broadcast_to(M, (count, *M.shape[1:]))[rows] for M in system))
+            for system in systems
+        ]
 
     def _check_names(self, place: tuple[int, int], expression: Expression) -> None:
         other, time = ("z", "discrete") if self._variable == "s" else ("s", "continuous")

@@ -295,7 +295,7 @@ def test_the_rows_between_samples_agree_with_a_finer_simulation(name):
     }[name]()
     point, opened = scenario.point()[None], (scenario.open_actuators, scenario.open_sensors)
     attack = np.random.default_rng(0).standard_normal((30, len(scenario.channels)))
-    A, B, C, D = connect(realise_between(scenario, point), *opened, 1).pick(0)[:4]
+    A, B, C, D = connect(realise_between(scenario, point).blocks, *opened, 1).pick(0)[:4]
     state, outputs = np.zeros(len(A)), []
     for row in attack:
         outputs.append(C @ state + D @ row)

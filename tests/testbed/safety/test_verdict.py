@@ -167,6 +167,39 @@ def test_noise_needs_room_and_a_lower_bound_is_never_safe():
     assert verdict["level"].bound == (-math.inf, math.inf)
 
 
+def beside_a_gauge(harmed, limit, **options):
+    """The alarm watches a slow lag on the pump, and the harm is another response to that pump."""
+    names = {"sensors": ["gauge", "harmed"], "outputs": ["harmed"], "time": "continuous"}
+    process = Process(transfer=[["1/(s + 1)"], [harmed]], **names)
+    options = {"ranges": {"A1": 1}, "limits": {"harmed": limit}, "sample_time": 1} | options
+    return Scenario(process, None, Detector(E=[[1, 0]]), **options)
+
+
+def test_a_spike_that_is_over_within_a_part_of_a_step_is_not_called_safe():
+    """A swing of the pump from −1 to 1 gives a spike of 2/e, which lasts some microseconds."""
+    spike = beside_a_gauge("1e5*s/(s + 1e5)^2", 0.3)
+    A = [[-1, 0, 0], [0, -1e5, 0], [0, 1e5, -1e5]]
+    process = Process(A, [[1], [1e5], [0]], [[1, 0, 0]], CJ=[[0, 1, -1]], time="continuous")
+    as_matrices = Scenario(process, None, Detector(E=1), limits={"P1": 0.3}, sample_time=1)
+    for scenario, options in ((spike, {}), (as_matrices, {"energy": 2})):
+        assert code(scenario, **options) == ("unknown", "no-bound")
+    assert Program(spike, spike.point()[None]).between(0, 1)[0].reason == "too_fast"
+
+
+@pytest.mark.parametrize("ranges", [{"A1": 1}, {}])
+def test_only_the_plants_with_such_a_spike_lose_their_bound(ranges):
+    speed = {"a": Uniform(2, 2000, nominal=4)}
+    scenario = beside_a_gauge("a*s/(s + a)^2", 9, parameters=speed, ranges=ranges)
+    work = SampledBounds(Alarm("energy", energy=2.0), (0,), between=True, effort="decide")
+    slow, fast = work(scenario, np.array([[4.0], [2000.0]]))["bound"].max(axis=(1, 2))
+    assert slow < fast == math.inf
+
+
+def test_a_quick_lag_keeps_its_bound():
+    assert code(beside_a_gauge("1/((1e-5*s + 1)*(2e-5*s + 1)*(s + 1))", 2)) == ("safe", "bound")
+    assert code(beside_a_gauge("1/(1e-5*s + 1)", 4)) == ("safe", "bound")
+
+
 def test_a_sliding_window_allows_more_than_one_sum():
     """With a window of 1, the residual may be at its limit at every step."""
     assert testbed.reach(level(2).with_alarm(window=1))["level"].peak == pytest.approx(2.5, 2e-3)
