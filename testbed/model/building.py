@@ -116,6 +116,13 @@ class LoopBuilder(UncertainLoop):
             table = checked_ends(given, key, signals)
             check_inside(table, key, rest)
             set_fields(self, **{key: table})
+        # A network's node is both, but there its channel has no command for an alarm to watch.
+        shared = () if self.is_closed_loop else set(channels).intersection(self.all_residual_names)
+        if both := [name for name in self.alarms if name in shared]:
+            raise InputError(
+                f"alarms.{both[0]} could be on the residual or on the channel of that name. Give "
+                "the residual a name of its own in detector.residuals."
+            )
 
     def _open(self, actuators: Iterable[str] | None, sensors: Iterable[str] | None) -> None:
         if self.is_closed_loop and sensors is not None and checked_names(sensors, "attack.sensors"):

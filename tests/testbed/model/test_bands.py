@@ -99,3 +99,11 @@ def test_notes_merge_by_code_and_keep_it_in_another_process():
         ("a", "x", "warning"),
         ("a", "y", "info"),
     ]
+
+
+def test_an_alarm_must_name_one_signal():
+    """Put on both, it would hold an attacker to an alarm that the plant does not have."""
+    detector = testbed.Detector(E=100, residuals=["T"])
+    with pytest.raises(testbed.InputError, match=r"alarms\.T could be on the residual or"):
+        heater(detector=detector)
+    assert heater(detector=detector, alarms={"steam": 5}).residual_names == ("T",)
