@@ -97,6 +97,8 @@ def allocate(
         )
     work = LargestShare(settings.energy) if harm == "peak" else None
     with sampling.running(scenario, work=work) as runner, one_thread:
+        if work is not None:
+            runner.stage = repr(work)
         metrics: list[Metric] = [metric, "var" if metric == "nominal" else "nominal"]
         problem, other = (
             Protecting(scenario, plants(scenario, m, settings, at), m, settings.beta, runner)

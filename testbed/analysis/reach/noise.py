@@ -7,7 +7,9 @@ import numpy as np
 
 from testbed.analysis.reach.doubling import gramian
 from testbed.linear.arrays import Array, energy_factor
+from testbed.linear.integrators import integrators, may_integrate
 from testbed.linear.response import respond
+from testbed.linear.steady import CANCELLED
 from testbed.linear.system import Matrices
 from testbed.model.assembly import assemble
 from testbed.model.noise import Noise, is_quiet
@@ -92,7 +94,8 @@ def residual_noise(scenario: Scenario, values: Array, noise: Noise) -> list[Resi
 def output_noise(scenario: Scenario, values: Array, noise: Noise) -> Array:
     """Each output's standard deviation with no attack, shaped (row of ``values``, output).
 
-    It is infinite where it is not known: on an unstable plant, or in continuous time.
+    It is infinite where it builds up in an integrator, and where it is not known: on an unstable
+    plant, or in continuous time.
     """
     if is_quiet(noise) or scenario.is_continuous:
         shape = len(values), len(scenario.output_names)
@@ -100,4 +103,10 @@ def output_noise(scenario: Scenario, values: Array, noise: Noise) -> Array:
     A, B, Cp, Dp, _, _ = _driven(scenario, values, noise)
     with np.errstate(all="ignore"):
         variance = (Cp @ gramian(A.mT, B @ B.mT) * Cp).sum(axis=2) + (Dp**2).sum(axis=2)
+    for row in np.flatnonzero(may_integrate(A)):
+        lasting = np.matmul(*integrators(A[row], continuous=False))
+        terms = np.linalg.norm(Cp[row], axis=1) * np.linalg.norm(lasting) * np.linalg.norm(B[row])
+        variance[row, np.linalg.norm(Cp[row] @ lasting @ B[row], axis=1) > CANCELLED * terms] = (
+            np.inf
+        )
     return np.sqrt(np.abs(np.nan_to_num(variance, nan=np.inf, posinf=np.inf)))

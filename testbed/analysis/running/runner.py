@@ -73,7 +73,7 @@ class Runner:
     record: np.dtype = RECORD
     #: The residuals of the checkpoint's scenario. Chunks with others are stored apart.
     residuals: tuple[str, ...] | None = None
-    #: Names further work on the same plants, whose chunks are stored apart too.
+    #: Names work that also reads the limits and the noise, whose chunks are stored apart too.
     stage: str = ""
 
     def run(self, scenario: Scenario, values: Array, task: str | None = None) -> Array:
@@ -135,7 +135,11 @@ class Runner:
         label: tuple[object, ...] = (scenario.channels, values.shape)
         if scenario.residual_names != self.residuals:
             label += (scenario.residual_names,)
-        return _digest(repr(label) + self.stage, values)
+        if not self.stage:
+            return _digest(repr(label), values)
+        # The fingerprint of a process that is given as a function leaves these out.
+        noise = np.hstack([scenario.noise.process, scenario.noise.measurement])
+        return _digest(repr((label, self.stage, dict(scenario.limits))), values, noise)
 
     def _go_alone(self, error: Exception) -> None:
         if self.submit is not None:

@@ -11,7 +11,7 @@ import testbed
 import verification
 from testbed import Controller, Detector, Kalman, Noise, Process, Scenario, Uniform
 from testbed.analysis.program import Program
-from testbed.analysis.reach import Alarm, SampledBounds
+from testbed.analysis.reach import Alarm, SampledBounds, output_noise
 from testbed.safety import limit_shares
 from tests.support import guarded
 from tests.support.models import fir
@@ -335,3 +335,27 @@ def test_no_search_breaks_a_loop_that_is_called_safe(long, record_property):
             assert 0.9 * finding.share < share <= finding.bound_share <= 1, scenario.name
     record_property("verdicts", {key: found.count(key) for key in set(found)})
     assert {"safe", "unsafe"} <= {safety for safety, _ in found}
+
+
+def test_noise_that_builds_up_in_an_integrator_has_no_room_under_any_limit():
+    loop = {"A": np.diag([1, 0.5]), "B": [[1], [1]], "Cp": np.eye(2), "Cr": np.eye(2)}
+    scenario = Scenario.from_loop(loop, limits={"P1": 1e6, "P2": 5}, noise=Noise(process=0.01))
+    deviations = output_noise(scenario, scenario.point()[None], scenario.noise)
+    assert deviations[0] == pytest.approx([math.inf, 0.01 / math.sqrt(0.75)])
+    assert [finding.safety for finding in testbed.judge(scenario).findings] == ["unknown", "safe"]
+
+
+def test_a_checkpoint_keeps_no_share_of_another_limit(tmp_path):
+    def process(gain):
+        return Process(0.5, 1, 1, CJ=gain, outputs=["level"])
+
+    def with_limit(limit):
+        options = {"parameters": {"gain": Uniform(0.5, 1.5)}, "limits": {"level": limit}}
+        return Scenario(process, None, Detector(E=1), **options)
+
+    options = {"samples": 50, "checkpoint": tmp_path / "verdict"}
+    assert code(with_limit(5), **options) == ("safe", "bound")
+    assert code(with_limit(1.1), **options) == ("unsafe", "witness-on-samples")
+    options = {"harm": "peak", "budget": 0, "samples": 5, "checkpoint": tmp_path / "allocation"}
+    shares = [testbed.allocate(with_limit(limit), **options).risk for limit in (5, 2)]
+    assert shares == pytest.approx([0.2, 0.5], rel=1e-4)
