@@ -117,6 +117,8 @@ class Simulator(SteppedLoop):
         steps = min(self.settling, LONGEST_TAIL)
         if isinstance(self.process, Outside):  # It may be slow, and half leave 1e-9 of an energy.
             steps = min(self.settling // 2, max(horizon, OUTSIDE_TAIL))
+        if self.watch.window and self.has_integrators:  # A lasting offset has to fill the window.
+            steps += self.watch.window
         return steps + self.scenario.states
 
     def _check(

@@ -198,3 +198,11 @@ def test_an_algebraic_loop_that_is_not_solved_gives_no_number():
     blocks = testbed.Process(0.5, 0.1, 1, 1), testbed.Controller(D=2), testbed.Detector(E=1)
     with pytest.raises(testbed.NumericalError, match="algebraic loop"):
         run(testbed.Scenario(*blocks, ranges={"A1": 1}), [[5.0]])
+
+
+def test_an_integrators_offset_fills_a_long_window():
+    """One pulse leaves a residual of 0.11 for ever, whose square passes 1 in the 83rd step."""
+    scenario = testbed.Scenario.from_loop({"A": 1, "B": 1, "Cp": 0, "Cr": 0.11, "window": 1000})
+    run = testbed.simulate(scenario, [[1.0]])
+    assert (run["stealthy"].item(), run["alarm_time"].item()) == (False, 83)
+    assert run["residual_energy"].item() == pytest.approx(12.1)
