@@ -192,6 +192,8 @@ def peak_attack(
             )
         return _searched_attack(plant, aim, open_simulator(simulator, scenario), progress)
     attack = witness(plant, aim, goal, horizon=horizon, step=step, progress=progress)
+    if linear:
+        attack = replace(attack, _conditions={"linear": True})
     if attack.peak > bound * (1 + CONTRADICTION + aim.error) > 0:
         raise NumericalError(
             f"{scenario.name}: a simulated attack pushes {attack.output} to {attack.peak:.7g}, "

@@ -85,7 +85,9 @@ def _lengthened(found: Fitter, trial: Trial, linear: Bench, longest: int) -> Tri
         if trial.spent <= 1 or steps <= len(trial.signal):
             break
         longer = found.sized(found.bench.trial(_of_length(found, trial.signal, steps)))
-        trial = linear.unclipped(longer.signal)
+        if (longer := linear.unclipped(longer.signal)).spent == math.inf:
+            break  # It swings past the end of a range on which a signal rests.
+        trial = longer
     return trial
 
 

@@ -157,3 +157,13 @@ def test_the_optimal_attack_and_a_dataset_bring_a_mode_at_z_1_to_rest():
     data = attacks.dataset(scenario, runs=12, kinds=["worst", "bias"], attack_free=0, **QUICK)
     assert data.stealthy[data.kind == "worst"].all()
     assert np.abs(data.a).max(["time", "channel"]).min() > 0
+
+
+def test_a_peak_attack_on_the_linearisation_is_replayed_there():
+    scenario = testbed.load("quadruple-tank")
+    attack = attacks.peak_attack(scenario, linear=True, terminal="free", horizon=40)
+    found, linear = (
+        attacks.across_plants(scenario, attack, samples=5, linear=asked).data["performance_energy"]
+        for asked in (None, True)
+    )
+    assert found.equals(linear)

@@ -1,5 +1,8 @@
 """`oog verify` under a limit on the energy, with ranges and alarms, and on nonlinear processes."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -123,3 +126,13 @@ def test_no_right_nonlinear_model_fails(index, record_property):
     found = verdicts(result)
     assert found[SLOPES] is found[SMALL_ATTACKS] is found[FITS] is True
     record_property("passed", sum(map(bool, found.values())))
+
+
+@pytest.mark.parametrize("alarm", [100, (-100, math.inf)])
+def test_a_swinging_plant_whose_valve_rests_shut_passes(alarm):
+    process = testbed.Process([[0.5, 0.3], [-0.3, 0.5]], [[1], [0]], [[0, 1]], CJ=[[0, 1]])
+    tables = {"ranges": {"A1": (0, 1)}, "alarms": {"S1": alarm}, "limits": {"P1": 5}}
+    result = verification.verify(testbed.Scenario(process, None, **tables))
+    assert [(c.name, c.detail) for c in result.checks if c.passed is False] == []
+    assert result.to_json()["safety"] == "safe"
+    assert replace(result, reach=None).to_json()["safety"] == "unknown"

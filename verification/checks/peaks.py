@@ -111,9 +111,9 @@ def _check_within_ranges(plant: Plant) -> Iterator[Check]:
         return
     bench = replace(Bench.on(scenario, plant.point[None], linear=True), energy=plant.alarm.energy)
     trial = bench.trial(signal, keep=True)
-    if trial.spent == math.inf:  # A signal rests on an end of its range, which has no share.
-        trial = replace(bench, in_range=False).trial(signal, keep=True)
     moved, size = float(np.abs(trial.runs.signals["y_p"][0, :, index]).max()), trial.spent**0.5
+    if size == math.inf:  # A signal rests on an end of its range, so that range is in full use.
+        size = max(1.0, replace(bench, in_range=False).trial(signal).spent ** 0.5)
     detail = (
         f"An attack of {len(signal)} steps on {scenario.output_names[index]} uses {size:.2%} of "
         "its tightest range or alarm."

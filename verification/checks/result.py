@@ -136,7 +136,7 @@ class Verification(Result):
             "checks": [asdict(check) | {"skipped": check.passed is None} for check in self.checks],
             "gain": self.gain.value,
             "value_at_risk": self.risk and self.risk.value_at_risk,
-            "safety": self.reach and self.reach.safety,
+            "safety": "unknown" if self.reach is None else self.reach.safety,
             **self.advice.to_json(),
             "notes": self.notes,
             "seed": int(self.data.attrs["seed"]),
