@@ -79,7 +79,8 @@ class Question:
     @property
     def is_search(self) -> bool:
         """Whether the process is no linear model, so that attacks on it must be searched for."""
-        return self.simulator is not None or self.plant.scenario.equations is not None
+        scenario = self.plant.scenario
+        return self.simulator is not None or bool(scenario.equations and scenario.channels)
 
     def running(self) -> AbstractContextManager[Runner]:
         """A runner for the sampled peaks, with the workers and the checkpoint."""
@@ -111,8 +112,9 @@ class Question:
             each = " for each residual" if scenario.alarm == "each" else ""
             window = f" in any {scenario.window} steps" if scenario.window else ""
             parts.append(f"energy, with a threshold of {scenario.threshold:g}{each}{window}")
-        if scenario.alarms:
-            parts.append(f"high and low, on {channel_list(list(scenario.alarms))}")
+        watched = scenario.actuator_names + scenario.sensor_names + scenario.residual_names
+        if names := [name for name in scenario.alarms if name in watched]:
+            parts.append(f"high and low, on {channel_list(names)}")
         words = "; ".join(parts) or "none"
         if alarm.energy is not None:
             words += f"; the attack's energy is at most {alarm.energy:g}"

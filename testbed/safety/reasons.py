@@ -3,6 +3,7 @@
 import math
 
 from testbed.analysis.reach import NOISE_ROOM, Plant
+from testbed.model.checks import counted
 from testbed.notes import Note
 from testbed.result import channel_list, with_unit
 from testbed.safety.evidence import Evidence
@@ -75,15 +76,19 @@ class Wording:
 
     def bounded(self, samples: int, has_noise: bool) -> Note:
         noisy = ", even with its noise" if has_noise else ""
-        plants = f", on {samples} sampled plants or the worst one found" if samples else ""
+        plants = (
+            f", on {counted(samples, 'sampled plant')} or the worst one found" if samples else ""
+        )
         return Note(f"No stealthy attack takes {self.name} to its limit{noisy}{plants}.", "bound")
 
     def searched(self, side: Evidence) -> Note:
+        where = " on the nominal plant" if self.plant.scenario.parameters else ""
         return self._unknown(
             "search",
-            f"The best attack found takes {self.name} to {self._toward(side, side.reached)}, short "
-            f"of {self._limit(side)}. A search gives no bound, so a better one may exist. Only a "
-            "linear model can be shown safe: --linear judges that.",
+            f"The best attack found{where} takes {self.name} to "
+            f"{self._toward(side, side.reached)}, short of {self._limit(side)}. A search gives no "
+            "bound, so a better one may exist. Only a linear model can be shown safe: --linear "
+            "judges that.",
         )
 
     def cusum(self) -> Note:
@@ -123,6 +128,8 @@ class Wording:
             cure = {
                 "one_sided": "Give each range and alarm both of its ends.",
                 "continuous": "Give the loop a sample_time, and its channels [ranges].",
+                "too_fast": "It has a transient that is too quick to follow within a step. "
+                "Shorten the sample_time, or leave that mode out of the model.",
             }.get(side.reason, "Give every open channel a range, which keeps the attack finite.")
             return self._unknown("no-bound", f"{short}, and no bound was found either. {cure}")
         cure = "A limit beyond that, or a tighter alarm, would settle it."
@@ -133,18 +140,18 @@ class Wording:
         return self._unknown("gap", f"{short}, but the bound is {bound}{when}. {cure}")
 
     def noisy(self, noise: float) -> Note:
-        if noise == math.inf:
-            return self._unknown(
-                "noise",
-                f"The attack alone keeps {self.name} within its limit, but the size of its noise "
-                "is not known in continuous time. Give the loop a sample_time.",
+        if noise < math.inf:
+            doubt = (
+                f"leaves no room for {NOISE_ROOM} standard deviations of its own noise, of "
+                f"{self._value(noise)} each. A tighter alarm, less noise or a wider limit would "
+                "settle it."
             )
-        return self._unknown(
-            "noise",
-            f"The attack alone keeps {self.name} within its limit, but leaves no room for "
-            f"{NOISE_ROOM} standard deviations of its own noise, of {self._value(noise)} each. "
-            "A tighter alarm, less noise or a wider limit would settle it.",
-        )
+        elif self.plant.scenario.is_continuous:
+            doubt = "its noise is not known in continuous time. Give the loop a sample_time."
+        else:
+            doubt = "noise builds up in an integrator without end. Feedback on that mode stops it."
+        text = f"The attack alone keeps {self.name} within its limit, but {doubt}"
+        return self._unknown("noise", text)
 
     def nominal_only(self) -> Note:
         return self._unknown(

@@ -10,6 +10,7 @@ import numpy as np
 from testbed.analysis.reach import ALARM_NAMES, Plant
 from testbed.files.results import provenance
 from testbed.linear.arrays import Array, frozen
+from testbed.result import figure
 from testbed.simulation.monitors import calibrate
 from testbed.simulation.runs import Runs
 from testbed.simulation.simulator import Simulator
@@ -235,7 +236,7 @@ class Witness:
         low, high = (float(end[0, self.index]) for end in bands.limit)
         facts = {"name": self.output, "side": self.side, "rest": self.rest, "step": self.step}
         nominal = dict(zip(scenario.parameters, scenario.point(), strict=True))
-        changed = (f"{k} = {v:.4g}" for k, v in self.at.items() if v != nominal[k])
+        changed = (f"{k} = {figure(v, 4)}" for k, v in self.at.items() if v != nominal[k])
         facts |= {"low": low, "high": high, "plant": ", ".join(changed)}
         attrs = provenance(scenario) | {f"witness_{key}": value for key, value in facts.items()}
         return xr.Dataset(variables, coords, attrs)

@@ -65,6 +65,15 @@ def test_verify_with_a_claim(claim, status, tmp_path, monkeypatch):
     assert {path.suffix for path in (tmp_path / "here").iterdir()} == {".nc", ".png", ".html"}
 
 
+def test_verify_says_that_a_loop_is_unsafe_though_its_checks_pass():
+    loop = {"A": 0.5, "B": [[1, 0.1]], "Cp": 1, "Dr": [[1, 0], [0, 1]]}
+    testbed.save(testbed.Scenario.from_loop(loop, limits={"P1": 0.5}), "loop.toml")
+    shown = run("verify loop.toml").stdout
+    assert "Safety: unsafe, on the linear model." in shown
+    assert "First advice: Protect “A1”" in shown
+    assert "oog reach loop.toml --actuators=A2 --sensors=\n" in shown
+
+
 def test_verify_does_not_call_an_undecided_gain_unbounded():
     testbed.save(fir([1], [1, -1 + 1e-13]), "loop.toml")
     shown = run("verify loop.toml").stdout

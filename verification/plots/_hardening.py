@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from testbed.result import figure as number
 from verification.plots._style import (
     BLUE,
     GREY,
@@ -46,7 +47,8 @@ def hardening(result: Any, *, size: Size = None, title: bool = True) -> Figure:
     for axes, heading in ((top, None), (bottom, "a fault on")):
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), title=heading)
     if title:
-        top.set_title(f"The impact goes from {attrs['before']:.4g} to {attrs['after']:.4g}")
+        before, after = (number(attrs[key], 4) for key in ("before", "after"))
+        top.set_title(f"The impact goes from {before} to {after}")
         bottom.set_title("What the new detector hears more or less of")
     figure.align_ylabels()
     return figure

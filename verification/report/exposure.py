@@ -40,6 +40,8 @@ def some(names: Sequence[str]) -> str:
 def exposure(result: Verification) -> Exposure:
     if result.reach is None:
         level, lead = _without_limits(result)
+        if level == "unknown":  # A limited energy would read as a verdict on the limits.
+            level, lead = "caution", "Unknown: an attack may be able to push an output too far."
         found = Exposure(level, lead, "How far each output can be pushed could not be computed.")
     elif result.reach.scenario.limits:
         found = _against_limits(result.reach.verdict)
@@ -99,8 +101,9 @@ def impact_in_words(result: Verification) -> str:
             "energy that an attack which ends can put into the outputs."
         )
     else:
-        blind = "The detector is all but blind to one kind of attack. " * gain.decided
-        sentences.append(blind + gain.reason)
+        if gain.decided and gain.alarm != "none" and gain.residuals:
+            sentences.append("The detector is all but blind to one kind of attack.")
+        sentences.append(gain.reason)
     if risk is not None and gain.bounded and is_constant(risk):
         sentences.append(f"It is {rounded(risk.value_at_risk, 4)} on every sampled plant.")
     elif risk is not None and risk.value_at_risk < math.inf:

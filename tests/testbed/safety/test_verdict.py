@@ -266,6 +266,17 @@ def test_a_search_can_show_unsafe_and_never_safe():
     assert attack.notes[0].code == "search"
 
 
+def test_with_no_open_channel_there_is_nothing_to_search_for():
+    assert code(draining(3.5).with_channels()) == ("safe", "bound")
+
+
+def test_the_verdict_names_only_the_alarms_that_are_watched():
+    process, detector = Process(0.5, 1, [[1], [1]], CJ=1), Detector(E=np.eye(2), threshold=100)
+    both = Scenario(process, None, detector, alarms={"R2": 1}, limits={"P1": 2})
+    assert "R2" in testbed.judge(both).alarm
+    assert "R2" not in testbed.judge(both.with_residuals(["R1"])).alarm
+
+
 @pytest.mark.parametrize("terminal", ["rest", "free"])
 @pytest.mark.parametrize(("side", "value"), [("up", 10), ("down", 4)])
 def test_the_attack_behind_each_figure_fits_the_ranges(side, value, terminal):
