@@ -12,18 +12,26 @@ INSTALLED := .venv/.installed
 READY := .venv/.installed-for-development
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: verify test test-long test-lowest lint bench
+# Each worker takes neighbouring tests, which share their slow results.
+TEST := $(BIN)/pytest -q -n 2 --dist worksteal
+QUICK := model files simulation safety analysis/test_gain.py analysis/test_problem.py \
+	analysis/test_program.py
+
+.PHONY: verify test test-quick test-long test-lowest lint bench
 
 verify: $(INSTALLED)
 	$(BIN)/oog verify paper --out results
 
 # The timeout only turns a hang into a failure. No test measures speed.
 test: $(READY)
-	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --timeout 300
+	$(ONE_THREAD) $(TEST) --timeout 300
+
+test-quick: $(READY)
+	$(ONE_THREAD) $(TEST) --timeout 300 $(addprefix tests/testbed/,$(QUICK))
 
 # The property tests and the random-loop comparisons at full size.
 test-long: $(READY)
-	$(ONE_THREAD) OOG_TEST_PROFILE=long $(BIN)/pytest -q -n 2
+	$(ONE_THREAD) OOG_TEST_PROFILE=long $(TEST)
 
 # The tests on the lowest versions that pyproject.toml allows. Pick some with ONLY="tests/formats".
 test-lowest:

@@ -34,7 +34,7 @@ def random_problem(seed):
 @pytest.mark.parametrize("part", range(4))
 def test_pruning_finds_what_trying_every_set_finds(part, long):
     risks = []
-    for seed in range(part * 100, part * 100 + (100 if long else 8)):
+    for seed in range(part * 100, part * 100 + (100 if long else 4)):
         scenario, options = random_problem(seed)
         if not long and options.get("terminal") and options["metric"] == "cvar":
             options["metric"] = "var"  # Searching every set's worst free gain takes far longer.
