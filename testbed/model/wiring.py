@@ -24,6 +24,7 @@ from testbed.model.entries.matrix import Matrix
 from testbed.model.entries.shapes import Size, fit, zeros
 from testbed.model.equations.resting import Equations
 from testbed.model.immutable import already_checked
+from testbed.model.latest import RememberingLatest
 from testbed.model.loop import LOOP_LAYOUT, LOOP_SETTINGS, fit_loop
 from testbed.model.parameters import Distribution
 from testbed.model.realisation import BLOCK_KEYS, Realiser
@@ -116,7 +117,7 @@ def wire(
         block = TransferBlock(matrix, key, discretisation, parameters)
         matrices.update(zip((k + letter for k in "ABCD"), map(frozen, block.nominal), strict=True))
         if block.is_uncertain:
-            transfers[letter] = block
+            transfers[letter] = RememberingLatest(block)
 
     if process.transfer is not None:
         add_transfer("", "process", process.transfer, process.time)

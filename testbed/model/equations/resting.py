@@ -14,6 +14,7 @@ from testbed.model.entries.definitions import Definitions
 from testbed.model.equations.steady import SAME_ROOT, Balance
 from testbed.model.equations.system import Jacobians, NonlinearSystem
 from testbed.model.immutable import FrozenMapping
+from testbed.model.latest import RememberingLatest
 from testbed.notes import Note
 
 #: Another steady state is worth a note if no variable is further from the guess than this share.
@@ -76,6 +77,7 @@ class Equations(NonlinearSystem):
         self._choose_unknowns(held, process)
         self._root, self._is_singular, self.notes = self._nominal_root()
         self._check_smooth(self._whole(self._root[None])[0])
+        self._rest = RememberingLatest(self._follow)
         values = self.signals_at_rest(self._nominal[None])
         rest = {name: float(values[name][0]) for name in signals}
         self.operating_point: Mapping[str, float] = FrozenMapping(rest)
@@ -139,7 +141,7 @@ class Equations(NonlinearSystem):
         points[:, self._free] = unknowns
         return points
 
-    def _rest(self, values: Array) -> Array:
+    def _follow(self, values: Array) -> Array:
         if not self.is_uncertain:
             return self._whole(np.tile(self._root, (len(values), 1)))
         roots = self._balance.follow(

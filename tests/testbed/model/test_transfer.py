@@ -124,6 +124,15 @@ def test_any_rational_expression_is_realised_with_the_states_it_needs(text, stat
     assert len(found[0]) == states
 
 
+def test_a_plant_that_is_asked_for_again_is_the_same_and_unshared():
+    scenario = testbed.load("wood-berry")
+    first, other = scenario.draw(2, np.random.default_rng(0))[:, None]
+    before = scenario.realise_compactly(first).A.copy()
+    scenario.realise_compactly(first).A[...] = 0
+    np.testing.assert_array_equal(scenario.realise_compactly(first).A, before)
+    assert (before != scenario.realise_compactly(other).A).any()
+
+
 def test_the_dead_times_of_an_input_share_its_past_values():
     model = scenario([["exp(-3*s)/(s + 1)", "exp(-s)"], ["exp(-d*s)/(2*s + 1)", 0]], 1, d=(1, 4.5))
     assert model.states == 2 + 5 + 1
