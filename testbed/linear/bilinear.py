@@ -15,7 +15,7 @@ import scipy.linalg
 
 from testbed.linear.arrays import EPSILON, Array
 from testbed.linear.integrators import poles_of
-from testbed.linear.paths import paths
+from testbed.linear.paths import driven_states, paths
 from testbed.linear.response import fed_back, response
 from testbed.linear.scaling import outputs
 from testbed.linear.solvers.batch import Outcome
@@ -139,8 +139,7 @@ def prepare(loops: Matrices, *, rescale_channels: bool = True, prune: bool = Tru
     C = np.abs(outputs(loops)[0]).mean(axis=0)
     kept = np.arange(len(A))
     if prune:
-        leads = paths(A)
-        kept = kept[leads[:, B.any(axis=1)].any(axis=1) & leads[C.any(axis=0)].any(axis=0)]
+        kept = kept[driven_states(A, B) & driven_states(A.T, C.T)]
     A, B, C = A[np.ix_(kept, kept)], B[kept], C[:, kept]
     states = _balancing(A, B, C)
     channels = np.ones(B.shape[1])

@@ -22,6 +22,11 @@ def paths(A: Array) -> Array:
     return _paths(links.tobytes(), len(links))
 
 
+def driven_states(A: Array, B: Array) -> Array:
+    """Which states some input leads to. From rest, the others stay at zero."""
+    return np.asarray(paths(A)[:, B.any(axis=1)].any(axis=1))
+
+
 @lru_cache(maxsize=8)
 def _paths(pattern: bytes, n: int) -> Array:
     links = np.frombuffer(pattern, bool).reshape(n, n)

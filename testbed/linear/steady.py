@@ -13,6 +13,7 @@ import numpy as np
 from testbed.errors import UnstableLoopError
 from testbed.linear.arrays import Array
 from testbed.linear.integrators import LEAST_DAMPING, integrators, may_integrate, poles_of
+from testbed.linear.paths import driven_states
 from testbed.linear.response import fed_back
 from testbed.linear.scaling import outputs, scale
 from testbed.linear.solvers.batch import Outcome
@@ -65,7 +66,10 @@ def steady(loop: Matrices, V: Array, W: Array) -> Steady:
     moved, still = _row_and_null_spaces(scaled.loop.B.T, W.T * units)
     kept = kept - V @ still @ still.T @ W
     W = moved.T @ W
-    loop = loop._replace(A=loop.A - (np.eye(n) - kept), B=kept @ loop.B)
+    # The projection's rounding would give a response to an output that no attack has a path to.
+    is_driven = driven_states(loop.A, loop.B)
+    Cp, Cr = (C * C[:, is_driven].any(axis=1, keepdims=True) for C in (loop.Cp, loop.Cr))
+    loop = loop._replace(A=loop.A - (np.eye(n) - kept), B=kept @ loop.B, Cp=Cp, Cr=Cr)
     if not len(W):
         return Steady(loop, np.zeros((m, n)), np.eye(m)[None], kept)
     fed = W @ loop.B

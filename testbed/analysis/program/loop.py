@@ -14,6 +14,7 @@ from testbed.analysis.program.interior import Iterate, Solution, Stages, solve
 from testbed.analysis.program.remainder import gramian, states_of
 from testbed.linear.arrays import Array
 from testbed.linear.integrators import integrators
+from testbed.linear.paths import driven_states
 from testbed.linear.solvers.batch import Outcome, gains
 from testbed.linear.system import Matrices
 
@@ -82,6 +83,12 @@ class Loop:
             return EndingCertificate(self.step, self.rows, self._two_sided)
         except ValueError:
             return None
+
+    @cached_property
+    def _is_driven(self) -> Array:
+        """Which of ``[input; state]`` can be anything but zero."""
+        B, A = np.hsplit(self.step, [self.inputs])
+        return np.concatenate([np.ones(self.inputs, bool), driven_states(A, B)])
 
     @cached_property
     def _integrators(self) -> tuple[Array, Array]:
@@ -197,6 +204,8 @@ class Loop:
 
         ``guide`` gives the answer on a neighbouring loop, from which this one starts.
         """
+        if not row[self._is_driven].any():
+            return Push(0.0, 0.0, np.zeros((1, self.inputs)))
         reason = self.obstacle(row, ends)
         if reason in UNBOUNDED:
             return Push(math.inf, reason=reason)

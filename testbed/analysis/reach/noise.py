@@ -106,7 +106,6 @@ def output_noise(scenario: Scenario, values: Array, noise: Noise) -> Array:
     for row in np.flatnonzero(may_integrate(A)):
         lasting = np.matmul(*integrators(A[row], continuous=False))
         terms = np.linalg.norm(Cp[row], axis=1) * np.linalg.norm(lasting) * np.linalg.norm(B[row])
-        variance[row, np.linalg.norm(Cp[row] @ lasting @ B[row], axis=1) > CANCELLED * terms] = (
-            np.inf
-        )
+        drifts = np.linalg.norm(Cp[row] @ lasting @ B[row], axis=1) > CANCELLED * terms
+        variance[row, drifts] = np.inf
     return np.sqrt(np.abs(np.nan_to_num(variance, nan=np.inf, posinf=np.inf)))

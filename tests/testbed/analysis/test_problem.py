@@ -281,3 +281,11 @@ def test_results_give_their_own_json_and_datasets(paper, tmp_path):
         testbed.write_result(result, tmp_path / "result.nc")
         assert testbed.read_result(tmp_path / "result.nc").attrs[key] == result.to_json()[key]
         assert all(note.code for note in getattr(result, "notes", ()))
+
+
+@pytest.mark.parametrize("ranges", [{}, {"A1": 2}])
+def test_an_integrator_that_no_attack_has_a_path_to_takes_no_harm(ranges):
+    process, options = testbed.Process(1, 0.1, 1), {"sensors": ["S1"], "ranges": ranges}
+    scenario = testbed.Scenario(process, None, testbed.Kalman(), **options)
+    assert testbed.gain(scenario).value == 0
+    assert testbed.reach(scenario)["S1"].peak == 0
