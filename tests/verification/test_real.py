@@ -136,3 +136,22 @@ def test_a_swinging_plant_whose_valve_rests_shut_passes(alarm):
     assert [(c.name, c.detail) for c in result.checks if c.passed is False] == []
     assert result.to_json()["safety"] == "safe"
     assert replace(result, reach=None).to_json()["safety"] == "unknown"
+
+
+def test_an_output_that_a_shut_valve_cannot_raise_passes():
+    tables = {"ranges": {1: (-1, 0)}, "alarms": {2: (-math.inf, 1)}, "limits": {3: (-math.inf, 2)}}
+    scenario = testbed.Scenario.from_network(
+        [(1, 2), (2, 3)], targets=[3], actuators=[1], leak=0.2, sample_time=0.5, **tables
+    )
+    result = verification.verify(scenario)
+    assert [(c.name, c.detail) for c in result.checks if c.passed is False] == []
+
+
+def test_a_peak_that_saturation_would_raise_says_so():
+    """Any push down makes the controller ask for more than its valve, which rests open, has."""
+    process = testbed.Process(0.5, 1, 1, actuators=["valve"], sensors=["level"])
+    tables = {"ranges": {"valve": (-1, 0)}, "alarms": {"level": 0.5}, "limits": {"level": 9}}
+    result = verification.verify(testbed.Scenario(process, testbed.Controller(D=-0.3), **tables))
+    assert [(c.name, c.detail) for c in result.checks if c.passed is False] == []
+    assert result.reach["level"].lowest == pytest.approx(-0.5, rel=0.01)
+    assert "may-saturate" in [note.code for note in result.reach.notes]

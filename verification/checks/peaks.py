@@ -112,13 +112,17 @@ def _check_within_ranges(plant: Plant) -> Iterator[Check]:
     bench = replace(Bench.on(scenario, plant.point[None], linear=True), energy=plant.alarm.energy)
     trial = bench.trial(signal, keep=True)
     moved, size = float(np.abs(trial.runs.signals["y_p"][0, :, index]).max()), trial.spent**0.5
-    if size == math.inf:  # A signal rests on an end of its range, so that range is in full use.
+    if rests_on_end := size == math.inf:  # That signal's range is then in full use.
         size = max(1.0, replace(bench, in_range=False).trial(signal).spent ** 0.5)
     detail = (
         f"An attack of {len(signal)} steps on {scenario.output_names[index]} uses {size:.2%} of "
         "its tightest range or alarm."
     )
     yield Check(REACHED, size <= 1 + FITS and moved >= ENOUGH * peak, peak, moved, detail)
+    if rests_on_end:
+        detail = "A signal rests on an end of its range, so the attack cannot be scaled."
+        yield Check(UNBEATEN, None, peak, detail=detail, powerless=True)
+        return
     most, filled = peak * (1 + float(found.error[index]) + FITS), moved / size
     weak = "The cone program gave no bound for this peak." if most == math.inf else None
     yield unless_powerless(Check(UNBEATEN, filled <= most, peak, filled, detail), weak)

@@ -63,7 +63,9 @@ def _replayed(finding: Finding) -> Check:
     if not reaches and witness.proving.plant.scenario.is_continuous:
         detail += " Reaching the figure needs finer steps than a check can afford."
         return Check(KEPT, None, expected, measured, detail)
-    return Check(KEPT, reaches or expected == finding.rest, expected, measured, detail)
+    # Against the end of a range on which a signal rests, the figure is 0 but for the solver's room.
+    is_at_rest = abs(expected - finding.rest) <= SLACK * witness.room
+    return Check(KEPT, reaches or is_at_rest, expected, measured, detail)
 
 
 def _clipped_share(witness: Witness, runs: Runs) -> float:

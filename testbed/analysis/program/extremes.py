@@ -160,6 +160,13 @@ class Program:
 
         return [self._extreme(plant, push, False) for plant in self._plants]
 
+    def saturating(self) -> tuple[str, ...]:
+        """The commands and protected sensors that an attack on the first plant may saturate."""
+        if (plant := self._plants[0]) is None or not self._channels:
+            return ()
+        with one_thread, np.errstate(all="ignore"):
+            return tuple(self._names[index] for index in plant.saturating)
+
     def between(self, output: int, side: int, *, enough: float | None = None) -> list[Extreme]:
         """Before any alarm, over every instant of a sampled process. A ``fraction`` may be 1."""
 

@@ -22,6 +22,7 @@ from testbed.linear.system import Matrices
 from testbed.linear.zeros.verdict import Structure
 from testbed.model.scenario import Scenario
 from testbed.notes import Note
+from testbed.result import channel_list
 from testbed.threads import one_thread
 
 # The attack whose size is reported may last this many steps, which takes about a second to design.
@@ -232,7 +233,13 @@ class Plant:
         )
 
     def escape(self, rows: list[int]) -> Note | None:
-        """What the finite peaks of these outputs leave out, if an attack need not end."""
+        """What the finite peaks of these outputs leave out: saturation, or attacks with no end."""
+        if not self.is_plain and (names := self.program.saturating()):
+            text = (
+                f"The peaks are those of attacks that saturate nothing. One that saturates "
+                f"{channel_list(names)} may push further."
+            )
+            return Note(text, "may-saturate", "caution")
         if not self.is_plain or self.alarm.energy is not None:
             return None
         alone = Problem.at(self._as_scenario(outputs_of(self.loop, rows)))
