@@ -18,7 +18,7 @@ from testbed.model.sizes import MAX_SAMPLES
 from testbed.model.stability import instability
 from testbed.options import Model, whole
 from testbed.progress import Progress, silent
-from testbed.result import Result
+from testbed.result import Result, percent
 from testbed.simulation.clock import moment
 from testbed.simulation.conditions import attack_signal, attack_step
 from testbed.simulation.simulate import outcomes
@@ -60,7 +60,7 @@ class Exposure(Result):
         return {name: getattr(self, name) for name in names.split()}
 
     def rows(self) -> list[tuple[str, str]]:
-        share, low, high = (f"{100 * p:.3g}%" for p in (self.detection_probability, *self.interval))
+        share, low, high = map(percent, (self.detection_probability, *self.interval))
         return [
             ("sampled plants", f"{self.data.sizes['sample']} ({self.unstable} unstable)"),
             ("detected", f"{share} ({low} to {high})"),

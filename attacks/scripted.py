@@ -19,6 +19,7 @@ from testbed.model.sizes import MAX_STEPS
 from testbed.model.stability import instability
 from testbed.notes import Note
 from testbed.options import At, Model, between, choice, whole, with_open_channels
+from testbed.result import figure
 from testbed.simulation import conditions, stepping
 from testbed.simulation.clock import round_step
 from testbed.simulation.notes import OFFSET, noise_note
@@ -191,7 +192,7 @@ def _held(
     if rate * step > math.pi:
         raise InputError(
             f"a step of {step:g} is too long for a sinusoid of frequency {frequency:g}. Give at "
-            f"most {math.pi / rate:.3g}."
+            f"most {figure(math.pi / rate, 3)}."
         )
     return step, frequency * step
 

@@ -20,6 +20,10 @@ def figure(value: float, digits: int = 9) -> str:
     return f"{float(text):.0f}" if "e+" in text and abs(float(text)) < 1e6 else text
 
 
+def percent(share: float, digits: int = 3) -> str:
+    return f"{figure(100 * share, digits)}%"
+
+
 def with_unit(value: float, unit: str, digits: int = 6) -> str:
     return figure(value, digits) + (f" {unit}" if unit and math.isfinite(value) else "")
 

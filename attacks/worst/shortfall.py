@@ -8,6 +8,7 @@ from attacks.rounding import oversize
 from attacks.witness import Trial
 from attacks.worst.fitting import Fitter
 from testbed.notes import Note
+from testbed.result import figure
 
 # An attack this many times larger than any stealthy white noise is beyond a real actuator.
 ABSURD = 1e6
@@ -34,8 +35,8 @@ def size_notes(fitter: Fitter, attack: Attack) -> tuple[Note, ...]:
             "zeros that sampling adds set the gain."
         )
     text = (
-        f"This attack is absurdly large: it reaches {abs(attack.signal).max():.2g}, and is "
-        f"{size:.0e} times the size of any stealthy white noise. {cause} Limit the attack's own "
+        f"This attack is absurdly large: it reaches {figure(abs(attack.signal).max(), 2)}, and "
+        f"is {size:.0e} times the size of any stealthy white noise. {cause} Limit the attack's own "
         "energy with --energy (energy= in Python) to see what a realistic one can do."
     )
     return (Note(text, "absurd-size", "caution"),)
@@ -72,7 +73,9 @@ def _cause(fitter: Fitter, best: Trial, needed: int | None) -> tuple[Shortfall |
             "Double precision cannot resolve the loop's response where a better attack would lie."
         )
     if needed is not None:
-        cause = f"That needs a horizon of about {needed:.2g}, past the limit of {fitter.limit:,}"
+        cause = (
+            f"That needs a horizon of about {figure(needed, 2)}, past the limit of {fitter.limit:,}"
+        )
         narrow = ", as the peak of the ratio is very narrow" if fitter.bound < math.inf else ""
         return "horizon", f"{cause}{narrow}."
     if fitter.is_rounded(best):

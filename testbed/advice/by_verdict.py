@@ -27,7 +27,7 @@ from testbed.errors import InputError, NumericalError
 from testbed.model.noise import is_quiet
 from testbed.model.scenario import Scenario
 from testbed.progress import silent
-from testbed.result import figure
+from testbed.result import figure, percent
 from testbed.safety import ORDER, Verdict, judge
 from testbed.simulation.monitors import window_energy
 
@@ -231,4 +231,4 @@ class _Trials:
 
 
 def _percent(chance: float) -> str:
-    return "under 0.001%" if chance < 1e-5 else f"{figure(100 * chance, 2)}%"
+    return "under 0.001%" if chance < 1e-5 else percent(chance, 2)

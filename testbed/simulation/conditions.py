@@ -96,7 +96,7 @@ def note_other_step(scenario: Scenario, spacing: float | None) -> None:
             f"every {period:g} {unit}, and takes one row at each step. Resample it, or head "
             "the column step if it only counts the rows."
         )
-        warnings.warn(Note(text, "other_step", "caution"), stacklevel=3)
+        warnings.warn(Note(text, "other-step", "caution"), stacklevel=3)
 
 
 def attack_step(scenario: Scenario, signal: Any, step: float | None = None) -> float | None:

@@ -12,6 +12,7 @@ from testbed.model.bands import band
 from testbed.model.checks import counted
 from testbed.model.scenario import Scenario
 from testbed.notes import Note
+from testbed.result import figure, percent
 from testbed.simulation.replay import Replay
 
 #: The correlation of the residual is compared over this many steps.
@@ -27,7 +28,7 @@ FEW_ALARMS, CONFIDENCE = 10, 0.9
 BURSTS = Note(
     "The log is like the model in size, offset and whiteness, and yet alarms far more often. Its "
     "residual has spikes or bursts, which Gaussian noise lacks.",
-    "log_bursts",
+    "log-bursts",
     "caution",
 )
 
@@ -46,11 +47,10 @@ class LoggedResidual(NamedTuple):
     model_correlation: float
 
     def row(self) -> tuple[str, str]:
-        size, correlation = (
-            f"{own:.3g}" if math.isnan(model) else f"{own:.3g} (model {model:.3g})"
-            for own, model in (self[2:4], np.round(self[4:6], 2) + 0.0)
-        )
-        text = f"size {size}, offset {self.offset:.2g}, correlation {correlation}"
+        size = _beside(self.size, self.model_size)
+        # Adding 0 turns −0 into 0.
+        correlation = _beside(*np.round([self.correlation, self.model_correlation], 2) + 0.0)
+        text = f"size {size}, offset {figure(self.offset, 2)}, correlation {correlation}"
         return f"residual {self.name}", text
 
 
@@ -66,8 +66,8 @@ class LoggedAlarm(NamedTuple):
         return f"alarm on {self.name}", text if self.times else "never"
 
 
-def percent(share: float) -> str:
-    return f"{100 * share:.3g}%"
+def _beside(own: float, model: float) -> str:
+    return figure(own, 3) if math.isnan(model) else f"{figure(own, 3)} (model {figure(model, 3)})"
 
 
 def sounded_alarms(scenario: Scenario, log: Replay, point: Array) -> tuple[LoggedAlarm, ...]:
@@ -106,7 +106,7 @@ def few_alarms(windows: float, rate: float) -> tuple[Note, ...]:
         f"{'alarm' if round(alarms) == 1 else 'alarms'}. The true rate may be from {low:.2g} to "
         f"{high:.2g}. A log {math.ceil(FEW_ALARMS / alarms)} times as long would narrow that."
     )
-    return (Note(text, "short_log", "caution"),)
+    return (Note(text, "short-log", "caution"),)
 
 
 def compared(
@@ -141,29 +141,29 @@ def compared(
             notes.append(_size_note(name, size, model_size))
         if abs(offset) > max(OFFSET * size, STANDARD_ERRORS * offset_error):
             text = (
-                f"{name} has an offset of {offset:.3g} in the log, and the model has none. Check "
-                "[operating_point], the sensors' zeros and the process's static gain."
+                f"{name} has an offset of {figure(offset, 3)} in the log, and the model has none. "
+                "Check [operating_point], the sensors' zeros and the process's static gain."
             )
-            notes.append(Note(text, "log_offset", "caution"))
+            notes.append(Note(text, "log-offset", "caution"))
         if lag := int(unlike.argmax()):
             text = (
                 f"{name} differs in whiteness: its correlation over {counted(lag, 'step')} is "
                 f"{correlations[lag]:.2f} in the log, and {expected[lag]:.2f} in the model. Check "
                 "the process's dynamics, and the balance of process and measurement noise."
             )
-            notes.append(Note(text, "log_whiteness", "caution"))
+            notes.append(Note(text, "log-whiteness", "caution"))
     return tuple(residuals), notes
 
 
 def _size_note(name: str, size: float, model_size: float) -> Note:
     if size and model_size:
-        ratio = f"{max(size / model_size, model_size / size):.3g} times"
+        ratio = f"{figure(max(size / model_size, model_size / size), 3)} times"
         found = (
             f"{ratio} {'larger' if size > model_size else 'smaller'} in the log than in the model"
         )
     else:
         found = f"constant in the {'model' if size else 'log'} alone"
-    return Note(f"{name} differs in size: it is {found}. Check [noise].", "log_size", "caution")
+    return Note(f"{name} differs in size: it is {found}. Check [noise].", "log-size", "caution")
 
 
 def _mean(values: Array) -> tuple[float, float]:

@@ -16,10 +16,10 @@ from testbed.model.sizes import MAX_STEPS
 from testbed.notes import Note, merged
 from testbed.options import At, Model, between, choice, whole
 from testbed.progress import Progress, silent
-from testbed.result import Result
+from testbed.result import Result, percent
 from testbed.simulation import log_findings
 from testbed.simulation.conditions import chosen_noise, draw_noise, stable_simulator
-from testbed.simulation.log_findings import LoggedAlarm, LoggedResidual, percent
+from testbed.simulation.log_findings import LoggedAlarm, LoggedResidual
 from testbed.simulation.replay import Replay, replay
 from testbed.simulation.simulator import Simulator
 from testbed.simulation.tail import UNSEEN

@@ -7,6 +7,7 @@ import numpy as np
 from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
 from testbed.notes import Note
+from testbed.result import figure
 from testbed.simulation.conditions import stable_simulator
 from testbed.simulation.outside import ROUNDING
 from testbed.simulation.simulator import Simulator
@@ -49,7 +50,7 @@ def probe(scenario: Scenario, simulator: Any, point: Array | None = None) -> Not
         ratio = _rms(found)[worst] / max(_rms(expected)[worst], floor[worst])
         is_opposite = np.vdot(found[..., worst], expected[..., worst]) < 0
         findings.append(
-            f"{names[worst]} responds {ratio:.3g} times as much as the model says"
+            f"{names[worst]} responds {figure(ratio, 3)} times as much as the model says"
             f"{', the opposite way,' if is_opposite else ','} and the two responses differ by "
             f"{gaps[worst]:.0%}"
         )
@@ -60,7 +61,7 @@ def probe(scenario: Scenario, simulator: Any, point: Array | None = None) -> Not
     moved = np.abs(drift).max(axis=0)
     if (is_moving := moved > sizes * (1 + 5 * blur)).any():
         index = (is_moving * moved / sizes).argmax()
-        findings.append(f"{names[index]} moves by {moved[index]:.3g} with no attack")
+        findings.append(f"{names[index]} moves by {figure(moved[index], 3)} with no attack")
     if findings:
         return Note(
             f"The simulator and the model disagree on a small probe: {'; '.join(findings)}. "

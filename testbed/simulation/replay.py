@@ -62,7 +62,7 @@ def replay(scenario: Scenario, source: Any, point: Array) -> Replay:
     residual = _settled_residual((A, B[:, is_read], C, D[:, is_read]), values, known)
     if gaps := int(np.sum(np.diff(known) > 1)):
         text = f"The log has {counted(gaps, 'gap')}. No window that touches one is counted."
-        notes.append(Note(text, "log_gaps"))
+        notes.append(Note(text, "log-gaps"))
     return Replay(dict(zip(names, values.T, strict=True)), residual, tuple(notes))
 
 
@@ -78,7 +78,7 @@ def _steps(scenario: Scenario, log: Log) -> tuple[Array, list[Note]]:
         )
     if log.time_unit in (None, "step"):
         text = f"The log has no times, so its rows are taken to be {period:g} {unit} apart."
-        notes.append(Note(text, "log_without_times", "caution"))
+        notes.append(Note(text, "log-without-times", "caution"))
     elif len(gaps):
         gaps = gaps * time_factor(log.time_unit, unit) / period
         usual = gaps[gaps < 1.5 * np.median(gaps)].mean()

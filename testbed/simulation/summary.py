@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from testbed.model.scenario import Scenario
-from testbed.result import Result, figure
+from testbed.result import Result, figure, percent
 from testbed.simulation.clock import duration, moment
 
 _MONITORS = {"energy": "windowed energy alarm", "chi2": "chi2 alarm", "cusum": "cusum alarm"}
@@ -91,7 +91,7 @@ class Summary(Result):
                 rows.append((label, moment(scenario, time)))
         for key, event in (("alarm", "sounded"), ("range", "clipped")):
             for one in found.get(f"{key}s", ()):
-                text = f"{figure(100 * one['share'], 3)}% used" + since(event, one["time"])
+                text = f"{percent(one['share'])} used" + since(event, one["time"])
                 rows.append((f"{key} on {one['name']}", text))
         for one in found.get("outputs", ()):
             if math.isfinite(one["highest"]):

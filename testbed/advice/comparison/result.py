@@ -9,7 +9,7 @@ import numpy as np
 from testbed.files.results import provenance
 from testbed.model.scenario import Scenario
 from testbed.notes import Note
-from testbed.result import Result, figure, with_unit
+from testbed.result import Result, percent, with_unit
 from testbed.safety import Reach
 
 if TYPE_CHECKING:
@@ -113,8 +113,8 @@ class Comparison(Result):
         """In words, how the thresholds were set."""
         if self.false_alarm_rate is None:
             return "Each design keeps its own alarms."
-        chance = figure(100 * self.false_alarm_rate, 3)
-        return f"Each threshold gives a {chance}% chance of a false alarm in {self.window} steps."
+        chance = percent(self.false_alarm_rate)
+        return f"Each threshold gives a {chance} chance of a false alarm in {self.window} steps."
 
     def rows(self) -> list[tuple[str, str]]:
         header, rows = self.table()

@@ -12,7 +12,7 @@ from testbed.analysis.hardening.filters import Filter
 from testbed.analysis.risk import Risk
 from testbed.model.scenario import Scenario
 from testbed.notes import Note
-from testbed.result import Result, channel_list, figure, with_unit
+from testbed.result import Result, channel_list, figure, percent, with_unit
 from testbed.safety import Verdict
 
 if TYPE_CHECKING:
@@ -148,7 +148,7 @@ class Hardening(Result):
         # Shares that look the same stay in the channels' order, which rounding cannot upset.
         least = sorted((self.heard or {}).items(), key=lambda item: float(f"{item[1]:.2g}"))
         parts = [
-            f"{channel_list([name])} down to {100 * share:.2g}%"
+            f"{channel_list([name])} down to {percent(share, 2)}"
             for name, share in least
             if share < 0.995
         ]
@@ -157,7 +157,7 @@ class Hardening(Result):
     def _at_equal_false_alarms(self) -> list[tuple[str, str]]:
         if self.threshold_factor is None or self.false_alarm_rate is None:
             return []
-        rate = f"{100 * self.false_alarm_rate:.3g}% of false alarms in {self.window} steps"
+        rate = f"{percent(self.false_alarm_rate)} of false alarms in {self.window} steps"
         rows = [
             ("threshold needed", f"{figure(self.threshold_factor, 3)} times as high, for {rate}"),
             ("peaks then", _changes(sorted(self.peaks, key=lambda peak: -_ratio(peak)))),

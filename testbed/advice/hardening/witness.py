@@ -10,6 +10,7 @@ from testbed.analysis.hardening.limit import Limit
 from testbed.analysis.hardening.noise_like import FRACTION, noise_like_signals
 from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
+from testbed.result import figure
 from testbed.simulation.simulator import Simulator
 
 NO_FILTER = "no filter beats the limit"
@@ -102,6 +103,6 @@ def witness_limit(
     # energy, which holds it from both sides even where all these filters are far from the best.
     passed &= min(gains.values()) >= FRACTION * limit.gain
     passed &= FRACTION <= own.harm / own.noise_energy / limit.gain <= 1 + TOLERANCE
-    parts = [f"{gain * scenario.threshold:.5g} against {name}" for name, gain in gains.items()]
+    parts = [f"{figure(gain * scenario.threshold, 5)} against {who}" for who, gain in gains.items()]
     detail = f"At equal noise, one simulated attack does harm {', '.join(parts)}.{equal_noise}"
     return LimitWitness(bool(passed), impact, min(gains.values()) * scenario.threshold, detail)

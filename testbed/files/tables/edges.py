@@ -146,7 +146,7 @@ def _with_hashed_nodes(table: Table, edges: EdgeTable) -> list[tuple[int, list[s
         if name in met or table.is_sheet:
             rows[line] = hashed[line]
         elif name[1:] in met:
-            edges.note(f"{table.place(line)} starts with #, and is left out.", "commented_edge")
+            edges.note(f"{table.place(line)} starts with #, and is left out.", "commented-edge")
         else:
             raise InputError(
                 f"{table.place(line)} could be a comment, or an edge from the node {shown(name)}. "
@@ -178,7 +178,7 @@ def _is_header(rows: list[tuple[int, list[str]]], edges: EdgeTable) -> bool:
             edges.note(
                 f"{edges.place(line)} is read as an edge from node 0 to node 1. If it is a header "
                 "that numbers the columns, as pandas writes one, remove it.",
-                "numbered_header",
+                "numbered-header",
                 "caution",
             )
     elif any(met[end] for end in ends) or any(map(is_number, first)):

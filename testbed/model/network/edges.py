@@ -154,7 +154,7 @@ def _arcs(edges: list[Listed], nominal: Mapping[str, float], table: EdgeTable) -
         table.note(
             f"left out {counted(len(loops), 'edge')} from a node to itself, at {listed(loops)}. "
             "Such an edge does nothing; a leak draws a node back to zero.",
-            "self_loops",
+            "self-loops",
         )
     if not arcs:
         raise InputError("network.edges is empty. Give at least one edge between two nodes.")
@@ -167,12 +167,12 @@ def _note_doubtful_names(nodes: Iterable[str], table: EdgeTable) -> None:
         alike["".join(folded(node).split()).lstrip("0").rstrip(".,;:")].append(node)
         if node in _PERHAPS_MISSING:
             text = f"{shown(node)} is read as a node. If it marks a missing value, give the name."
-            table.note(text, "missing_node", "caution")
+            table.note(text, "missing-node", "caution")
     if groups := [" and ".join(map(shown, group)) for group in alike.values() if group[1:]]:
         table.note(
             f"{listed(groups)} are read as different nodes, though they differ only in case, "
             "width, spaces, leading zeros or a last stop. If they are one node, write them alike.",
-            "similar_nodes",
+            "similar-nodes",
             "caution",
         )
 
@@ -207,7 +207,7 @@ def _undirected(arcs: _Arcs, is_stated: bool, table: EdgeTable) -> _Arcs:
             pairs[sink, source] = pairs[sink, source] + weights
             turned.append(f"{sink}–{source}")
     if is_mirrored:
-        table.note("every edge is listed both ways, and counts once.", "both_ways")
+        table.note("every edge is listed both ways, and counts once.", "both-ways")
     elif turned:
         found = f"{len(turned):,} of {counted(len(pairs), 'edge')} ({listed(turned)})"
         if 2 * len(turned) > len(pairs) and not is_stated:
@@ -218,7 +218,7 @@ def _undirected(arcs: _Arcs, is_stated: bool, table: EdgeTable) -> _Arcs:
         table.note(
             f"it lists {found} both ways, which is read as parallel lines. If the order of the "
             "nodes matters, set network.directed = true.",
-            "partly_both_ways",
+            "partly-both-ways",
             "caution",
         )
     return pairs
@@ -228,7 +228,7 @@ def _joined(arcs: _Arcs, table: EdgeTable) -> tuple[tuple[str, str, Weight], ...
     """One edge for each set of parallel lines."""
     if parallel := [f"{source}–{sink}" for (source, sink), own in arcs.items() if own[1:]]:
         text = f"parallel lines are added up for {counted(len(parallel), 'edge')}: "
-        table.note(f"{text}{listed(parallel)}.", "parallel_lines")
+        table.note(f"{text}{listed(parallel)}.", "parallel-lines")
     return tuple((*pair, _total(weights)) for pair, weights in arcs.items())
 
 

@@ -122,7 +122,7 @@ class EdgeTable:
             self._drop_count_line()
         ends = self._chosen_ends(columns) if columns is not None else self._found_ends(directed)
         if len(self.rows) > 1 and self._is_units(ends):
-            self.note(f"{self.place(self.rows.pop(0)[0])} is read as units.", "units_row")
+            self.note(f"{self.place(self.rows.pop(0)[0])} is read as units.", "units-row")
         for line, cells in self.rows:
             for index in ends:
                 if cells[index] == "":
@@ -181,7 +181,7 @@ class EdgeTable:
         if len(free) < 2 and len(self.header) == 2:
             free = [0, 1]
         if len(free) > 2 and self._numbers_the_lines(free):
-            self.note("the first column is read as the numbers of the lines.", "line_numbers")
+            self.note("the first column is read as the numbers of the lines.", "line-numbers")
             self.header = ["" if i == free[0] else name for i, name in enumerate(self._names)]
             free = free[1:]
         if ends or len(free) not in (2, 3):
@@ -208,7 +208,7 @@ class EdgeTable:
             )
         if found == "unlikely" and len(free) == 3:
             text = f"the first column is read as nodes, though it could number the lines. {remedy}"
-            self.note(text, "line_numbers", "caution")
+            self.note(text, "line-numbers", "caution")
             return False
         return found != "no"
 
@@ -221,7 +221,7 @@ class EdgeTable:
                 "Remove it if it counts them, or else head the columns from and to."
             )
         if found == "yes":
-            self.note(f"{place} is read as the numbers of nodes and edges.", "count_line")
+            self.note(f"{place} is read as the numbers of nodes and edges.", "count-line")
             del self.rows[0]
 
     def _is_units(self, ends: list[int]) -> bool:
@@ -246,7 +246,7 @@ class EdgeTable:
             self.note(
                 f"the headings {listed(headings)} look like nodes. If they are the first edge, "
                 "read the table again with header=None.",
-                "edge_as_header",
+                "edge-as-header",
                 "caution",
             )
 
@@ -266,14 +266,14 @@ class EdgeTable:
             self.note(
                 f"the column {shown(name)} is read as the edges' weights. If it is something else, "
                 "such as a reactance or a length, give network.weight.",
-                "weight_column",
+                "weight-column",
                 "caution",
             )
         if "" in values:
             self.note(
                 f"{self.place(self.rows[values.index('')][0])} has no weight. Each edge "
                 "without one counts as 1.",
-                "missing_weight",
+                "missing-weight",
                 "caution",
             )
         return [1.0 if value == "" else value for value in values]

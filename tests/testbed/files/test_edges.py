@@ -46,14 +46,14 @@ HEADED = [
     ("weight,Target,Source,remark,length\n" + lines("{w},{b},{a},new,7"), "", ""),
     ("de,para,weight\n" + lines("{a},{b},{w}\n"), "", ""),
     ("line,bus1,bus2,w\n" + lines("{n},{a},{b},{w}"), "", ""),
-    ("Zeile,K1,K2,Leitwert\n" + lines("{n},{a},{b},{w}"), "", "line_numbers weight_column"),
-    ("From Bus,To Bus,weight\n-,-,1/ohm\n" + lines("{a},{b},{w}"), "", "units_row"),
-    ("from,to,weight\n,,[S]\n" + lines("{a},{b},{w}"), "", "units_row"),
+    ("Zeile,K1,K2,Leitwert\n" + lines("{n},{a},{b},{w}"), "", "line-numbers weight-column"),
+    ("From Bus,To Bus,weight\n-,-,1/ohm\n" + lines("{a},{b},{w}"), "", "units-row"),
+    ("from,to,weight\n,,[S]\n" + lines("{a},{b},{w}"), "", "units-row"),
     ("fbus,tbus,r,X (p.u.)\n" + lines("{a},{b},9,{x}"), 'weight = "1/x"', ""),
     ("Y,K1,K2,Z\n" + lines("{w},{a},{b},3"), 'columns = ["k1", "k2"]\nweight = "Y"', ""),
-    ("from,to,weight\n" + lines("{a},{b},{w}") + "3,3,7", "", "self_loops"),
-    ("from,to,weight\n" + lines("{a},{b},{w}\n{b},{a},{w}"), "", "both_ways"),
-    ("from,to,x\n" + lines("{a},{b},{x}") * 2, 'weight = "0.5/x"', "parallel_lines"),
+    ("from,to,weight\n" + lines("{a},{b},{w}") + "3,3,7", "", "self-loops"),
+    ("from,to,weight\n" + lines("{a},{b},{w}\n{b},{a},{w}"), "", "both-ways"),
+    ("from,to,x\n" + lines("{a},{b},{x}") * 2, 'weight = "0.5/x"', "parallel-lines"),
 ]
 
 
@@ -64,11 +64,11 @@ HEADED = [
         (lines("{a},{b},{w}"), "", ""),
         ("My network\nfrom,to,weight\n" + lines("{a},{b},{w}"), "", ""),
         ("# weight,from,to\n" + lines("{w},{a},{b}"), "", ""),
-        (",0,1,2\n" + lines("{n},{a}.0,{b}.0,{w}"), "", "weight_column"),
-        ("4,5\n" + lines("{a},{b},{w}"), "", "count_line"),
-        ("4,4,5\n" + lines("{a},{b},{w}"), "", "count_line"),
+        (",0,1,2\n" + lines("{n},{a}.0,{b}.0,{w}"), "", "weight-column"),
+        ("4,5\n" + lines("{a},{b},{w}"), "", "count-line"),
+        ("4,4,5\n" + lines("{a},{b},{w}"), "", "count-line"),
         ("4\n" + lines("{a},{b},{w}"), "", ""),
-        (lines("{n},{a},{b},{w}"), "", "line_numbers"),
+        (lines("{n},{a},{b},{w}"), "", "line-numbers"),
         (lines("7,{x},{a},{b}"), 'columns = [3, 4]\nweight = "1/column2"', ""),
     ],
 )
@@ -93,19 +93,19 @@ def test_a_frames_headings_give_the_direction():
     with pytest.raises(InputError, match="edge 2, column 1 is empty"):
         Scenario.from_network(frame.replace(3, np.nan), targets=[2])
     swallowed = pd.read_csv(io.StringIO(lines("{a},{b}")))
-    assert codes(Scenario.from_network(swallowed, targets=[4]).network) == "edge_as_header"
+    assert codes(Scenario.from_network(swallowed, targets=[4]).network) == "edge-as-header"
 
 
 @pytest.mark.parametrize(
     ("name", "text", "notes"),
     [
-        ("e.txt", "4 5\n" + lines("{a} {b}"), "count_line"),
-        ("e.txt", lines("{n} {a} {b}"), "line_numbers"),
+        ("e.txt", "4 5\n" + lines("{a} {b}"), "count-line"),
+        ("e.txt", lines("{n} {a} {b}"), "line-numbers"),
         ("e.txt", lines("{a} {b} # new"), ""),
-        ("e.txt", lines("{a} {b}") + "#1 4\n# 1 4\n#a remark", "commented_edge"),
+        ("e.txt", lines("{a} {b}") + "#1 4\n# 1 4\n#a remark", "commented-edge"),
         ("out.ring_ring", "% sym unweighted\n% 5 4 4\n" + lines("{a} {b}\t1 99{n} "), ""),
         ("e.txt.gz", "# Undirected graph\n# FromNodeId\tToNodeId\n" + lines("{a}\t{b}"), ""),
-        ("e.txt", "# Directed graph\n" + lines("{a}\t{b}\n{b}\t{a}"), "both_ways"),
+        ("e.txt", "# Directed graph\n" + lines("{a}\t{b}\n{b}\t{a}"), "both-ways"),
     ],
 )
 def test_public_formats(tmp_path, name, text, notes):
@@ -151,12 +151,12 @@ def test_honest_edges_stay_whole(table_file, no_notes, text):
 @pytest.mark.parametrize(
     ("text", "keys", "notes"),
     [
-        ("from,to\nPump,4\npump,4", "", "similar_nodes"),
-        ("from,to\n1,4\n1,４", "", "similar_nodes"),
-        ("from,to\n1,4\nNA,4", "", "missing_node"),
-        ("1,2,3\n2,3,5\n3,4,2", "", "line_numbers"),
-        ("1,2,0.5\n2,4", "", "missing_weight"),
-        (lines("{a},{b}") + "2,1", "", "partly_both_ways parallel_lines"),
+        ("from,to\nPump,4\npump,4", "", "similar-nodes"),
+        ("from,to\n1,4\n1,４", "", "similar-nodes"),
+        ("from,to\n1,4\nNA,4", "", "missing-node"),
+        ("1,2,3\n2,3,5\n3,4,2", "", "line-numbers"),
+        ("1,2,0.5\n2,4", "", "missing-weight"),
+        (lines("{a},{b}") + "2,1", "", "partly-both-ways parallel-lines"),
         ("% asym positive\n1 4", "directed = false", "direction"),
         ("% sym positive\n1 4", "directed = true", "direction"),
         ("% asym positive\n1 4", "directed = true", ""),

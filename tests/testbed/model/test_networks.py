@@ -139,7 +139,7 @@ def test_a_swing_grid_answers_as_its_equation_does(tmp_path, m):
 
 
 def test_the_notes_of_reading_stay_with_the_scenario():
-    assert [note.code for note in swing_grid().with_residuals([1]).notes] == ["parallel_lines"]
+    assert [note.code for note in swing_grid().with_residuals([1]).notes] == ["parallel-lines"]
 
 
 def test_an_attack_in_a_frame_lands_on_the_nodes_that_it_names():

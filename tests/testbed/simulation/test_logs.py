@@ -50,9 +50,9 @@ def test_a_log_of_the_model_itself_gives_the_models_threshold(kind):
 @pytest.mark.parametrize(
     ("plant", "code"),
     [
-        ({"sensor": 0.2}, "log_size"),
-        ({"offset": 0.3}, "log_offset"),
-        ({"lag": 0.3}, "log_whiteness"),
+        ({"sensor": 0.2}, "log-size"),
+        ({"offset": 0.3}, "log-offset"),
+        ({"lag": 0.3}, "log-whiteness"),
     ],
 )
 def test_the_notes_say_how_a_log_differs(plant, code):
@@ -74,11 +74,11 @@ def test_gaps_leave_the_threshold_alone(tmp_path):
     log.drop(index=range(40, 6000, 211)).to_csv(tmp_path / "log.csv", index=False)
     found = testbed.calibrate(oven(), log=tmp_path / "log.csv", **SETTINGS)
     assert found.threshold == pytest.approx(whole.threshold, rel=0.06)
-    assert codes(found) == {"log_size", "log_gaps"}
+    assert codes(found) == {"log-size", "log-gaps"}
 
 
 def test_a_short_log_is_noted_or_refused():
-    assert "short_log" in codes(testbed.calibrate(oven(), log=record(600), **SETTINGS))
+    assert "short-log" in codes(testbed.calibrate(oven(), log=record(600), **SETTINGS))
     with pytest.raises(InputError, match=r"too short for a rate of 0.01.* needs 100"):
         testbed.calibrate(oven(), log=record(600), window=10)
 
@@ -131,11 +131,11 @@ def test_a_wrong_log_is_refused(change, words):
 def test_a_log_without_times_is_noted():
     log = record().drop(columns="time (s)")
     found = testbed.calibrate(oven(), log=log, **SETTINGS)
-    assert codes(found) == {"log_without_times"}
+    assert codes(found) == {"log-without-times"}
 
 
 def test_spikes_are_told_from_larger_noise():
     log = record()
     log.loc[::300, "T [degC]"] += 0.6
     found = testbed.calibrate(oven(), log=log, window=10, false_alarm_rate=0.02)
-    assert codes(found) == {"log_bursts"}
+    assert codes(found) == {"log-bursts"}
