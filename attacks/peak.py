@@ -74,18 +74,8 @@ class PeakAttack(Attack):
         return self.used <= 1
 
     def to_dataset(self) -> "xr.Dataset":
-        names = [
-            "output",
-            "alarm",
-            "peak",
-            "peak_time",
-            "side",
-            "value",
-            "shift",
-            "false_alarm_rate",
-            "alarm_rate",
-        ]
-        found = {name: value for name in names if (value := getattr(self, name)) is not None}
+        names = "output alarm peak peak_time side value shift false_alarm_rate alarm_rate"
+        found = {k: value for k in names.split() if (value := getattr(self, k)) is not None}
         return super().to_dataset().assign_attrs(found)
 
     def to_json(self) -> dict[str, Any]:
@@ -182,7 +172,7 @@ def peak_attack(
     plant.check_stable()
     aim = _aim(plant, output, side and SIDES[side], terminal)
     bound = aim.predicted
-    goal = share * bound if bound < math.inf else deviation or _far_past(plant, aim)
+    goal = share * bound if bound < math.inf else deviation or 2 * _room(plant, aim, DEVIATION / 2)
     if simulator is not None or scenario.equations is not None:
         given = {"fraction": fraction, "deviation": deviation, "horizon": horizon}
         for name in (name for name, value in given.items() if value is not None):
@@ -271,10 +261,6 @@ def _room(plant: Plant, aim: Aim, otherwise: float) -> float:
     return float(room) if room < math.inf else otherwise
 
 
-def _far_past(plant: Plant, aim: Aim) -> float:
-    return 2 * _room(plant, aim, DEVIATION / 2)
-
-
 def witness(
     plant: Plant,
     aim: Aim,
@@ -350,8 +336,8 @@ def _programmed_attack(plant: Plant, aim: Aim, goal: float, horizon: int | None)
 
 def _searched_attack(plant: Plant, aim: Aim, simulator: Any, progress: Progress) -> PeakAttack:
     """The linear model's attack, improved on the equations or on the user's simulator."""
-    aim = replace(aim, sign=aim.sign or 1)
-    found = search_on(plant, aim.index, aim.sign or 1, aim.terminal, simulator, progress).furthest()
+    aim = replace(aim, sign=(sign := aim.sign or 1))
+    found = search_on(plant, aim.index, sign, aim.terminal, simulator, progress).furthest()
     attack = _as_designed(plant, aim, _bench(plant, aim, simulator=simulator), found, 0.0)
     text = (
         f"This attack comes from a search on {attack.process}, and a better one may exist. The "

@@ -102,7 +102,7 @@ class Attack(Result):
         """Every signal of the run in which this attack was measured."""
         from testbed.simulation.simulate import simulate
 
-        at = dict(zip(self._scenario.parameters, self._point.tolist(), strict=True))
+        at = self._scenario.named(self._point)
         return simulate(
             self._scenario, self.signal, at=at, tail=self.tail, step=self.step, **self._conditions
         )

@@ -15,10 +15,11 @@ from testbed.linear.arrays import Array, frozen
 from testbed.model.scenario import Scenario
 from testbed.notes import Note
 from testbed.simulation.clock import moment
+from testbed.simulation.loop import ADDITIVE, Tamper
 from testbed.simulation.notes import run_notes
 from testbed.simulation.outside import SimulatorError, open_simulator
 from testbed.simulation.probe import probe
-from testbed.simulation.simulator import Runs, Simulator, Tamper
+from testbed.simulation.simulator import Runs, Simulator
 
 # An attack leaves this many times the rounding in its residual unused, for another simulator's.
 ROOM = 5
@@ -29,7 +30,6 @@ LARGEST_SIZE = 1e12
 # A signal that is scaled by this clips nothing. It is a power of two, and so adds no rounding.
 TINY = 2.0**-60
 
-_ADDED = Tamper()
 _Kind = TypeVar("_Kind", bound=Attack)
 
 
@@ -141,7 +141,7 @@ class Bench:
         simulator = Simulator(real.scenario, real.values, real.step, linear=True)
         return replace(self, simulator=simulator, replay={"linear": True})
 
-    def trial(self, signal: Array, *, keep: bool = False, tamper: Tamper = _ADDED) -> Trial:
+    def trial(self, signal: Array, *, keep: bool = False, tamper: Tamper = ADDITIVE) -> Trial:
         """Run a signal as it is. ``keep`` records every signal of the run."""
         runs = self.simulator.run(
             signal,
@@ -166,11 +166,9 @@ class Bench:
     def _spent(self, signal: Array, runs: Runs) -> float:
         if not np.isnan(runs.blow_up).all():
             return math.inf
-        scenario = self.simulator.scenario
         # The energy alarms come first. The others, like the ranges, are on a signal's height.
-        energies, heights = np.split(
-            runs.alarm_use.shares, [_energy_alarms(self.simulator)], axis=1
-        )
+        first = len(self.simulator.watch.energy_alarms)
+        energies, heights = np.split(runs.alarm_use.shares, [first], axis=1)
         shares = [heights.max(initial=0.0) ** 2]
         if self.in_range:
             shares.append(runs.range_use.largest.max() ** 2)
@@ -180,8 +178,7 @@ class Bench:
             whitened = runs.signals["y_r"] @ self.shift.whitening.T
             shares.append((whitened**2).sum(axis=-1).max(initial=0.0) / self.shift.most**2)
         if self.energy is not None:
-            weight = self.simulator.step if scenario.is_continuous else 1.0
-            shares.append(weight * np.vdot(signal, signal) / self.energy)
+            shares.append(self.simulator.own_energy(signal).sum() / self.energy)
         return float(np.max(shares))
 
     def sized(
@@ -241,12 +238,7 @@ class Bench:
             "process": self.process,
             "_is_stealthy": bool(trial.runs.stealthy.all()),
         }
-        usual: dict[str, Any] = {
-            "predicted": None,
-            "reached": True,
-            "horizon_needed": None,
-            "notes": (),
-        }
+        usual = {"predicted": None, "reached": True, "horizon_needed": None, "notes": ()}
         notes = [*self.notes, *run_notes(self.simulator.scenario, trial.runs)]
         if math.isfinite(trial.harm + trial.residual):  # No output shows an integrator's offset.
             notes = [note for note in notes if note.code != "offset"]
@@ -255,7 +247,7 @@ class Bench:
 
     def _alarm_notes(self, runs: Runs) -> list[Note]:
         """The first high or low alarm to sound, which does not show in the residual's energy."""
-        first = _energy_alarms(self.simulator)
+        first = len(self.simulator.watch.energy_alarms)
         names, times = runs.alarm_use.names[first:], runs.alarm_use.times[:, first:]
         if np.isnan(times).all():
             return []
@@ -270,10 +262,6 @@ def process_options(scenario: Scenario, linear: bool, simulator: Any) -> dict[st
     if simulator is not None:
         options["simulator"] = open_simulator(simulator, scenario)
     return options
-
-
-def _energy_alarms(simulator: Simulator) -> int:
-    return 0 if simulator.scenario.alarm == "none" else simulator.alarms
 
 
 def largest_size(

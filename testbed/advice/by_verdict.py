@@ -86,8 +86,7 @@ class _Trials:
     def __init__(self, scenario: Scenario, verdict: Verdict, options: Mapping[str, Any]) -> None:
         self.scenario, self.verdict, self.options = scenario, verdict, options
         self.at, self.progress = options.get("at"), options.get("progress", silent)
-        has_equations = scenario.equations is not None and not options.get("linear")
-        self.is_search = has_equations or options.get("simulator") is not None
+        self.is_search = any(finding.is_search for finding in verdict.findings)
         witness = verdict.closest and verdict.closest.witness
         plants = [scenario.point(self.at), scenario.point(witness.at if witness else self.at)]
         self.plants = np.unique(plants, axis=0) if scenario.parameters else plants[0][None]

@@ -122,8 +122,8 @@ def bilinear(loops: Matrices) -> Matrices:
     )
 
 
-def prepare(loops: Matrices, *, rescale_channels: bool = True, prune: bool = True) -> Prepared:
-    """Take out the units. ``prune`` also drops the states that nothing reaches or nothing sees."""
+def prepare(loops: Matrices, *, rescale_channels: bool = True) -> Prepared:
+    """Take out the units, and drop the states that nothing reaches or nothing sees."""
     poles, at_zero, stable = poles_of(loops.A, continuous=True)
     sizes = np.abs(poles)
     moving = ~at_zero & (sizes > 0)
@@ -137,9 +137,7 @@ def prepare(loops: Matrices, *, rescale_channels: bool = True, prune: bool = Tru
     speed = rate[:, None, None]
     A, B = np.abs(loops.A / speed).mean(axis=0), np.abs(loops.B / speed).mean(axis=0)
     C = np.abs(outputs(loops)[0]).mean(axis=0)
-    kept = np.arange(len(A))
-    if prune:
-        kept = kept[driven_states(A, B) & driven_states(A.T, C.T)]
+    kept = np.flatnonzero(driven_states(A, B) & driven_states(A.T, C.T))
     A, B, C = A[np.ix_(kept, kept)], B[kept], C[:, kept]
     states = _balancing(A, B, C)
     channels = np.ones(B.shape[1])

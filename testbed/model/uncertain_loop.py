@@ -171,6 +171,10 @@ class UncertainLoop:
             values[key] = number(value, f"{self.name}: the parameter {key}")
         return np.array(list(values.values()), dtype=float)
 
+    def named(self, point: Array) -> dict[str, float]:
+        """The reverse of :meth:`point`: each parameter's value by name."""
+        return dict(zip(self.parameters, point.tolist(), strict=True))
+
     def at_rest(self, names: Sequence[str], values: Array) -> Array:
         """These signals' own values at the operating point, shaped (row of ``values``, signal)."""
         return _columns(self._resting(values), names, len(values))

@@ -108,6 +108,11 @@ class SteppedLoop:
             )
         return self._given_step
 
+    def own_energy(self, signals: Array) -> Array:
+        """The energy in each step of attacks that are shaped (…, time, channel)."""
+        weight = self.step if self.scenario.is_continuous else 1.0
+        return np.asarray(weight * (signals**2).sum(axis=-1))
+
     def at_rest(self, names: Sequence[str]) -> Array:
         """The values from which these signals deviate, shaped (plant, signal)."""
         if self.process is None:

@@ -86,7 +86,7 @@ def test_a_fault_in_the_cone_program_is_caught(factor, failed, monkeypatch):
 
 def test_a_bound_that_forgets_saturation_is_caught(monkeypatch):
     scenario = guarded.guarded(35)
-    monkeypatch.setattr(extremes.Plant, "saturating", ())
+    monkeypatch.setattr(extremes.ScaledPlant, "saturating", ())
     study, reach = Study(scenario, scenario.point(), 0, silent), testbed.reach(scenario, samples=0)
     assert {check.name: check.passed for check in check_safety(study, reach)}[BOUND] is False
 

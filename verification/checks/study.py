@@ -53,7 +53,7 @@ class Study:
 
     def at(self, point: Array | None = None) -> dict[str, float]:
         point = self.point if point is None else point
-        return dict(zip(self.scenario.parameters, point.tolist(), strict=True))
+        return self.scenario.named(point)
 
     def rng(self, purpose: str) -> np.random.Generator:
         """Each check has its own stream, apart from the one that ``risk`` draws from."""
@@ -112,11 +112,6 @@ class Study:
     def certificate(self, method: Literal["riccati", "sdp"] = "riccati") -> testbed.Certificate:
         return testbed.certificate(self.scenario, energy=self.energy, method=method, at=self.at())
 
-    def own_energy(self, signals: Array) -> Array:
-        """The attacks' own energy at each step."""
-        weight = self.simulator.step if self.scenario.is_continuous else 1.0
-        return np.asarray(weight * (signals**2).sum(axis=-1))
-
     @property
     def unit_of_energy(self) -> str:
         """What :meth:`harm_per_unit` divides by."""
@@ -130,7 +125,7 @@ class Study:
         A limit on the attack's own energy is counted in units of the threshold. Where the gain is
         unbounded, the harm is set over the attack's own energy.
         """
-        own = self.own_energy(signals).sum(axis=-1)
+        own = self.simulator.own_energy(signals).sum(axis=-1)
         used = runs.residual if self.limits.has_alarm else np.zeros_like(runs.residual)
         if not self.gain.bounded:
             used = own

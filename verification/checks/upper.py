@@ -81,7 +81,7 @@ def _excesses(study: Study, proof: testbed.Certificate, signals: Array, levels: 
     if not study.limits.has_alarm:
         limited = np.zeros_like(limited)
     if study.energy is not None:
-        own = study.own_energy(signals) * study.scenario.threshold / study.energy
+        own = study.simulator.own_energy(signals) * study.scenario.threshold / study.energy
         limited = np.concatenate([limited, own[..., None]], axis=-1)
     alarm = limited @ proof.weights
     size = (np.abs(stored) + rounding + levels[0] * alarm + harm).max(axis=1, keepdims=True)

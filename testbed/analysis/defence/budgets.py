@@ -153,7 +153,7 @@ def caveats(problem: Selection, settings: Settings) -> list[Note]:
     """What a reader should know about the impacts behind any search."""
     notes = list(settings.notes) if problem.is_sampled else []
     for plant in problem.unbounded_plants[:1]:
-        where = listed(dict(zip(problem.scenario.parameters, plant.point, strict=True)))
+        where = listed(problem.scenario.named(plant.point))
         text = (
             f"With some sets, a plant that no sample hit has no finite impact, such as the one at "
             f"{where}. The CVaR of those sets counts as infinite."

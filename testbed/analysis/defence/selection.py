@@ -102,8 +102,7 @@ class Selection(ABC):
     @property
     def at(self) -> dict[str, float] | None:
         """The plant that stands for the nominal one, if the metric is on that one alone."""
-        point = self.values[0].tolist()
-        return None if self.is_sampled else dict(zip(self.scenario.parameters, point, strict=True))
+        return None if self.is_sampled else self.scenario.named(self.values[0])
 
     def label(self, items: Items) -> str:
         return channel_list(self.names(items))

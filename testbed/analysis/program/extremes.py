@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from testbed.analysis.program.loop import Push
-from testbed.analysis.program.plant import Loose, Plant
+from testbed.analysis.program.plant import Loose, ScaledPlant
 from testbed.analysis.program.signals import loops_of, watched
 from testbed.errors import InputError
 from testbed.linear.arrays import Array
@@ -103,12 +103,14 @@ class Program:
         stable = poles_of(loops.step[..., loops.step.shape[2] - states :], continuous=False).stable
         limits = watched(scenario, scenario.bands(values), energy, whitening)
 
-        def plant(index: int, gaps: tuple[float, float], guide: Plant | None) -> Plant | None:
+        def plant(
+            index: int, gaps: tuple[float, float], guide: ScaledPlant | None
+        ) -> ScaledPlant | None:
             if not stable[index]:
                 return None
-            return Plant(loops.pick(index), limits[index], self._channels, gaps, guide)
+            return ScaledPlant(loops.pick(index), limits[index], self._channels, gaps, guide)
 
-        self._guide: Plant | None = like._guide if like else plant(0, GUIDE, None)
+        self._guide: ScaledPlant | None = like._guide if like else plant(0, GUIDE, None)
         is_alone = like is None and len(values) == 1
         settings = (ALONE, None) if is_alone else (SAMPLE, self._guide)
         self._plants = [plant(index, *settings) for index in range(len(values))]
@@ -130,7 +132,7 @@ class Program:
         choice("terminal", terminal, ("free", "rest"))
         ends = terminal == "rest"
 
-        def push(plant: Plant, loose: Loose) -> tuple[Push, float]:
+        def push(plant: ScaledPlant, loose: Loose) -> tuple[Push, float]:
             if horizon is None:
                 return plant.push(output, side, ends, loose, enough), 0.0
             step = 3 * (horizon - 1) // 4 if ends else horizon - 1
@@ -142,7 +144,7 @@ class Program:
     def peaks(self, output: int) -> list[Extreme]:
         """The larger side, by attacks that end. It has a ``linear_bound``, and no ``bound``."""
 
-        def push(plant: Plant, _: Loose) -> tuple[Push, float]:
+        def push(plant: ScaledPlant, _: Loose) -> tuple[Push, float]:
             side = 1
             if plant.guide:
                 guiding = partial(plant.guide.guiding, output, ends=True, loose=())
@@ -170,7 +172,7 @@ class Program:
     def between(self, output: int, side: int, *, enough: float | None = None) -> list[Extreme]:
         """Before any alarm, over every instant of a sampled process. A ``fraction`` may be 1."""
 
-        def push(plant: Plant, loose: Loose) -> tuple[Push, float]:
+        def push(plant: ScaledPlant, loose: Loose) -> tuple[Push, float]:
             return plant.over_step(output, self._outputs, side, loose, enough)
 
         found = [self._extreme(plant, push, True) for plant in self._plants]
@@ -192,7 +194,10 @@ class Program:
         return found and self._extreme(plant, lambda *_: (found, fraction), False)
 
     def _extreme(
-        self, plant: Plant | None, push: Callable[[Plant, Loose], tuple[Push, float]], relax: bool
+        self,
+        plant: ScaledPlant | None,
+        push: Callable[[ScaledPlant, Loose], tuple[Push, float]],
+        relax: bool,
     ) -> Extreme:
         if plant is None:
             return Extreme(math.inf, reason="unstable_loop")

@@ -18,7 +18,7 @@ Loose = tuple[int, ...]
 WELL_INSIDE = 0.5
 
 
-class Plant:
+class ScaledPlant:
     """A plant in scaled units. Its objectives are the outputs, and then the unclipped signals.
 
     ``gaps`` are the tolerances before the alarm, and for attacks that end. ``guide`` is a
@@ -31,7 +31,7 @@ class Plant:
         watched: Watched,
         channels: int,
         gaps: tuple[float, float],
-        guide: "Plant | None",
+        guide: "ScaledPlant | None",
     ) -> None:
         self.gaps, self.guide, self.channels = gaps, guide, channels
         self._watched, self._clipped, self.outputs = watched, loop.clipped, len(loop.outputs)

@@ -24,4 +24,3 @@ from .plant import record_type as record_type
 from .signal import FRACTION as FRACTION
 from .signal import Push as Push
 from .signal import push as push
-from .signal import spent as spent

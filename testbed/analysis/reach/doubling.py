@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.linear.arrays import Array
+from testbed.linear.arrays import EPSILON, Array
 from testbed.linear.scaling import scale_stack
 from testbed.linear.system import Matrices
 
@@ -28,7 +28,6 @@ UNSEEN = 1e-10
 PLAINLY = 1e-4
 # A filter is summed in blocks of 2 to this power steps, until a block adds this share, or so often.
 BLOCK_DOUBLINGS, FADED, MOST_BLOCKS = 7, 1e-8, 100
-EPSILON = float(np.finfo(float).eps)
 
 
 def _solve(M: Array, right: Array) -> Array:

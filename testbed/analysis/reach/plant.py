@@ -130,7 +130,7 @@ class Plant:
 
     @property
     def at(self) -> dict[str, float]:
-        return dict(zip(self.scenario.parameters, self.point.tolist(), strict=True))
+        return self.scenario.named(self.point)
 
     @property
     def is_plain(self) -> bool:

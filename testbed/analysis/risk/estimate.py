@@ -65,7 +65,7 @@ def risk(model: Model, **options: Any) -> Risk:
     if result.failed and result.value_at_risk == math.inf:
         failed = records["outcome"] == Outcome.FAILED
         if statistics.value_at_risk(np.where(failed, 0.0, records["impact"]), beta) < math.inf:
-            first = dict(zip(scenario.parameters, values[failed][0].tolist(), strict=True))
+            first = scenario.named(values[failed][0])
             raise NumericalError(
                 f"{scenario.name}: the numerics failed on {result.failed} of {result.samples} "
                 f"samples, too many to tell whether the VaR is finite. The first is at {first}."

@@ -126,7 +126,7 @@ def _escape_notes(risk: "Risk") -> list[Note]:
             note = escape_note(Structure(problem.view.loop), scenario.channels, problem.view)
         if note is None:
             continue
-        if where := listed(dict(zip(scenario.parameters, point, strict=True))):
+        if where := listed(scenario.named(point)):
             note = Note(f"{note} (At {where}.)", note.code, note.severity)
         if note.severity == "warning":
             return [note]
