@@ -10,6 +10,7 @@ BIN := .venv/$(SCRIPTS)
 LOWEST ?= .venv/lowest
 INSTALLED := .venv/.installed
 READY := .venv/.installed-for-development
+CREATE := test -x $(BIN)/pip || test -x $(BIN)/pip.exe || $(PYTHON) -m venv .venv
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 
 # Each worker takes neighbouring tests, which share their slow results.
@@ -51,10 +52,12 @@ bench: $(READY)
 	$(ONE_THREAD) $(BIN)/python -m tests.benchmarks $(ONLY)
 
 $(INSTALLED): pyproject.toml
-	test -x $(BIN)/pip || test -x $(BIN)/pip.exe || $(PYTHON) -m venv .venv
+	$(CREATE)
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(READY): $(INSTALLED)
-	$(BIN)/pip install --quiet --editable ".[dev]"
-	touch $@
+# Python compiles the modules that are used, which are a small part of these packages.
+$(READY): pyproject.toml
+	$(CREATE)
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
+	touch $(INSTALLED) $@

@@ -4,7 +4,14 @@ from functools import cache
 
 import testbed
 import verification
+from testbed.files.scenarios import cases
+from tests.conftest import LONG
 from verification.checks import lower, real, upper, verify
+
+#: The cases that need no check and no kind of model that another lacks are left to the long run.
+VERIFIED = [
+    case.name for case in cases() if LONG or not case.name.startswith(("tank-", "hydro", "platoon"))
+]
 
 
 @cache

@@ -15,7 +15,6 @@ from testbed.analysis.hardening.limit import Limit
 from testbed.analysis.problem import solutions
 from testbed.analysis.risk import estimate
 from testbed.analysis.running import runner, statistics
-from testbed.files.scenarios.built_in import cases
 from testbed.linear import bilinear as continuous
 from testbed.linear import scaling
 from testbed.linear.solvers import level_set, peak
@@ -24,7 +23,7 @@ from testbed.model import assembly
 from testbed.model.transfer import state_space
 from testbed.simulation.simulator import Simulator
 from tests.support.models import fir, opened
-from tests.support.verifying import only, verified
+from tests.support.verifying import VERIFIED, only, verified
 from verification.checks import peaks, real, robust, safety, value_at_risk
 
 ASSEMBLY = "blocks match the assembled loop"
@@ -236,7 +235,7 @@ def test_the_gain_itself_catches_a_fault_in_the_bilinear_map(monkeypatch):
 
 
 def test_every_check_fails_for_some_fault():
-    results = [verified(case.name) for case in cases()]
+    results = list(map(verified, VERIFIED))
     results += [verification.verify(scenario_for(name)) for name in ("unending", "unseen")]
     run = {check.name for result in results for check in result.checks}
     caught = {name for *_, names in VERIFY.values() for name in names}

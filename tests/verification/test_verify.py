@@ -7,9 +7,8 @@ import pytest
 
 import testbed
 import verification
-from testbed.files.scenarios.built_in import cases
 from tests.support.models import fir, generic, moving_zero
-from tests.support.verifying import only, verdicts, verified
+from tests.support.verifying import VERIFIED, only, verdicts, verified
 from verification.checks.coverage import BETA_LAW, PROMISE
 from verification.checks.value_at_risk import FRESH, SIMULATED
 from verification.checks.verdict import headline
@@ -18,7 +17,7 @@ from verification.regression import planted
 NO_RISK = "VaR certificate"
 
 
-@pytest.mark.parametrize("name", [case.name for case in cases()])
+@pytest.mark.parametrize("name", VERIFIED)
 def test_every_built_in_case_passes_every_check(name):
     result = verified(name)
     skipped = {"wood-berry": ["SDP agrees with level sets"], "ten-nodes": [NO_RISK]}.get(name, [])
@@ -27,6 +26,12 @@ def test_every_built_in_case_passes_every_check(name):
     if name == "reactor":  # It has no energy alarm, and so no gain to confirm.
         first = "the attack before the alarm"
     assert headline(result).startswith(f"Confirmed: {first}")
+
+
+def test_the_advice_is_ranked_by_the_var():
+    """The nominal impact would protect the south."""
+    changes = verified("power-network").advice.changes
+    assert [change.action for change in changes if change.kind == "protect"] == ["Protect “east”"]
 
 
 @pytest.mark.parametrize(

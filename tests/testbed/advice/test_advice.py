@@ -12,7 +12,7 @@ import verification
 from testbed.advice import Harm, advice_by_impact, advice_by_verdict, by_verdict
 from testbed.files.scenarios import cases
 from testbed.safety import ORDER, judge
-from tests.support.verifying import only, verified
+from tests.support.verifying import only
 from verification.cli import app
 
 
@@ -117,12 +117,6 @@ def test_without_limits_the_var_decides():
     assert "Value-at-Risk goes from 20 to 5" in change.effect
 
 
-def test_a_verification_ranks_by_the_var():
-    """The nominal impact would protect the south."""
-    changes = verified("power-network").advice.changes
-    assert [change.action for change in changes if change.kind == "protect"] == ["Protect “east”"]
-
-
 def test_the_commands_in_a_verification_run(tmp_path, monkeypatch):
     only(monkeypatch, "protection", "limit")
     monkeypatch.chdir(tmp_path)
@@ -136,9 +130,8 @@ def test_the_commands_in_a_verification_run(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["wood-berry", "quadruple-tank", "reactor"])
-def test_the_first_advice_on_a_built_in_case_gives_its_verdict(name, long, tmp_path):
-    if not long:
-        pytest.skip("It verifies each case twice.")
+@pytest.mark.long
+def test_the_first_advice_on_a_built_in_case_gives_its_verdict(name, tmp_path):
     assert [case for case in cases() if testbed.load(case).limits].count(name) == 1
     first = run(f"oog verify {name} --out {shlex.quote(str(tmp_path))}")["advice"][0]
     assert run(first["command"])["safety"] == first["safety"] != "unsafe"

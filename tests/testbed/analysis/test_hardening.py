@@ -36,8 +36,8 @@ def hardened(paper):
     ("name", "noise", "least", "at_equal_rate"),
     [
         ("paper", testbed.Noise(measurement=0.1), 8.805, 17),
-        ("tank-nonminimum-phase", NOISE, 17.36, 48),
-        ("power-network", NOISE, 0.4856, 5.6),
+        pytest.param("tank-nonminimum-phase", NOISE, 17.36, 48, marks=pytest.mark.long),
+        pytest.param("power-network", NOISE, 0.4856, 5.6, marks=pytest.mark.long),
     ],
 )
 def test_the_design_comes_near_the_limit(name, noise, least, at_equal_rate):

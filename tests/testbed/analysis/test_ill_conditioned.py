@@ -9,6 +9,7 @@ import scipy.signal
 
 import attacks
 import testbed
+from tests.conftest import LONG
 from tests.support import peers
 from tests.support.models import generic, matrices
 from verification.regression import planted, systems
@@ -23,7 +24,7 @@ def behind(factor, loop):
 
 
 @pytest.mark.parametrize("sample_time", [1e-3, 1e-4])
-@pytest.mark.parametrize("order", [3, 4, 5, 6])
+@pytest.mark.parametrize("order", [3, 4, 5, 6] if LONG else [3, 6])
 def test_a_finely_sampled_plant_of_high_relative_degree(order, sample_time):
     A, B, C, _ = scipy.signal.zpk2ss([], -np.linspace(0.5, 3, order), 1)
     process = testbed.Process(A, B, C, time="continuous")
@@ -39,7 +40,7 @@ def test_a_finely_sampled_plant_of_high_relative_degree(order, sample_time):
 
 
 @pytest.mark.parametrize("mixing", [np.eye(2), np.array([[1, 1], [1, -1]])])
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(0, 12, 1 if LONG else 3))
 def test_a_long_shared_delay_leaves_the_free_gain_as_it_is(seed, mixing):
     loop = generic(seed, 3, residuals=2 + seed % 2)
     delay = systems.diagonal(systems.taps(*[0] * (12 + seed), 1), systems.taps(1))

@@ -72,6 +72,7 @@ def test_a_scheduler_that_has_gone_is_named(paper, cluster, monkeypatch):
         testbed.risk(paper, scheduler=address)
 
 
+@pytest.mark.long
 def test_the_run_goes_on_here_if_every_dask_worker_is_lost(paper, alone, cluster, monkeypatch):
     monkeypatch.setattr(workers, "RESTART_SECONDS", 0.5)
 
@@ -174,6 +175,7 @@ def test_a_run_stopped_with_chunks_waiting_ends_its_workers_quietly(
             child.kill()
 
 
+@pytest.mark.long
 def test_a_stopped_dask_run_leaves_no_traceback(cluster):
     program = f"""
 import testbed
@@ -231,7 +233,9 @@ def whole(paper):
     return testbed.risk(paper, samples=60_000)
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize(
+    "how", [pytest.param(signal.SIGKILL, marks=pytest.mark.long), signal.SIGINT]
+)
 def test_an_interrupted_run_resumes(whole, tmp_path, how):
     path, samples = tmp_path / "run.checkpoint", whole.samples
     command = [sys.executable, "-m", "verification", "risk", "paper", "--json"]

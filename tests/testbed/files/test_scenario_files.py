@@ -142,8 +142,8 @@ def test_the_manuals_examples_load():
     page = (Path(__file__).parents[3] / "docs" / "scenario-format.md").read_text("utf-8")
     examples = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
     scenarios = [loads(example) for example in examples]
-    assert [s.channels for s in scenarios] == [("force",), ("pump",), ("A1",)]
-    assert spectral_radius(closed_loop(scenarios[2]).A) < 1
+    assert [s.channels for s in scenarios] == [("force",), ("A1",)]
+    assert spectral_radius(closed_loop(scenarios[1]).A) < 1
 
 
 def test_loading_imports_nothing_heavy():
