@@ -13,6 +13,8 @@ READY := .venv/.installed-for-development
 CREATE := test -x $(BIN)/pip || test -x $(BIN)/pip.exe || $(PYTHON) -m venv .venv
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 
+# Without this, every process that a test starts would compile its modules again.
+unexport PYTHONDONTWRITEBYTECODE
 # Each worker takes neighbouring tests, which share their slow results.
 TEST := $(BIN)/pytest -q -n 2 --dist worksteal
 QUICK := model files simulation safety analysis/test_gain.py analysis/test_problem.py \
