@@ -23,6 +23,8 @@ MAX_RECORD_BYTES = 8e9
 OUTSIDE_TAIL = 2_000
 # A dead time has a state for each step, so finer steps are held to about this many states.
 FINE_STATES = 400
+# A finer run that misses a sample by this share of the largest one has amplified its rounding.
+ASTRAY = 1e-7
 
 
 class Simulator(SteppedLoop):
@@ -200,14 +202,18 @@ class Simulator(SteppedLoop):
     def between(self, runs: Runs, parts: int = 16) -> Array:
         """The outputs of kept runs at the times ``k + j / parts``, shaped (run, k, j, output).
 
-        The process is run again at that finer period, on the inputs that it received. One with a
-        long dead time gets fewer parts. One in discrete time, or an outside simulator, has its
-        samples alone. Runs must start at rest, and have no noise on the states.
+        The process is run again at that finer period, on the inputs that it received. Each step
+        starts from its sample's state, as an unstable process would run away without its
+        controller. One in discrete time, or an outside simulator, has its samples alone. The
+        simulator must be for one plant.
+
+        A transfer function has other states at another period, so it is run from rest instead. It
+        gets fewer parts for a long dead time, and NaN once it has strayed from the samples.
         """
         scenario, received = self.scenario, runs.signals["u_received"]
         if not scenario.is_sampled or isinstance(self.process, Outside):
             return runs.signals["y_p"][:, :, None]
-        if getattr(scenario.process, "transfer", None) is not None:
+        if is_transfer := getattr(scenario.process, "transfer", None) is not None:
             parts = min(parts, max(2, FINE_STATES // max(1, self.widths["x"])))
         alone = Scenario(
             scenario.process,
@@ -219,5 +225,23 @@ class Simulator(SteppedLoop):
             sample_time=self.step / parts,
         )
         fine = Simulator(alone, self.values, linear=self.process is None)
-        outputs = fine.run(received.repeat(parts, 1), tail=False, keep=True).signals["y_p"]
-        return outputs.reshape(*received.shape[:2], parts, -1)
+        shape = (*received.shape[:2], parts, -1)
+        if is_transfer:
+            run = fine.run(received.repeat(parts, 1), tail=False, keep=True)
+            return _until_astray(run.signals["y_p"].reshape(shape), runs.signals["y_p"])
+        # Each step is a run of its own. After a blow-up there is nothing to start from.
+        starts = runs.signals["x"].reshape(-1, self.widths["x"])
+        held = received.reshape(len(starts), 1, -1).repeat(parts, 1)
+        is_lost = ~(np.isfinite(starts).all(axis=1) & np.isfinite(held).all(axis=(1, 2)))
+        starts, held[is_lost] = np.where(is_lost[:, None], 0.0, starts), 0.0
+        run = fine.run(held, tail=False, keep=True, initial=starts)
+        return np.where(is_lost[:, None, None], np.nan, run.signals["y_p"]).reshape(shape)
+
+
+def _until_astray(fine: Array, samples: Array) -> Array:
+    """``fine`` with its samples put right, and NaN between them from where it differs."""
+    size = np.fmax.reduce(np.abs(samples), axis=(1, 2), keepdims=True)
+    is_near = (np.abs(fine[:, :, 0] - samples) <= ASTRAY * size).all(axis=2)
+    fine = np.where(np.logical_and.accumulate(is_near, axis=1)[..., None, None], fine, np.nan)
+    fine[:, :, 0] = samples
+    return fine

@@ -162,7 +162,9 @@ def _reach(
         for name in ("peak", "value_at_risk", "limit")
     }
     study.keep("reach_output", reach_output=list(study.scenario.output_names), **columns)
-    return reach, []
+    # What the sampled peaks add is said by the risk's own notes.
+    cautions = (note for note in reach.notes if note.severity == "caution")
+    return reach, [note for note in cautions if not note.code.startswith("peaks-")]
 
 
 def _checks(

@@ -44,6 +44,8 @@ def first_attack(reach: Reach) -> str:
         f"{rounded(witness.time)} {scenario.time_unit}, before any alarm. The false data is as "
         f"large as {size}."
     )
+    if not reach.verdict.findings and any(one.peak == math.inf for one in reach.outputs):
+        words += " An output with no bound can be pushed further than this."
     if list(witness.at.values()) == scenario.point().tolist():
         return words
     plant = ", ".join(f"{name} = {rounded(value, 4)}" for name, value in witness.at.items())

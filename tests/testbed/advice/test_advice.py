@@ -132,7 +132,7 @@ def test_the_commands_in_a_verification_run(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", ["wood-berry", "quadruple-tank", "reactor"])
 @pytest.mark.long
 def test_the_first_advice_on_a_built_in_case_gives_its_verdict(name, tmp_path):
-    assert [case for case in cases() if testbed.load(case).limits].count(name) == 1
+    assert name in [case.name for case in cases() if testbed.load(case.name).limits]
     first = run(f"oog verify {name} --out {shlex.quote(str(tmp_path))}")["advice"][0]
     assert run(first["command"])["safety"] == first["safety"] != "unsafe"
 

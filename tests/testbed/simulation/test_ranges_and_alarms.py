@@ -162,6 +162,29 @@ def test_outputs_between_the_samples():
     np.testing.assert_allclose(simulator.between(runs, 4).ravel(), want, atol=1e-11)
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"A": 1, "B": 1, "C": 1},
+        {"transfer": "1/(s - 1)"},
+        {"equations": {"x": "x + u"}, "guess": {"x": 0}, "actuators": ["u"]},
+    ],
+)
+def test_an_unstable_process_does_not_run_away_between_the_samples(keys):
+    process = testbed.Process(time="continuous", **keys)
+    scenario = testbed.Scenario(
+        process, testbed.Controller(D=-3), testbed.Kalman(), sample_time=0.2
+    )
+    simulator = Simulator(scenario, np.zeros((1, 0)))
+    runs = simulator.run(np.random.default_rng(0).standard_normal((400, 1)), tail=False, keep=True)
+    x, u = runs.signals["y_p"][0], runs.signals["u_received"][0]
+    want = (x + u) * np.exp(0.05 * np.arange(4)) - u
+    fine = simulator.between(runs, 4)[0, :, :, 0]
+    is_known = np.isfinite(fine)
+    assert is_known[: 50 if "transfer" in keys else 400].all()
+    np.testing.assert_allclose(fine[is_known], want[is_known], atol=1e-6)
+
+
 def test_a_continuous_loop_refuses_what_acts_on_samples():
     scenario = testbed.Scenario.from_loop(
         testbed.ClosedLoop(-1, 1, 1, 0, 1, 0, time="continuous"), ranges={"A1": 1}
