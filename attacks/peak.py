@@ -337,13 +337,14 @@ def _programmed_attack(plant: Plant, aim: Aim, goal: float, horizon: int | None)
 def _searched_attack(plant: Plant, aim: Aim, simulator: Any, progress: Progress) -> PeakAttack:
     """The linear model's attack, improved on the equations or on the user's simulator."""
     aim = replace(aim, sign=(sign := aim.sign or 1))
-    found = search_on(plant, aim.index, sign, aim.terminal, simulator, progress).furthest()
+    search = search_on(plant, aim.index, sign, aim.terminal, simulator, progress)
+    found = search.furthest()
     attack = _as_designed(plant, aim, _bench(plant, aim, simulator=simulator), found, 0.0)
     text = (
         f"This attack comes from a search on {attack.process}, and a better one may exist. The "
         f"linear model's figure, {figure(aim.predicted, 5)}, is no bound there."
     )
-    return replace(attack, notes=(Note(text, "search", "caution"), *attack.notes))
+    return replace(attack, notes=(Note(text, "search", "caution"), *search.notes, *attack.notes))
 
 
 def _bench(plant: Plant, aim: Aim, step: float | None = None, simulator: Any = None) -> Bench:

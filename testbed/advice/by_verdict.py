@@ -125,7 +125,7 @@ class _Trials:
         )
         if verdict.safety == "safe":
             effect += " The loop is then safe."
-        elif not self.is_search or verdict.safety == "unsafe":
+        elif verdict.why.code != "search":
             effect += f" The verdict is then {verdict.safety}. {verdict.why}"
         yield replace(change, effect=effect, safety=verdict.safety, share_of_limit=share)
 
@@ -150,10 +150,12 @@ class _Trials:
     def _protect(self, names: tuple[str, ...]) -> Iterator[Change]:
         changed, cost = protecting(self.scenario, names), protection_cost(self.scenario, names)
         command = "reach", (*channel_flags(changed), *flags(self.options, REACH_OPTIONS))
+        action, price = f"Protect {quoted(names)}", f"It costs {cost:g}."
         if not changed.channels:  # With nothing to attack, reach has nothing to say.
             words = "--harm=peak", f"--budget={cost!r}"
             command = "allocate", (*words, *flags(self.options, f"at {SAMPLING_OPTIONS}"))
-        action, price = f"Protect {quoted(names)}", f"It costs {cost:g}."
+            if self.is_search:
+                price += " This command's figures for open channels are the linear model's."
         return self._judged(Change("protect", action, "", price, *command, scenario=changed))
 
     def lowering(self) -> list[Change]:

@@ -1,7 +1,7 @@
 """The low and high ends that a scenario sets on its signals: ranges, alarms and limits."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import NamedTuple, TypeAlias
 
@@ -12,6 +12,7 @@ from testbed.linear.arrays import Array
 from testbed.model.checks import number, positive, shown
 from testbed.model.immutable import FrozenMapping
 from testbed.model.signals import by_signal
+from testbed.notes import Note
 
 #: A deviation either way from the operating point, or ``(low, high)`` in the signal's own values.
 Ends: TypeAlias = float | tuple[float, float]
@@ -102,7 +103,7 @@ def leaves_out(key: str, low: Array | float, high: Array | float) -> Array:
     return np.asarray(margin < 0 if key == "ranges" else margin <= 0)
 
 
-def check_inside(table: Mapping[str, Ends], key: str, rest: Mapping[str, float]) -> None:
+def check_inside(table: Mapping[str, Ends], key: str, rest: Mapping[str, float], hint: str) -> None:
     """Refuse ends that leave out the operating point."""
     for name, ends in table.items():
         if not isinstance(ends, tuple):
@@ -113,5 +114,19 @@ def check_inside(table: Mapping[str, Ends], key: str, rest: Mapping[str, float])
             raise InputError(
                 f"{key}.{name} is [{low:g}, {high:g}], which leaves out the operating point: "
                 f"{name} rests at {value:.7g}. {remedy}. A pair is in the signal's own values, and "
-                "a single number is a deviation."
+                f"a single number is a deviation.{hint}"
             )
+
+
+def meant_as_values(
+    tables: Mapping[str, Mapping[str, Ends]], rest: Mapping[str, float]
+) -> Iterator[Note]:
+    """A note on each single number above its signal's rest, which looks like a high end."""
+    for key, table in tables.items():
+        for name, ends in table.items():
+            if not isinstance(ends, tuple) and 0 < (value := rest.get(name, 0.0)) < ends:
+                text = (
+                    f"{key}.{name} is a deviation either way, so its high end is "
+                    f"{value + ends:.7g}. For a high end of {ends:g}, write [-inf, {ends:g}]."
+                )
+                yield Note(text, "deviation-or-value", "caution")

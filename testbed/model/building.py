@@ -108,13 +108,16 @@ class LoopBuilder(UncertainLoop):
         else:
             rest = checked_operating_point(operating_point, self.output_names + channels)
         set_fields(self, operating_point=rest)
+        hint = ""
+        if equations and not equations.is_continuous:
+            hint = ' If the equations are derivatives, write process.time = "continuous".'
         for key, given, signals in (
             ("ranges", ranges, channels),
             ("alarms", alarms, channels + self.all_residual_names),
             ("limits", limits, self._signals),
         ):
             table = checked_ends(given, key, signals)
-            check_inside(table, key, rest)
+            check_inside(table, key, rest, hint)
             set_fields(self, **{key: table})
         # A network's node is both, but there its channel has no command for an alarm to watch.
         shared = () if self.is_closed_loop else set(channels).intersection(self.all_residual_names)

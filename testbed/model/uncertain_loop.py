@@ -8,7 +8,7 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.linear.arrays import Array
-from testbed.model.bands import Bands, Ends, band, leaves_out
+from testbed.model.bands import Bands, Ends, band, leaves_out, meant_as_values
 from testbed.model.blocks import Alarm, Controller, Detector, Process
 from testbed.model.checks import (
     describe_point,
@@ -100,6 +100,7 @@ class UncertainLoop:
         return (
             *(self.network.notes if self.network else ()),
             *(equations.notes if equations else ()),
+            *meant_as_values({"alarms": self.alarms, "limits": self.limits}, self.operating_point),
         )
 
     @property
@@ -186,10 +187,16 @@ class UncertainLoop:
         with located(self.name):
             return equations.signals_at_rest(np.asarray(values, float))
 
-    def bands(self, values: Array, rest: Mapping[str, Any] | None = None) -> Bands:
+    def bands(
+        self,
+        values: Array,
+        rest: Mapping[str, Any] | None = None,
+        remedy: str = "Widen it, or narrow the parameters' ranges.",
+    ) -> Bands:
         """The ranges, alarms and limits at each row of ``values``, as deviations.
 
-        ``rest`` has each plant's values at rest by name, where they are not the model's.
+        ``rest`` has each plant's values at rest by name, where they are not the model's. The
+        ``remedy`` is for an end that leaves one of them out.
         """
         actuators, sensors = self.actuator_names, self.sensor_names
         rest, found = rest or self._resting(values), []
@@ -207,7 +214,7 @@ class UncertainLoop:
                 raise InputError(
                     f"{self.name}: {key}.{name} leaves out the operating point"
                     f"{describe_point(list(self.parameters), values[plant])}, where {name} rests "
-                    f"at {rest[name][plant]:.7g}. Widen it, or narrow the parameters' ranges."
+                    f"at {rest[name][plant]:.7g}. {remedy}"
                 )
         return Bands(*found)
 

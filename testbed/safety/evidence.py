@@ -7,6 +7,7 @@ from typing import Any
 from testbed.analysis.program import Extreme
 from testbed.analysis.reach import FRACTION, Plant, Push, SampledBounds
 from testbed.linear.arrays import Array
+from testbed.notes import Note
 from testbed.progress import Progress
 from testbed.safety.designs import ending_attack, unending_attack
 from testbed.safety.question import Question
@@ -40,6 +41,8 @@ class Evidence:
         What a simulated attack reached at the samples, and the least time to the limit.
     reason, saturating
         The cone program's, where it has no tight bound.
+    notes
+        Those of the search, where there was one.
     """
 
     sign: int
@@ -52,6 +55,7 @@ class Evidence:
     witness: Witness | None = None
     reason: str = ""
     saturating: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def is_passed(self) -> bool:
@@ -91,19 +95,18 @@ def by_search(question: Question, index: int, sign: int) -> Evidence:
     proving, unbounded = Proving(plant, simulator=simulator), (math.inf, math.inf)
     low, high = proving.simulator.bands.limit  # A simulator may rest elsewhere than the model.
     room = float((high if sign > 0 else -low)[0, index])
-    if not plant.scenario.channels:
-        return Evidence(sign, room, 0.0, *unbounded)
     (linear,) = plant.program.furthest(index, sign)
     search = search_on(plant, index, sign, "free", simulator, question.sampling.progress)
     witness = _run(proving, index, sign, found := search.furthest())
+    evidence = Evidence(sign, room, linear.reached, *unbounded, notes=search.notes)
     if witness is None:
-        return Evidence(sign, room, linear.reached, *unbounded)
+        return evidence
     soonest, goal = witness.first_sample_past, room * (1 + PAST)
     if found.reached > goal:
         quickest = _run(proving, index, sign, search.soonest(goal, found))
         if quickest is not None and quickest.first_sample_past is not None:
             soonest = quickest.first_sample_past
-    return Evidence(sign, room, linear.reached, *unbounded, witness.at_samples, soonest, witness)
+    return replace(evidence, reached=witness.at_samples, soonest=soonest, witness=witness)
 
 
 def search_on(

@@ -117,7 +117,8 @@ def _on_nominal(question: Question, index: int) -> Finding:
     if closest.is_passed:
         safety, why = "unsafe", words.passed(closest)
     elif question.is_search:
-        why = words.searched(closest)
+        failures = [note for side in sides.values() for note in side.notes]
+        why = words.searched(closest, failures, is_outside=question.simulator is not None)
     elif unbounded := [side for side in sides.values() if not side.anytime <= side.room]:
         why = words.unbounded(max(unbounded, key=_closeness))
     elif plant.alarm.kind == "cusum":

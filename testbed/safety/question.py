@@ -80,7 +80,8 @@ class Question:
     def is_search(self) -> bool:
         """Whether the process is no linear model, so that attacks on it must be searched for."""
         scenario = self.plant.scenario
-        return self.simulator is not None or bool(scenario.equations and scenario.channels)
+        is_linear = self.simulator is None and scenario.equations is None
+        return bool(scenario.channels) and not is_linear
 
     def running(self) -> AbstractContextManager[Runner]:
         """A runner for the sampled peaks, with the workers and the checkpoint."""

@@ -81,15 +81,18 @@ class Wording:
         )
         return Note(f"No stealthy attack takes {self.name} to its limit{noisy}{plants}.", "bound")
 
-    def searched(self, side: Evidence) -> Note:
-        where = " on the nominal plant" if self.plant.scenario.parameters else ""
-        return self._unknown(
-            "search",
+    def searched(self, side: Evidence, failures: list[Note], *, is_outside: bool) -> Note:
+        where = " on the nominal plant" if self.plant.scenario.parameters and not is_outside else ""
+        found = (
             f"The best attack found{where} takes {self.name} to "
-            f"{self._toward(side, side.reached)}, short of {self._limit(side)}. A search gives no "
-            "bound, so a better one may exist. Only a linear model can be shown safe: --linear "
-            "judges that.",
+            f"{self._toward(side, side.reached)}, short of {self._limit(side)}. "
         )
+        if failures:
+            return failures[0].after(found)
+        text = "A search gives no bound, so a better one may exist."
+        if not is_outside:
+            text += " Only a linear model can be shown safe: --linear judges that."
+        return self._unknown("search", found + text)
 
     def cusum(self) -> Note:
         return self._unknown(

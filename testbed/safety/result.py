@@ -186,8 +186,9 @@ class Reach(Result):
             yield escape
         for output in (output for output in finite if output.error > self._noted_error):
             text = f"The peak of {output.name} is known to {output.error:.1%} only."
-            if output.error == math.inf:
-                text = f"The peak of {output.name} is that of the best attack found, with no bound."
+            if output.error > 1:
+                bound = "no bound" if output.error == math.inf else "no bound near it"
+                text = f"The peak of {output.name} is that of the best attack found, with {bound}."
             yield Note(text, "rough-peak", "caution")
         if huge := [o.name for o in finite if o._attack and o._attack.response < WEAK_RESPONSE]:
             yield Note(

@@ -14,6 +14,7 @@ import numpy as np
 from testbed.analysis.program import Correction, Extreme, Program
 from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
+from testbed.notes import Note
 from testbed.progress import Progress, silent
 from testbed.simulation.outside import SimulatorError
 from testbed.simulation.simulator import Simulator
@@ -76,6 +77,18 @@ class Search:
         self._program = Program(scenario, values, energy=energy, whitening=whitening)
         self._correction = Correction(scenario, point, self._real.bands, energy, whitening)
         self._nothing = Extreme(0.0, attack=np.zeros((1, len(scenario.channels))), reason="search")
+        self._failures: list[str] = []
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """That the simulator failed, if it has so far. The search backs off from such a run."""
+        if not self._failures:
+            return ()
+        text = (
+            f"The search backed off from {len(self._failures)} of its {self._runs} runs, so an "
+            f"attack may go further than it found. In the last of them, {self._failures[-1]}"
+        )
+        return (Note(text, "simulator-failed", "warning"),)
 
     def furthest(self) -> Extreme:
         """The best attack that is found. Before the alarm, it ends at its ``step``."""
@@ -160,8 +173,9 @@ class Search:
         padded = np.pad(attack, ((0, step * ends), (0, 0)))
         try:
             runs = self._real.run(padded[None], tail=ends, keep=True)
-        except SimulatorError:
+        except SimulatorError as error:
             self._real.run(0 * padded[None], tail=False)  # One that fails at rest is at fault.
+            self._failures.append(str(error))
             return _Trial(attack, {}, attack, math.inf, 0.0, self._nothing)
         run = {name: signal[0] for name, signal in runs.signals.items()}
         if may_adjust and runs.clipped[0] and np.isnan(runs.blow_up[0]):

@@ -26,8 +26,8 @@ STANDARD_ERRORS, PIECES = 4, 20
 FEW_ALARMS, CONFIDENCE = 10, 0.9
 
 BURSTS = Note(
-    "The log is like the model in size, offset and whiteness, and yet alarms far more often. Its "
-    "residual has spikes or bursts, which Gaussian noise lacks.",
+    "The log alarms far more often than the model, with no sure difference in size, offset or "
+    "whiteness. Its residual may have spikes or bursts, which Gaussian noise lacks.",
     "log-bursts",
     "caution",
 )
@@ -122,21 +122,30 @@ def compared(
     for name, values, wanted in zip(names, residual.T, model.T, strict=True):
         offset, offset_error = _mean(values)
         centred = values - offset
-        products = (
+        products = [
             centred[lag:] * centred[: max(0, len(centred) - lag)] for lag in range(LAGS + 1)
-        )
+        ]
         own, errors = np.array([_mean(product) for product in products]).T
         with np.errstate(invalid="ignore", divide="ignore"):
             correlations, expected = own / own[0], wanted / wanted[0]
             unlike = np.abs(correlations - expected)
-            unlike[~(unlike > np.maximum(CORRELATION, STANDARD_ERRORS * errors / own[0]))] = 0
+            # A correlation is a ratio, so what a product shares with the square is no error in it.
+            squares = products[0]
+            ratio_errors = [
+                _mean(product - share * squares[lag:])[1] / own[0]
+                for lag, (product, share) in enumerate(zip(products, correlations, strict=True))
+            ]
+            least = np.maximum(CORRELATION, STANDARD_ERRORS * np.array(ratio_errors))
+            unlike[~(unlike > least)] = 0
         size, model_size = math.sqrt(own[0]), math.sqrt(wanted[0])
         residuals.append(
             LoggedResidual(
                 name, offset, size, model_size, *map(float, (correlations[1], expected[1]))
             )
         )
-        is_other_size = abs(own[0] - wanted[0]) > STANDARD_ERRORS * errors[0]
+        # Were the model right, the errors would be of its own size, whatever the log's are.
+        error = errors[0] * min(1.0, wanted[0] / own[0]) if own[0] else errors[0]
+        is_other_size = abs(own[0] - wanted[0]) > STANDARD_ERRORS * error
         if is_other_size and not model_size / SIZE <= size <= model_size * SIZE:
             notes.append(_size_note(name, size, model_size))
         if abs(offset) > max(OFFSET * size, STANDARD_ERRORS * offset_error):

@@ -22,6 +22,8 @@ from testbed.simulation.processes import Nonlinear
 BACK_AT_REST = 1e-2
 # or within this share of its value, which is rounding in single precision.
 ROUNDING = 1e-6
+# These come from a slip in the code, and not from a plant that was taken too far.
+SLIPS = AttributeError, ImportError, NameError
 
 
 class SimulatorError(InputError):
@@ -83,6 +85,7 @@ def _users_code(doing: str, error_type: type[InputError] = InputError) -> Iterat
         with redirect_stdout(sys.stderr):
             yield
     except (Exception, SystemExit) as error:
+        error_type = InputError if isinstance(error, SLIPS) else error_type
         raise error_type(
             f"the simulator failed in {doing}, with {type(error).__name__}: {error}"
         ) from error
@@ -104,7 +107,8 @@ class Outside(Nonlinear):
         self._inputs = dict(zip(actuators, self.inputs_at_rest[0].tolist(), strict=True))
         self.readings_at_rest = self._call("reset()", InputError, self.simulator.reset)[None]
         with located("after the simulator's reset()"):
-            scenario.bands(values, self.rest)  # This refuses ends that leave its rest out.
+            remedy = "Does reset() restore every state, and return own values, not deviations?"
+            scenario.bands(values, self.rest, remedy)  # This refuses ends that leave its rest out.
         self._now = self._largest = np.zeros(len(self.readings))
 
     def read(self, plant: int, k: int, state: Array) -> Array:

@@ -67,7 +67,7 @@ def probe(scenario: Scenario, simulator: Any, point: Array | None = None) -> Not
             f"The simulator and the model disagree on a small probe: {'; '.join(findings)}. "
             "Figures from the model may not hold for the simulator, and an attack designed on the "
             "model may do far less than is possible. Check the names, the units, the sample time "
-            "and the operating point.",
+            "and the operating point. A dead band can also swallow the probe.",
             "simulator-disagrees",
             "warning",
         )

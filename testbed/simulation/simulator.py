@@ -232,7 +232,7 @@ class Simulator(SteppedLoop):
         # Each step is a run of its own. After a blow-up there is nothing to start from.
         starts = runs.signals["x"].reshape(-1, self.widths["x"])
         held = received.reshape(len(starts), 1, -1).repeat(parts, 1)
-        is_lost = ~(np.isfinite(starts).all(axis=1) & np.isfinite(held).all(axis=(1, 2)))
+        is_lost = ~np.isfinite(starts.sum(axis=1) + held.sum(axis=(1, 2)))
         starts, held[is_lost] = np.where(is_lost[:, None], 0.0, starts), 0.0
         run = fine.run(held, tail=False, keep=True, initial=starts)
         return np.where(is_lost[:, None, None], np.nan, run.signals["y_p"]).reshape(shape)

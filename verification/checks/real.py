@@ -141,6 +141,7 @@ def check_sizes(study: Study) -> Iterator[Check]:
     if agrees:
         yield Check(SMALL_ATTACKS, True, linear, usable[-1] * linear, detail)
     elif (limit := _limit(usable, tolerance)) is not None:
+        detail += " A dead band or stiction would cause this." if is_outside else ""
         yield Check(SMALL_ATTACKS, False, linear, limit * linear, detail)
     else:
         detail = (

@@ -23,7 +23,7 @@ _BY_ONE_CHECK = {
 }
 
 
-def _has_no_gain(result: Verification) -> bool:
+def has_no_gain(result: Verification) -> bool:
     """Whether there is no energy alarm, so that an infinite gain predicts nothing."""
     gain = result.gain
     return (gain.alarm == "none" or not gain.residuals) and not gain.bounded
@@ -35,7 +35,7 @@ def _findings(result: Verification) -> dict[str, bool]:
     gain, found = result.gain, {}
     if not gain.decided:
         found["whether the gain is finite"] = False
-    elif _has_no_gain(result):
+    elif has_no_gain(result):
         pass
     elif not gain.bounded:
         # One large harm does not show that there is no limit. Its growth does.
@@ -58,7 +58,7 @@ def _findings(result: Verification) -> dict[str, bool]:
             found[finding] = bool(verdicts[name])
     if not 0 < gain.value < math.inf:
         found.pop(_BY_ONE_CHECK[REACHED], None)  # They are zero or infinite, as the gain is.
-    if _has_no_gain(result):
+    if has_no_gain(result):
         found.pop(_BY_ONE_CHECK[FRESH], None)
     return found
 

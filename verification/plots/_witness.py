@@ -103,7 +103,14 @@ def _output(axes: Axes, data: xr.Dataset) -> str:
     if plant := facts["witness_plant"]:
         axes.plot([], [], " ", label="\n".join(map(literal, ["on the plant", *plant.split(", ")])))
     _legend(axes)
-    return with_unit(float(values[top]), unit, 4)
+    reached, parts = (
+        with_unit(float(values[top]), unit, 4),
+        len(times) // data.sizes["witness_time"],
+    )
+    # The tables give what is reached at the samples.
+    at_samples = values[::parts]
+    furthest = np.nanmax(at_samples) if facts["witness_side"] == "up" else np.nanmin(at_samples)
+    return reached if with_unit(furthest, unit, 4) == reached else f"{reached} between samples,"
 
 
 def _channel(axes: Axes, data: xr.Dataset, channel: xr.Dataset) -> None:

@@ -8,6 +8,7 @@ import testbed
 from testbed.files.atomic import make_folder, replacing
 from testbed.options import choice
 from verification.checks.result import Verification
+from verification.checks.verdict import has_no_gain
 from verification.plots._style import FORMATS, is_empty, render
 from verification.report.page import FIGURES, page
 
@@ -25,7 +26,10 @@ def write_report(
     choice("figures", figures, FORMATS)
     folder = Path(folder)
     make_folder(folder)
-    drawn = {name: part.draw(result) for name, part in FIGURES.items() if part.needs in result.data}
+    wanted = [name for name, part in FIGURES.items() if part.needs in result.data]
+    if has_no_gain(result):
+        wanted.remove("gain")
+    drawn = {name: FIGURES[name].draw(result) for name in wanted}
     drawn = {name: figure for name, figure in drawn.items() if not is_empty(figure)}
     images = {name: render(figure, "png") for name, figure in drawn.items()}
     contents = {PAGE: page(result, images, source).encode()}

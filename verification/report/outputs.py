@@ -44,6 +44,9 @@ def first_attack(reach: Reach) -> str:
         f"{rounded(witness.time)} {scenario.time_unit}, before any alarm. The false data is as "
         f"large as {size}."
     )
+    closest = reach.verdict.closest
+    if closest and closest.time_to_limit is not None and closest.time_to_limit < witness.time:
+        words += " The time to the limit below is that of the quickest attack."
     if not reach.verdict.findings and any(one.peak == math.inf for one in reach.outputs):
         words += " An output with no bound can be pushed further than this."
     if list(witness.at.values()) == scenario.point().tolist():

@@ -143,11 +143,19 @@ def _calibration(
     if any(scenario.alarms for scenario in scenarios.values()):
         text = "High and low alarms stay as they are given, and their false alarms are not counted."
         notes.append(Note(text, "alarms-not-calibrated", "caution"))
+    if len({scenario.sample_time for scenario in watched.values()}) > 1:
+        text = (
+            "The sample times differ. An energy is a sum over steps, or in continuous time an "
+            "integral, so equal thresholds are unlike alarms, and impacts differ in scale."
+        )
+        notes.append(Note(text, "sample-times-differ", "caution"))
     if is_asked and not watched:
         raise InputError("No design has an energy alarm, so there is no threshold to calibrate.")
     if quiet:
         needs = "a [noise] table or --measurement-noise"
-        if any(watched[name].is_continuous for name in quiet):
+        if not any(is_quiet(watched[name].noise) for name in quiet):
+            needs = "a sample_time"
+        elif any(watched[name].is_continuous for name in quiet):
             needs = f"a sample_time, and {needs}"
         if is_asked or not all(is_quiet(s.noise) or s.is_continuous for s in watched.values()):
             raise InputError(f"{channel_list(quiet)}: false alarms need {needs}.")
@@ -169,9 +177,6 @@ def _calibration(
             "steps. If the plant's alarm slides, attacks go further: set its window in the file."
         )
         notes.append(Note(text, "no-window", "caution"))
-    if len({scenario.sample_time for scenario in watched.values()}) > 1:
-        text = "The sample times differ, so windows differ in length, and impacts in their scale."
-        notes.append(Note(text, "sample-times-differ", "caution"))
     return rate, window, notes
 
 

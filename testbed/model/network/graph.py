@@ -187,7 +187,12 @@ def read_network(
     for node, value in inertia.items():
         if isinstance(value, str) and not nominal_value(Expression(value), nominal):
             raise InputError(f"network.inertia is {shown(value)} at {node}, which is 0. Write 0.")
-    if static := [node for node, value in damping.items() if value == 0 and node not in inertia]:
+    undamped = [
+        node
+        for node, value in damping.items()
+        if not (nominal_value(Expression(value), nominal) if isinstance(value, str) else value)
+    ]
+    if static := [node for node in undamped if node not in inertia]:
         raise InputError(
             f"network.damping is 0 at {listed(static)}, where there is no inertia either. Give "
             "each node one of the two."

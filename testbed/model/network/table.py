@@ -284,6 +284,9 @@ class EdgeTable:
             return [number(weight, "network.weight")] * len(self.rows)
         if weight not in known and (heading := heading_for(weight, self._names)):
             return self._filled(heading)
+        for heading in filter(None, self._names):  # It may be written with its unit: 1/X (pu).
+            name = split_unit(heading)[0]
+            weight = weight.replace(heading, name) if name not in known else weight
         with located("network.weight"):
             expression = Expression(weight)
         used = {name: self._column_for(name, known) for name in sorted(expression.names)}

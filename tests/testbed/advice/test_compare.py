@@ -34,6 +34,12 @@ def test_equal_false_alarms_reverse_a_ranking_that_loudness_gave():
     assert result["quiet"].reach["P1"].peak == pytest.approx(1.25 * math.sqrt(level), rel=1e-5)
 
 
+def test_a_sampled_and_a_continuous_design_get_a_note():
+    loop = {"A": -1, "B": 1, "Cp": 1, "Dr": 1, "time": "continuous"}
+    designs = [testbed.Scenario.from_loop(loop, sample_time=step) for step in (None, 0.1)]
+    assert "sample-times-differ" in [note.code for note in testbed.compare(designs).notes]
+
+
 def test_the_command_varies_a_definition(tmp_path):
     (file := tmp_path / "lag.toml").write_text(FILE)
     out, plot = tmp_path / "designs.nc", tmp_path / "designs.svg"
@@ -73,7 +79,7 @@ def test_designs_with_no_noise_keep_their_thresholds_and_say_so():
         ("network (2)", 3),
         ("network (3)", 3),
     ]
-    assert (result.false_alarm_rate, result.notes[0].code) == (None, "not-calibrated")
+    assert (result.false_alarm_rate, result.notes[1].code) == (None, "not-calibrated")
 
 
 @pytest.mark.parametrize(

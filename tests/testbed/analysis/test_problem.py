@@ -209,6 +209,7 @@ def test_no_energy_limit_is_refused_on_a_directed_network(long):
         rng = np.random.default_rng(seed)
         n = int(rng.integers(4, 9))
         pairs = {(0, 1), *((i, j) for i in range(n) for j in range(n) if rng.random() < 0.25)}
+        pairs |= {(node, int(rng.integers(node))) for node in range(2, n)}  # It must be connected.
         edges = [(i, j, rng.uniform(0.2, 3)) for i, j in sorted(pairs) if i != j]
         watched = [int(rng.choice([edge[0] for edge in edges]))]
         scenario = testbed.Scenario.from_network(

@@ -159,3 +159,16 @@ def test_an_attack_in_a_frame_lands_on_the_nodes_that_it_names():
             attack(opened, frame)
     with pytest.warns(UserWarning, match="times are 2 s apart, but network is sampled every 0.5"):
         attack([1], pd.DataFrame({"time": [0, 2], 1: [5.0, 7.0]}).set_index("time"))
+
+
+def test_a_damping_that_is_defined_as_zero_is_named():
+    with pytest.raises(testbed.InputError, match=r"network\.damping is 0 at 2"):
+        testbed.Scenario.from_network(
+            [(1, 2)], targets=[2], inertia={1: 1}, damping="D", definitions={"D": 0}
+        )
+
+
+def test_a_weight_may_name_a_column_with_its_unit():
+    lines = pd.DataFrame({"from": [1], "to": [2], "X (pu)": [0.25]})
+    grid = testbed.Scenario.from_network(lines, weight="1/X (pu)", targets=[2], leak=1)
+    assert testbed.closed_loop(grid).A[0, 1] == 4

@@ -266,6 +266,44 @@ def test_a_search_can_show_unsafe_and_never_safe():
     assert attack.notes[0].code == "search"
 
 
+def bursting(error):
+    class Tank:
+        def reset(self):
+            self.h = 1.0
+            return {"gauge": 1.0, "h": 1.0}
+
+        def step(self, inputs):
+            for _ in range(10):
+                self.h += 0.1 * (inputs["pump"] - max(self.h, 0) ** 0.5)
+            if self.h > 3:
+                raise error
+            return {"gauge": self.h, "h": self.h}
+
+    return Tank
+
+
+def test_a_simulator_that_fails_in_the_search_is_not_passed_over():
+    simulator = bursting(RuntimeError("it burst"))
+    verdict = testbed.judge(draining(3.5), simulator=simulator)
+    assert (verdict.safety, verdict.why.code) == ("unknown", "simulator-failed")
+    assert "RuntimeError: it burst" in verdict.why
+    attack = attacks.peak_attack(draining(3.5), terminal="free", simulator=simulator)
+    assert "simulator-failed" in [note.code for note in attack.notes]
+    with pytest.raises(testbed.InputError, match="AttributeError"):
+        testbed.judge(draining(3.5), simulator=bursting(AttributeError("levle")))
+
+
+def test_a_limit_that_looks_like_a_value_gets_a_note():
+    (note,) = testbed.judge(tank(limits={"level": 9.6})).notes
+    assert "its high end is 17.6" in note
+    assert not testbed.judge(tank(limits={"level": 1.6})).notes
+
+
+def test_a_figure_says_when_its_value_lies_between_the_samples():
+    figure = verification.plots.witness(testbed.judge(spring(0.3)))
+    assert "between samples" in figure.axes[0].get_title(loc="left")
+
+
 def test_with_no_open_channel_there_is_nothing_to_search_for():
     assert code(draining(3.5).with_channels()) == ("safe", "bound")
 

@@ -38,6 +38,13 @@ def codes(monitor):
     return {note.code for note in monitor.notes}
 
 
+def test_a_few_upsets_do_not_hide_that_the_log_is_larger_and_slower():
+    log = record()
+    log.loc[3000:3300, "T [degC]"] += 8 * np.sin(np.linspace(0, 2 * np.pi, 301))
+    found = testbed.calibrate(oven(), log=log, **SETTINGS)
+    assert {"log-size", "log-whiteness"} <= codes(found)
+
+
 @pytest.mark.parametrize("kind", ["energy", "chi2", "cusum"])
 def test_a_log_of_the_model_itself_gives_the_models_threshold(kind):
     window = 10 if kind == "energy" else None
