@@ -70,32 +70,36 @@ def least_sum(Q: Array, h: Array, tolerance: float, work: float) -> tuple[Array,
 
     Returns a better ``h``, the residual that it calls for, and the peak that this residual proves.
     """
-    # A product of many tiny matrices is several times quicker column by column.
-    columns = np.moveaxis(Q @ Q.conj().mT, 2, 0)[..., None].copy()
+    # Time is the last axis here, which makes products of many tiny matrices several times quicker.
+    projector, h = (np.moveaxis(stack, 0, -1).copy() for stack in (Q @ Q.conj().mT, h))
 
     def attainable(signal: Array) -> Array:
-        spectrum = np.fft.rfft(signal, axis=0)
-        projected = sum(column * spectrum[:, [row]] for row, column in enumerate(columns))
-        return np.fft.irfft(projected, axis=0)
+        return np.fft.irfft(np.einsum("abf,bif->aif", projector, np.fft.rfft(signal)))
+
+    def lengths(signal: Array) -> Array:
+        return np.sqrt(np.einsum("rik,rik->ik", signal, signal))
+
+    def total(signal: Array) -> Array:
+        return lengths(signal).sum(axis=1, keepdims=True)
 
     tiny = np.finfo(float).tiny
-    step = STEP * (h**2).sum(axis=(0, 1)) / (sizes(h).sum(axis=(0, 1)) + tiny) + tiny
-    state, best, loudest, lower = h, h, np.zeros_like(h), np.zeros(h.shape[2])
+    step = STEP * (h**2).sum(axis=(0, 2))[:, None] / (total(h) + tiny) + tiny
+    state, best, loudest, lower = h, h, np.zeros_like(h), np.zeros_like(step)
     for _ in range(int(np.clip(work / h.size / 10, 3, 500))):
         for _ in range(10):
-            residual = state / np.maximum(sizes(state), step)
+            residual = state / np.maximum(lengths(state), step)
             shrunk = state - step * residual
             mirrored = 2 * shrunk - state
             trial = mirrored - attainable(mirrored) + h
             state = state + RELAXATION * (trial - shrunk)
-        best = np.where(sizes(trial).sum(axis=0) < sizes(best).sum(axis=0), trial, best)
+        best = np.where(total(trial) < total(best), trial, best)
         residual = attainable(residual)
-        residual /= sizes(residual).max(axis=0) + tiny
-        proved = (h * residual).sum(axis=(0, 1))
+        residual /= lengths(residual).max(axis=1, keepdims=True) + tiny
+        proved = (h * residual).sum(axis=(0, 2))[:, None]
         loudest, lower = np.where(proved > lower, residual, loudest), np.maximum(proved, lower)
-        if (sizes(best).sum(axis=(0, 1)) <= lower * (1 + tolerance)).all():
+        if (total(best) <= lower * (1 + tolerance)).all():
             break
-    return best, loudest, lower
+    return np.moveaxis(best, -1, 0), np.moveaxis(loudest, -1, 0), lower[:, 0]
 
 
 def _by_shorter_period(Q: Array, h: Array, tolerance: float, work: float) -> tuple[Array, Array]:
