@@ -140,7 +140,7 @@ class Tank(Fmi2Slave):
 """
 
 
-@pytest.mark.skipif(not LONG, reason="It builds an FMU, and steps it many thousand times.")
+@pytest.mark.long
 def test_the_tank_as_an_fmu_has_the_same_reach(tmp_path, monkeypatch, request):
     pytest.importorskip("fmpy")
     pytest.importorskip("pythonfmu")
