@@ -23,7 +23,7 @@ from testbed.safety.designs import ending_attack, ending_past, unending_attack
 from testbed.safety.evidence import by_formula, search_on
 from testbed.safety.question import chosen_process
 from testbed.safety.trials import saturating_attack
-from testbed.safety.witness import SIZES, Proving, simulated_whitening
+from testbed.safety.witness import SIZES, Proving, Witness, simulated_whitening
 from testbed.simulation.clock import moment, times
 from testbed.simulation.conditions import attack_step, natural_step
 from testbed.simulation.outside import open_simulator
@@ -68,6 +68,15 @@ class PeakAttack(Attack):
     shift: float | None
     false_alarm_rate: float | None
     alarm_rate: float | None
+    _plant: Plant
+
+    @property
+    def witness(self) -> Witness:
+        """Its run beside the output's limit, the ranges and the alarms, for ``plots.witness``."""
+        step = self.step if self.is_continuous else None
+        proving = Proving(self._plant, step, self._conditions.get("simulator"))
+        index = self._scenario.output_names.index(self.output)
+        return proving.witness(index, SIDES[self.side], self.signal)
 
     @property
     def stealthy(self) -> bool:
@@ -405,6 +414,7 @@ def _measured(plant: Plant, aim: Aim, bench: Bench, trial: Trial, goal: float) -
         shift=alarm.shift,
         false_alarm_rate=alarm.false_alarm_rate,
         alarm_rate=alarm.alarm_rate,
+        _plant=plant,
     )
 
 

@@ -124,7 +124,9 @@ def attack(
     if out:
         testbed.write_result(result.to_dataset(), out)
     if plot:
-        verification.plots.save(verification.plots.attack(result), plot)
+        has_ends = kind == "peak" and (model.ranges or model.alarms)
+        draw = verification.plots.witness if has_ends else verification.plots.attack
+        verification.plots.save(draw(result), plot)
 
 
 def _make(model: "Scenario", kind: Any, seed: int, given: dict[str, Any]) -> "Attack":

@@ -38,8 +38,8 @@ def witness(
 ) -> Figure:
     """The attack that comes closest to a limit: the output, the attacked channels and the alarms.
 
-    ``result`` is a ``Reach``, a ``Verdict``, a witness, or a dataset that holds one. With ``ax``,
-    only the output is drawn.
+    ``result`` is a ``Reach``, a ``Verdict``, a peak attack, a witness, or a dataset that holds one.
+    With ``ax``, only the output is drawn.
     """
     if (data := _run_of(result)) is None:
         figure, axes = panel(ax, size)

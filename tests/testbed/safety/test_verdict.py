@@ -322,6 +322,8 @@ def test_the_attack_behind_each_figure_fits_the_ranges(side, value, terminal):
     assert (attack.stealthy, attack.reached, attack.clipped) == (True, True, False)
     assert (attack.side, attack.value) == (side, pytest.approx(value, abs=0.01))
     assert attack.simulate().stealthy
+    title = verification.plots.witness(attack).axes[0].get_title(loc="left")
+    assert float(title.split()[-3]) == pytest.approx(value, abs=0.01)
 
 
 def test_the_side_of_an_attack_by_formula_and_one_with_no_bound():
