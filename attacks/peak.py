@@ -331,6 +331,8 @@ def _programmed_attack(plant: Plant, aim: Aim, goal: float, horizon: int | None)
     attack = _as_designed(plant, aim, _bench(plant, aim), found, goal)
     if aim.extreme is not None and (names := aim.extreme.saturating):
         text = f"An attack that saturates {channel_list(names)} may push further than this one."
+        if aim.terminal == "rest":
+            text += ' With terminal "free" (--terminal free), such attacks are tried too.'
         attack = attack.with_notes(Note(text, "may-saturate", "caution"))
     if aim.extreme is not None and aim.extreme.reason == "no_range":
         text = (

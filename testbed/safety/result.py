@@ -181,6 +181,14 @@ class Reach(Result):
         for output in (output for output in self.outputs if output.reason):
             text = f"The peak of {output.name} is infinite. {output.reason}"
             yield Note(text, "infinite-peak", "warning")
+        if stuck := [o.name for o in self.outputs if o.peak == 0 and o.error == math.inf]:
+            yield Note(
+                f"The peak of {channel_list(stuck)} is 0 only because a signal rests on an end of "
+                "its range, and the peaks leave out attacks that saturate it. The verdict on a "
+                "limit counts those too.",
+                "may-saturate",
+                "caution",
+            )
         finite = [output for output in self.outputs if 0 < output.peak < math.inf]
         if finite and (escape := self._plant.escape([output._index for output in finite])):
             yield escape

@@ -147,6 +147,19 @@ def test_an_output_that_a_shut_valve_cannot_raise_passes():
     assert [(c.name, c.detail) for c in result.checks if c.passed is False] == []
 
 
+@pytest.mark.parametrize(("pole", "highest"), [(1, 2), (0.9, 1)])
+def test_a_shut_valve_makes_no_peak_of_the_solvers_room(pole, highest):
+    """A rise makes the controller ask for less than a shut valve, and nothing lowers the level."""
+    process = testbed.Process(pole, 0.1, 1, actuators=["valve"], sensors=["level"])
+    tables = {"ranges": {"valve": (0, 1)}, "alarms": {"level": 2}, "limits": {"level": 5}}
+    result = verification.verify(testbed.Scenario(process, testbed.Controller(D=-1), **tables))
+    assert [(c.name, c.detail) for c in result.checks if c.passed is False] == []
+    level = result.reach["level"]
+    assert (level.peak, level.error) == (0, math.inf)
+    assert level.highest == pytest.approx(highest, rel=5e-3)
+    assert "may-saturate" in [note.code for note in result.notes]
+
+
 def test_a_peak_that_saturation_would_raise_says_so():
     """Any push down makes the controller ask for more than its valve, which rests open, has."""
     process = testbed.Process(0.5, 1, 1, actuators=["valve"], sensors=["level"])

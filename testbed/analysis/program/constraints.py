@@ -10,6 +10,8 @@ from testbed.linear.arrays import Array
 
 # The steps that stand for the whole run, where its energy is weighed against a signal's ends.
 LONG_RUN = 1e4
+# A signal that rests on an end is given this share of its other end as room, which a solver needs.
+LEAST_ROOM = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,17 @@ class Constraints:
     def within(cls, sizes: Array) -> "Constraints":
         """Each signal is at most this far from 0."""
         return cls(-sizes, sizes, np.zeros((len(sizes), 0)), ())
+
+    @property
+    def has_resting_end(self) -> bool:
+        return bool((np.minimum(self.high, -self.low) <= LEAST_ROOM).any())
+
+    @cached_property
+    def without_resting_ends(self) -> "Constraints":
+        """The same, less each end on which a signal rests."""
+        low = np.where(self.low < -LEAST_ROOM, self.low, -np.inf)
+        high = np.where(self.high > LEAST_ROOM, self.high, np.inf)
+        return Constraints(low, high, self.members, self.windows)
 
     @cached_property
     def is_grouped(self) -> Array:

@@ -45,6 +45,7 @@ class Extreme:
         ``no_range`` (an actuator can do anything before the next reading, so this attack is silent
         through that reading), ``saturation``, ``one_sided`` (an end is missing), ``too_fast`` (a
         transient between the samples is too quick to follow), ``numerical``, or ``search``.
+        Or why a peak is 0: ``resting`` (each attack found saturates a signal at rest on an end).
     """
 
     reached: float
@@ -158,6 +159,8 @@ class Program:
             if second is None or second.bound > level:
                 second = plant.push(output, -side, True)
             best = first if first.reached >= second.reached else second
+            if best.reached == 0 and plant.loop().constraints.has_resting_end:
+                best = best._replace(reason="resting")
             return best._replace(bound=max(first.bound, second.bound)), 0.0
 
         return [self._extreme(plant, push, False) for plant in self._plants]

@@ -34,6 +34,8 @@ NOTHING = 1e-10
 PLAINLY_INSIDE = 1 - 1e-4
 # An end is far off if its signal moves this much less, beside it, than another beside its own.
 FAR = 1e-4
+# An attack that uses under this share of every real limit is held back by LEAST_ROOM alone.
+HELD_BY_ROOM = 1e-2
 UNBOUNDED = ("unseen", "unstable_zero", "unstable_loop")
 
 
@@ -183,12 +185,18 @@ class Loop:
             attack = attack - attack.mean(axis=0) @ (np.linalg.pinv(W @ B) @ W @ B)
         states = states_of(A, np.vstack([np.zeros(len(A)), attack @ B.T]))
         run = np.hstack([attack, states[:-1]])
-        share, value = self.constraints.share(run @ self.rows.T), run[step] @ row
-        if ends:
-            share = np.sqrt(share**2 + states[-1] @ self.ending @ states[-1])
-        # An attack that nothing shows could be of any size, so it is sized by what is asked of it.
-        share = max(share / (1 - MARGIN), value / (2 * enough))
-        if not (value > 0 and 0 < share < math.inf):
+        signals, value = run @ self.rows.T, run[step] @ row
+        left = states[-1] @ self.ending @ states[-1] if ends else 0.0
+
+        def share_of(limits: Constraints) -> float:
+            # An attack that nothing shows could be of any size, so what is asked of it sizes it.
+            used = np.sqrt(np.square(limits.share(signals)) + left)
+            return float(max(used / (1 - MARGIN), value / (2 * enough)))
+
+        share = share_of(self.constraints)
+        # An attack that only a resting signal's room holds back would shrink away with that room.
+        is_real = share_of(self.constraints.without_resting_ends) >= HELD_BY_ROOM * share
+        if not (value > 0 and is_real and 0 < share < math.inf):
             return Push(0.0, math.inf, np.zeros_like(attack), step, "", solution)
         return Push(float(value / share), math.inf, attack / share, step, "", solution)
 

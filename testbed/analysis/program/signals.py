@@ -4,15 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.analysis.program.constraints import Constraints
+from testbed.analysis.program.constraints import LEAST_ROOM, Constraints
 from testbed.linear.arrays import Array
 from testbed.model.assembly import connect
 from testbed.model.bands import Bands
 from testbed.model.realisation import Blocks
 from testbed.model.scenario import Scenario
-
-# A signal that rests on an end is given this share of its other end as room, which a solver needs.
-LEAST_ROOM = 1e-7
 
 
 class Loops(NamedTuple):

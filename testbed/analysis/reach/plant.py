@@ -79,6 +79,8 @@ def _as_peaks(extremes: list[list[Extreme]], *, sampled: bool = False) -> Peaks:
                 continue
             if one.reached == math.inf:
                 found.outcome[plant, output] = Outcome.UNBOUNDED
+            elif one.reached == 0 < one.linear_bound and one.reason == "resting":
+                found.put((plant, output), 0.0, math.inf, Outcome.BOUNDED)
             elif one.reached == 0 < one.linear_bound:
                 found.outcome[plant, output] = Outcome.FAILED
             else:
