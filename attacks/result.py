@@ -119,7 +119,7 @@ class Attack(Result):
             **provenance(scenario, seed=self._conditions.get("seed")),
             **{name: getattr(self, name) for name in shown},
             **{name: int(getattr(self, name)) for name in flags},
-            **{f"at_{k}": float(v) for k, v in zip(scenario.parameters, self._point, strict=True)},
+            **{f"at_{name}": value for name, value in scenario.named(self._point).items()},
             "threshold": scenario.threshold,
             "sample_time": self.step,
         }

@@ -81,7 +81,7 @@ def _sizes(proving: Proving, signals: Array) -> Array:
     sizes = np.zeros(len(signals))
     for name, level in proving.levels(runs).items():
         largest = level.max(axis=1)
-        sizes = np.maximum(sizes, np.sqrt(largest) if name in proving.energies(runs) else largest)
+        sizes = np.maximum(sizes, np.sqrt(largest) if name in proving.energies else largest)
     # A loop that has ranges and is seen by no alarm still has a size: that of its ranges.
     sizes = np.where(sizes > 0, sizes, np.nan_to_num(runs.range_use.largest, posinf=0.0))
     return np.asarray(np.where(sizes > 0, sizes / tiny, 1.0))

@@ -49,16 +49,14 @@ class Proving:
             shift = np.linalg.norm(runs.signals["y_r"] @ self._whitening.T, axis=2)
             levels[f"shift under {ALARM_NAMES[alarm.kind]}"] = shift / alarm.shift
         if alarm.energy is not None:
-            weight = self.simulator.step if self.plant.scenario.is_continuous else 1.0
-            spent = weight * (runs.signals["a"] ** 2).sum(axis=2).cumsum(axis=1)
+            spent = self.simulator.own_energy(runs.signals["a"]).cumsum(axis=1)
             levels[OWN_ENERGY] = spent / alarm.energy
         return levels
 
-    def energies(self, runs: Runs) -> tuple[str, ...]:
+    @property
+    def energies(self) -> tuple[str, ...]:
         """The names of the levels that are energies, and so grow as the square of an attack."""
-        scenario = self.simulator.scenario
-        count = 0 if scenario.alarm == "none" else self.simulator.alarms
-        return (*runs.alarm_use.names[:count], OWN_ENERGY)
+        return (*self.simulator.watch.energy_alarms, OWN_ENERGY)
 
     def before_alarm(self, runs: Runs) -> Array:
         """Shaped (run, time): whether no alarm has sounded up to and including that step."""
@@ -235,7 +233,7 @@ class Witness:
         }
         low, high = (float(end[0, self.index]) for end in bands.limit)
         facts = {"name": self.output, "side": self.side, "rest": self.rest, "step": self.step}
-        nominal = dict(zip(scenario.parameters, scenario.point(), strict=True))
+        nominal = scenario.named(scenario.point())
         changed = (f"{k} = {figure(v, 4)}" for k, v in self.at.items() if v != nominal[k])
         facts |= {"low": low, "high": high, "plant": ", ".join(changed)}
         attrs = provenance(scenario) | {f"witness_{key}": value for key, value in facts.items()}

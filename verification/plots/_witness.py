@@ -94,7 +94,8 @@ def _output(axes: Axes, data: xr.Dataset) -> str:
     facts, times = data.attrs, data["witness_instant"].values
     name, rest = facts["witness_name"], facts["witness_rest"]
     unit, values = units(data).get(name, ""), rest + data["witness_output"].values
-    top = np.nanargmax(values) if facts["witness_side"] == "up" else np.nanargmin(values)
+    furthest = np.nanargmax if facts["witness_side"] == "up" else np.nanargmin
+    top = furthest(values)
     # The loop is at rest before the attack.
     axes.plot(np.r_[-facts["witness_step"], times], np.r_[rest, values], color=BLUE)
     axes.plot(times[top], values[top], "o", color=BLUE, markersize=5)
@@ -103,14 +104,11 @@ def _output(axes: Axes, data: xr.Dataset) -> str:
     if plant := facts["witness_plant"]:
         axes.plot([], [], " ", label="\n".join(map(literal, ["on the plant", *plant.split(", ")])))
     _legend(axes)
-    reached, parts = (
-        with_unit(float(values[top]), unit, 4),
-        len(times) // data.sizes["witness_time"],
-    )
+    reached = with_unit(float(values[top]), unit, 4)
     # The tables give what is reached at the samples.
-    at_samples = values[::parts]
-    furthest = np.nanmax(at_samples) if facts["witness_side"] == "up" else np.nanmin(at_samples)
-    return reached if with_unit(furthest, unit, 4) == reached else f"{reached} between samples,"
+    samples = values[:: len(times) // data.sizes["witness_time"]]
+    in_tables = with_unit(float(samples[furthest(samples)]), unit, 4)
+    return reached if in_tables == reached else f"{reached} between samples,"
 
 
 def _channel(axes: Axes, data: xr.Dataset, channel: xr.Dataset) -> None:

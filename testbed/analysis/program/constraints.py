@@ -42,7 +42,7 @@ class Constraints:
         """Each signal is at most this far from 0."""
         return cls(-sizes, sizes, np.zeros((len(sizes), 0)), ())
 
-    @property
+    @cached_property
     def has_resting_end(self) -> bool:
         return bool((np.minimum(self.high, -self.low) <= LEAST_ROOM).any())
 

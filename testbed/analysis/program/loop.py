@@ -193,9 +193,10 @@ class Loop:
             used = np.sqrt(np.square(limits.share(signals)) + left)
             return float(max(used / (1 - MARGIN), value / (2 * enough)))
 
-        share = share_of(self.constraints)
-        # An attack that only a resting signal's room holds back would shrink away with that room.
-        is_real = share_of(self.constraints.without_resting_ends) >= HELD_BY_ROOM * share
+        share, is_real = share_of(self.constraints), True
+        if self.constraints.has_resting_end:
+            # An attack that only that signal's room holds back would shrink away with the room.
+            is_real = share_of(self.constraints.without_resting_ends) >= HELD_BY_ROOM * share
         if not (value > 0 and is_real and 0 < share < math.inf):
             return Push(0.0, math.inf, np.zeros_like(attack), step, "", solution)
         return Push(float(value / share), math.inf, attack / share, step, "", solution)

@@ -185,19 +185,20 @@ def read_network(
             f"{MAX_BLOCK_STATES:,}. A node has one, or two if it has inertia."
         )
     for node, value in inertia.items():
-        if isinstance(value, str) and not nominal_value(Expression(value), nominal):
+        if _is_zero(value, nominal):
             raise InputError(f"network.inertia is {shown(value)} at {node}, which is 0. Write 0.")
-    undamped = [
-        node
-        for node, value in damping.items()
-        if not (nominal_value(Expression(value), nominal) if isinstance(value, str) else value)
-    ]
+    undamped = [node for node, value in damping.items() if _is_zero(value, nominal)]
     if static := [node for node in undamped if node not in inertia]:
         raise InputError(
             f"network.damping is 0 at {listed(static)}, where there is no inertia either. Give "
             "each node one of the two."
         )
     return Network(nodes, rows, chosen, directed, leak, inertia, damping, notes)
+
+
+def _is_zero(weight: Weight, nominal: Mapping[str, float]) -> bool:
+    value = nominal_value(Expression(weight), nominal) if isinstance(weight, str) else weight
+    return value == 0
 
 
 def _by_node(
