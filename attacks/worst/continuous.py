@@ -173,7 +173,8 @@ def _at_step(simulator: Simulator, inputs: Array, gain: Gain, goal: float) -> De
     root = math.sqrt(simulator.step)
     attack = None if gain.energy is None else (root * feedback, root * inputs)
     loss = (1 - HOLDING) * (1 - goal / gain.impact) if 0 < gain.impact < math.inf else 0.5
-    design = design_for(solve_view(View(loop, loop, attack), limits), simulator, taps, loss=loss)
+    solution = solve_view(View(loop, loop, attack, given_attack=attack), limits)
+    design = design_for(solution, simulator, taps, loss=loss)
     if gain.bounded and design.ratio == math.inf:
         raise NumericalError("the held loop's residual is lost in rounding")
     return design

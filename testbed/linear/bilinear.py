@@ -66,6 +66,9 @@ class MappedGroup(Group):
         rate = self.prepared.rate[self.rows]
         return np.where(angles > np.pi - AT_INFINITY, np.inf, rate * np.tan(angles / 2))
 
+    def points(self, angles: Array) -> Array:
+        return 1j * self.prepared.rate[self.rows] * np.tan(angles / 2)
+
     @property
     def steady_attack(self) -> tuple[Array, Array]:
         """``(C, D)`` of the attack itself in ``steady``, under a limit on its energy."""

@@ -24,6 +24,8 @@ INTEGRATOR_SPEED = 1e-10
 SAMPLED_ROUNDING = 1e-13
 # A pole with less damping than this is on the boundary of stability.
 LEAST_DAMPING = 1e-14
+# Rounding moves the poles of a double integrator this far from that boundary.
+ON_BOUNDARY = 1e-7
 # This far beside z = 1 an integrator answers a push of size 1 with 1e10 or more, and nearly
 # always with 1e13. A loop that answers with less than the second number has none.
 BESIDE_ONE, SUSPECT_RESPONSE = 3e-15, 1e9

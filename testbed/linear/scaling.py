@@ -63,8 +63,8 @@ def scale_stack(loops: Matrices) -> Scaled:
     split = loops.Cr.shape[1]
     A, B, C, D = (np.array(M, float, order="C") for M in (loops.A, loops.B, *outputs(loops)))
     states, channels = np.empty((count, n)), np.empty((count, m))
-    rows, roles = np.empty(D.shape[:2]), np.empty((count, n), np.int64)
-    find_scales(A, B, C, D, states, channels, rows, roles)
+    roles = np.empty((count, n), np.int64)
+    find_scales(A, B, C, D, split, states, channels, roles)
     across, down = states[:, None, :], states[:, :, None]
     C *= across
     D *= channels[:, None, :]

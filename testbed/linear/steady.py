@@ -12,7 +12,7 @@ import numpy as np
 
 from testbed.errors import UnstableLoopError
 from testbed.linear.arrays import Array
-from testbed.linear.integrators import LEAST_DAMPING, integrators, may_integrate, poles_of
+from testbed.linear.integrators import ON_BOUNDARY, integrators, may_integrate, poles_of
 from testbed.linear.paths import driven_states
 from testbed.linear.response import fed_back
 from testbed.linear.scaling import outputs, scale
@@ -40,6 +40,10 @@ class Group:
     def frequencies(self, angles: Array) -> Array:
         """The user's frequency for each loop's angle on the unit circle."""
         return angles
+
+    def points(self, angles: Array) -> Array:
+        """Where each of the user's loops responds as it does here at its angle."""
+        return np.exp(1j * angles)
 
 
 class Steady(NamedTuple):
@@ -94,7 +98,7 @@ def steady_form(loop: Matrices) -> Steady | None:
     if not may_integrate(loop.A[None])[0]:
         return None
     poles = poles_of(loop.A, continuous=False)
-    if not poles.stable and abs(np.abs(poles.values).max() - 1) <= LEAST_DAMPING:
+    if not poles.stable and abs(np.abs(poles.values).max() - 1) <= ON_BOUNDARY:
         raise UnstableLoopError
     if not (poles.stable and poles.is_integrator.any()):
         return None

@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from testbed.linear.arrays import Array
 from testbed.linear.bilinear import AT_INFINITY, MappedGroup
 from testbed.linear.copies import without_copies
-from testbed.linear.scaling import scale
+from testbed.linear.scaling import projected, scale
 from testbed.linear.steady import Steady, steady_form
 from testbed.linear.system import Matrices
 
@@ -30,11 +30,23 @@ class View:
         The discrete loop to analyse, which has the same energies.
     attack
         ``(C, D)`` if the attack is ``C x + D v`` and not the input ``v`` of ``loop`` itself.
+    given_attack
+        The same for ``given``.
+    rotation
+        If the view has been ``rotated``, the matrix that takes the states of ``loop`` back.
     """
 
     given: Matrices
     loop: Matrices
     attack: tuple[Array, Array] | None = None
+    given_attack: tuple[Array, Array] | None = None
+    rotation: Array | None = None
+
+    def rotated(self) -> "View":
+        """The same view, with every state of ``loop`` a mixture of all the present ones."""
+        Q = np.linalg.qr(np.random.default_rng(0).standard_normal(self.loop.A.shape))[0]
+        attack = self.attack and (self.attack[0] @ Q, self.attack[1])
+        return replace(self, loop=projected(self.loop, Q.T, Q), attack=attack, rotation=Q)
 
     @property
     def unseen(self) -> bool:
@@ -73,7 +85,7 @@ class View:
 
     def storage(self, P: Array) -> Array:
         """A storage matrix of ``loop`` as one of ``given``."""
-        return P
+        return P if self.rotation is None else self.rotation @ P @ self.rotation.T
 
     @cached_property
     def channel_units(self) -> Array:
@@ -108,7 +120,7 @@ class Steadied(View):
         return complex(z) ** -np.arange(len(self.taps)) @ (self.taps @ v)
 
     def storage(self, P: Array) -> Array:
-        return self.steady.kept.T @ P @ self.steady.kept
+        return self.steady.kept.T @ super().storage(P) @ self.steady.kept
 
 
 def discrete_view(given: Matrices) -> View:
@@ -173,7 +185,7 @@ class BilinearMap(View):
         prepared = self.group.prepared
         onto = np.zeros((len(P), len(self.given.A)))
         onto[:, prepared.kept] = self.group.stairs.projection() / prepared.states
-        return onto.T @ P @ onto / self.rate
+        return onto.T @ super().storage(P) @ onto / self.rate
 
     @cached_property
     def channel_units(self) -> Array:

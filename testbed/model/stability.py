@@ -6,12 +6,10 @@ import numpy as np
 
 from testbed.errors import UnstableLoopError
 from testbed.linear.arrays import Array, spectral_abscissa, spectral_radius
+from testbed.linear.integrators import ON_BOUNDARY
 from testbed.model.checks import describe_point
 from testbed.model.realisation import Blocks
 from testbed.model.scenario import Scenario
-
-# Rounding moves the poles of a double integrator this far from the boundary of stability.
-ON_BOUNDARY = 1e-7
 
 
 class _Measure(NamedTuple):

@@ -1,6 +1,7 @@
 """The most harm of a problem's loops: all of them with their outcomes, or one with its witness."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,10 +17,11 @@ from testbed.linear.solvers.batch import Gains, Outcome, gains
 from testbed.linear.solvers.free import freed
 from testbed.linear.solvers.peak import Peak, find_peak
 from testbed.linear.solvers.weighing import Limited
-from testbed.linear.solvers.witness import borne_out
+from testbed.linear.solvers.witness import OFFSETS, Refuted, are_doubted, borne_out
 from testbed.linear.steady import Group
 from testbed.linear.system import Matrices
-from testbed.linear.view import BilinearMap, View
+from testbed.linear.view import View
+from testbed.linear.zeros.pencil import mixing
 from testbed.threads import one_thread
 
 # A zero and a verdict whose frequencies differ by less than this belong together.
@@ -59,7 +61,8 @@ class Solution:
     @cached_property
     def given(self) -> Matrices:
         """The same, in the user's own states, channels and time."""
-        return self.limits.weighted(self.view.given.pick(None), self.weights[None]).pick(0)
+        stack = self.view.given.pick(None)
+        return self.limits.weighted(stack, self.weights[None], self.view.given_attack).pick(0)
 
     @property
     def gain(self) -> float:
@@ -72,7 +75,21 @@ class Solution:
 
 
 def solve_view(view: View, limits: Limits) -> Solution:
-    """The solution of one discrete loop, such as a continuous one under a held attack."""
+    """The solution of one discrete loop, such as a continuous one under a held attack.
+
+    If the user's matrices refute its gain, the loop is solved again in rotated states. That is not
+    done first, as a rotation blurs the exact zeros on which an infinite gain rests.
+    """
+    try:
+        return _solve_as_it_is(view, limits)
+    except Refuted:
+        with suppress(NumericalError, UnstableLoopError, np.linalg.LinAlgError):
+            if 0 < (found := _solve_as_it_is(view.rotated(), limits)).gain < math.inf:
+                return found
+        raise
+
+
+def _solve_as_it_is(view: View, limits: Limits) -> Solution:
     found = Solution(view, limits, np.full(limits.count, 1 / limits.count))
     if view.unseen:
         return found
@@ -89,9 +106,9 @@ def solve_view(view: View, limits: Limits) -> Solution:
     peak = find_peak(found.loop)
     if is_finite and peak.value == math.inf:
         raise _too_far_apart(limits)
-    peak = freed(peak) if limits.free else peak
-    if isinstance(view, BilinearMap) and 0 < peak.value < math.inf and peak.frequency is not None:
+    if 0 < peak.value < math.inf and not (limits.free and peak.structure.escape):
         peak = borne_out(peak, view, found.given)
+    peak = freed(peak) if limits.free else peak
     return replace(found, peak=replace(peak, error=peak.error + gap))
 
 
@@ -168,19 +185,22 @@ class Solutions:
         )
         with one_thread, np.errstate(all="ignore"):
             for group in problem.groups():
-                for row in _fill(found, group, problem.limits):
-                    if not self._is_finite_alone(row):
-                        found.withhold(row, math.nan, Outcome.FAILED)
+                for row in _fill(found, group, problem):
+                    self._solve_alone(found, row)
             splits = problem.splits
         undecided = _rests_on_split(found.impact, found.frequency, found.outcome, splits)
         found.withhold(undecided, splits[undecided], Outcome.UNDECIDED)
         return found
 
-    def _is_finite_alone(self, row: int) -> bool:
-        try:
-            return self.one(row).gain < math.inf
-        except (NumericalError, UnstableLoopError):
-            return False
+    def _solve_alone(self, arrays: _Arrays, row: int) -> None:
+        """Replace a finite impact that is in doubt by the loop's own, or else withhold it."""
+        arrays.withhold(row, math.nan, Outcome.FAILED)
+        with suppress(NumericalError, UnstableLoopError):
+            if (found := self.one(row)).peak is not None and found.gain < math.inf:
+                arrays.impact[row], arrays.weights[row] = found.impact, found.weights
+                arrays.outcome[row] = Outcome.BOUNDED
+                if found.peak.frequency is not None:
+                    arrays.frequency[row] = found.view.frequency(found.peak.frequency)
 
 
 def solve(problem: Problem) -> Solutions:
@@ -196,13 +216,14 @@ def solve(problem: Problem) -> Solutions:
     return Solutions(problem)
 
 
-def _fill(arrays: _Arrays, group: Group, limits: Limits) -> list[int]:
-    """Solve a group into its rows of the arrays. Returns the rows that rounding puts in doubt."""
+def _fill(arrays: _Arrays, group: Group, problem: Problem) -> list[int]:
+    """Solve a group into its rows of the arrays. Returns the rows whose impacts are in doubt."""
     impact, frequency, outcome, weights = arrays
-    outcome[group.rows] = group.outcome
+    limits, outcome[group.rows] = problem.limits, group.outcome
     # A verdict that the group already has comes from the highest frequency.
     has_no_verdict = np.isin(group.outcome, [Outcome.FAILED, Outcome.UNSTABLE])
     angles, left = np.where(has_no_verdict, math.nan, math.pi), group.outcome == Outcome.BOUNDED
+    ranks = np.full(len(angles), group.loops.B.shape[2])
     if left.any():
         rows, loops = group.rows[left], group.loops if left.all() else group.loops.pick(left)
         found: Gains
@@ -214,13 +235,35 @@ def _fill(arrays: _Arrays, group: Group, limits: Limits) -> list[int]:
             found = gains(loops, free=limits.free)
             impact[rows] = found.value * limits.threshold
         outcome[rows], angles[left] = found.outcome, found.frequency
+        for places, cores, _ in found.reduced:
+            ranks[np.flatnonzero(left)[places]] = cores.B.shape[2]
     frequency[group.rows] = group.frequencies(angles)
-    if not isinstance(group, MappedGroup):
-        return []
     finite = (impact[group.rows] > 0) & (impact[group.rows] < math.inf)
-    weighted = limits.weighted(group.steady, weights[group.rows], group.steady_attack)
-    errors = rounding_before_map(weighted.pick(finite), np.nan_to_num(angles[finite]))
-    return list(group.rows[finite][~(errors <= DOUBTFUL_ERROR)])
+    in_doubt = _not_borne_out(arrays, group, problem, np.where(finite, angles, math.nan), ranks)
+    if isinstance(group, MappedGroup):
+        weighted = limits.weighted(group.steady, weights[group.rows], group.steady_attack)
+        errors = rounding_before_map(weighted.pick(finite), np.nan_to_num(angles[finite]))
+        in_doubt[finite] |= ~(errors <= DOUBTFUL_ERROR)
+    return list(group.rows[in_doubt])
+
+
+def _not_borne_out(
+    arrays: _Arrays, group: Group, problem: Problem, angles: Array, ranks: Array
+) -> Array:
+    """Test each impact of a group on the user's matrices, at its angle if it has one."""
+    in_doubt, limits = np.zeros(len(angles), bool), problem.limits
+    points = group.points(angles)
+    beside = group.points(angles + np.copysign(OFFSETS[0], math.pi / 2 - angles))
+    for rank in np.unique(ranks[~np.isnan(angles)]).tolist():
+        these = (ranks == rank) & ~np.isnan(angles)
+        rows = group.rows[these]
+        given = problem.given if len(rows) == len(problem.values) else problem.given.pick(rows)
+        given = limits.weighted(given, arrays.weights[rows])
+        if rank < (channels := given.B.shape[2]):  # Any so many mixtures do what all channels do.
+            given = given.through(mixing(channels, rank))
+        expected = arrays.impact[rows] / limits.threshold
+        in_doubt[these] = are_doubted(given, expected, points[these], beside[these])
+    return in_doubt
 
 
 def _rests_on_split(

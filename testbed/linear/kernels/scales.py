@@ -16,6 +16,10 @@ MOST_OCTAVES = 30
 # If a step multiplies a state's energy by this much, the response has only now arrived there. What
 # came before was rounding dust, such as a designed gain has where its zeros should be.
 ARRIVAL = 1e16
+# A state that carries less than this share of the outputs' energy has no say in its own scale. Far
+# along a path the response fades by hundreds of decades. Scales that followed it would make A so
+# far from normal that rounding moved its poles, and would blow up whatever arrives there later.
+FAINT = 1e-8
 
 
 @inner
@@ -113,56 +117,85 @@ def _add_slow_modes(A: Array, B: Array, C: Array, reach: Array, sight: Array, wo
 
 
 @inner
-def _equilibrate(T: Array, rows: Array, columns: Array) -> None:
-    """Weights that give ``rows[:, None] * T * columns`` rows and columns of like sums.
+def _weigh(heard: Array, harm: Array, columns: Array) -> float:
+    """Fill in each input's weight, and return that of ``y_p`` beside the residual.
 
-    The first rounds equalise geometric means, which removes the units in one step. The later ones
-    equalise sums, so that negligible entries have no say.
+    ``heard`` and ``harm`` are the energies that each input puts into the two. Every input gets a
+    residual of about 1, and the most harmful one as much harm. Nothing rests on a faint response
+    beside a strong one, as an input far from some output would then get an extreme weight.
     """
-    p, m = T.shape
-    for j in range(m):
-        columns[j] = 1.0
-    for turn in range(6):
-        for side in range(2):
-            own, other = (rows, columns) if side == 0 else (columns, rows)
-            for i in range(p if side == 0 else m):
-                total, count = 0.0, 0
-                for j in range(len(other)):
-                    entry = (T[i, j] if side == 0 else T[j, i]) * other[j]
-                    if entry > 0:
-                        total += math.frexp(entry)[1] if turn < 2 else entry
-                        count += 1
-                if count == 0:
-                    own[i] = 1.0
-                else:
-                    own[i] = math.ldexp(1.0, -int(total / count)) if turn < 2 else 1 / total
+    steepest = 0.0
+    for j in range(len(columns)):
+        if heard[j] > 0:
+            steepest = max(steepest, harm[j] / heard[j])
+    weight = 1 / steepest if 0 < steepest < math.inf else 1.0
+    for j in range(len(columns)):
+        total = heard[j] + weight * harm[j]
+        columns[j] = 1 / total if total > 0 else 1.0
+    return weight
 
 
-def _scaling_work(As: Array, Bs: Array, Cs: Array, *_: Array) -> float:
+@inner
+def _balance(A: Array, drive: Array, effect: Array, roles: Array, scale: Array) -> None:
+    """Osborne's balancing, which brings down the norm of ``A``. ``scale`` holds the squares.
+
+    ``drive`` and ``effect`` are each state's squared links to the inputs and to the outputs.
+    """
+    for _ in range(30):
+        moved = False
+        for i in range(len(A)):
+            if roles[i] == 3:
+                incoming, outgoing = drive[i], effect[i]
+                for j in range(len(A)):
+                    if j != i and roles[j] == 3:
+                        incoming += A[i, j] * A[i, j] * scale[j]
+                        outgoing += A[j, i] * A[j, i] / scale[j]
+                better = math.sqrt(incoming / outgoing)
+                if 0 < better < math.inf:
+                    moved |= not 0.5 < better / scale[i] < 2
+                    scale[i] = better
+        if not moved:
+            break
+
+
+@inner
+def _level_faint_states(incoming: Array, outgoing: Array, roles: Array, scale: Array) -> None:
+    """Give every faint state the mean scale of the others, so that their units stay as given."""
+    octaves = count = 0
+    for i in range(len(scale)):
+        if incoming[i] * outgoing[i] >= FAINT:
+            octaves, count = octaves + math.frexp(scale[i])[1], count + 1
+    for i in range(len(scale)):
+        if count and roles[i] == 3 and incoming[i] * outgoing[i] < FAINT:
+            scale[i] = math.ldexp(1.0, octaves // count)
+
+
+def _scaling_work(As: Array, Bs: Array, Cs: Array, *_: object) -> float:
     return (15 * (Bs.shape[2] + Cs.shape[1]) + 10) * (As.size + 20 * len(As))
 
 
 @kernel(work=_scaling_work)
 def find_scales(
-    As: Array, Bs: Array, Cs: Array, Ds: Array, states: Array, inputs: Array, outputs: Array,
+    As: Array, Bs: Array, Cs: Array, Ds: Array, residuals: int, states: Array, inputs: Array,
     roles: Array,
 ) -> None:  # fmt: skip
-    """Fill in the scales of each system, and the role of each state.
+    """Fill in the scales of each system's states and inputs, and the role of each state.
 
-    The role is 1 if an input reaches the state, plus 2 if an output sees it. The scaled system is
-    the same whatever units the given one is in.
+    The first ``residuals`` rows of ``C`` and ``D`` are the residual, and the rest are ``y_p``. The
+    role is 1 if an input reaches the state, plus 2 if an output sees it.
     """
     _, n, m = Bs.shape
     p = Cs.shape[1]
     pushed, reach = np.empty((m, n)), np.empty((m, n))
     pulled, sight = np.empty((p, n)), np.empty((p, n))
     reached, seen = np.empty(n, np.bool_), np.empty(n, np.bool_)
-    At, T, work = np.empty((n, n)), np.empty((p, m)), np.empty(n)
+    At, heard, harm, work = np.empty((n, n)), np.empty(m), np.empty(m), np.empty(n)
     drive, effect, powers = np.empty(n), np.empty(n), np.empty((2, n, n))
+    incoming, outgoing = np.empty(n), np.empty(n)
     links = np.empty((n, n + 1), np.int64)
     for s in range(len(As)):
         A, B, C, D = As[s], Bs[s], Cs[s], Ds[s]
-        scale, columns, rows = states[s], inputs[s], outputs[s]
+        scale, columns = states[s], inputs[s]
         for i in range(n):
             for j in range(n):
                 At[i, j] = A[j, i]
@@ -173,43 +206,36 @@ def find_scales(
         _spread(A, pushed, reach, reached, work, links)
         _spread(At, pulled, sight, seen, work, links)
         _add_slow_modes(A, B, C, reach, sight, powers)
-        for k in range(p):
-            for j in range(m):
+        for j in range(m):
+            heard[j] = harm[j] = 0.0
+            for k in range(p):
                 total = D[k, j] * D[k, j]
                 for i in range(n):
                     total += C[k, i] * C[k, i] * reach[j, i] + sight[k, i] * B[i, j] * B[i, j]
-                T[k, j] = total
-        _equilibrate(T, rows, columns)
+                if k < residuals:
+                    heard[j] += total
+                else:
+                    harm[j] += total
+        harm_weight = _weigh(heard, harm, columns)
+        # Until the end, the scales are held as their squares.
         for i in range(n):
-            incoming = outgoing = drive[i] = effect[i] = 0.0
+            incoming[i] = outgoing[i] = drive[i] = effect[i] = 0.0
             for j in range(m):
-                incoming += reach[j, i] * columns[j]
+                incoming[i] += reach[j, i] * columns[j]
                 drive[i] += B[i, j] * B[i, j] * columns[j]
             for k in range(p):
-                outgoing += sight[k, i] * rows[k]
-                effect[i] += C[k, i] * C[k, i] * rows[k]
+                weight = 1.0 if k < residuals else harm_weight
+                outgoing[i] += sight[k, i] * weight
+                effect[i] += C[k, i] * C[k, i] * weight
             roles[s, i] = reached[i] + 2 * seen[i]
-            if incoming > 0 and outgoing > 0:
-                scale[i] = math.sqrt(incoming) / math.sqrt(outgoing)
+            if incoming[i] > 0 and outgoing[i] > 0:
+                scale[i] = math.sqrt(incoming[i]) / math.sqrt(outgoing[i])
+            elif incoming[i] > 0:
+                scale[i] = incoming[i]
             else:
-                scale[i] = incoming if incoming > 0 else 1 / outgoing if outgoing > 0 else 1.0
-        # Those scales can leave A with a large norm, which Osborne's balancing brings down. Until
-        # the end, the scales are held as their squares.
-        for _ in range(30):
-            moved = False
-            for i in range(n):
-                if roles[s, i] == 3:
-                    incoming, outgoing = drive[i], effect[i]
-                    for j in range(n):
-                        if j != i and roles[s, j] == 3:
-                            incoming += A[i, j] * A[i, j] * scale[j]
-                            outgoing += At[i, j] * At[i, j] / scale[j]
-                    better = math.sqrt(incoming / outgoing)
-                    if 0 < better < math.inf:
-                        moved |= not 0.5 < better / scale[i] < 2
-                        scale[i] = better
-            if not moved:
-                break
-        for values in (scale, columns, rows):
+                scale[i] = 1 / outgoing[i] if outgoing[i] > 0 else 1.0
+        _level_faint_states(incoming, outgoing, roles[s], scale)
+        _balance(A, drive, effect, roles[s], scale)
+        for values in (scale, columns):
             for i in range(len(values)):
                 values[i] = _power_of_two(math.sqrt(2 * values[i]))

@@ -55,6 +55,8 @@ QZ_STATES, SLOW_QZ_STATES = 40, 150
 CONTENDER = 0.7
 # Convergence is quadratic, so more rounds than this mean that rounding is being chased.
 MAX_ROUNDS = 30
+# A point this small stands for s = 0.
+NEXT_TO_ZERO = 1e-30
 GRID = np.array([0, 0.11, 0.53, 1.1, 1.7, 2.4, np.pi])
 
 
@@ -219,6 +221,19 @@ class _Search:
             done[active[reliable & ~higher]] = True
             active = active[higher]
         return done
+
+
+def plain_ratios(loops: Matrices, points: Array) -> Array:
+    """Each loop's ratio at its own point, on the matrices as they are and with no error bound."""
+    # The kernel takes points on the unit circle. Dividing A and B by a point's size moves it there.
+    size, count = np.maximum(np.abs(points), NEXT_TO_ZERO)[:, None, None], len(points)
+    system = _transposed(loops.A / size, loops.B / size, *outputs(loops))
+    angles, found = np.angle(points), np.zeros(count)
+    scratch = np.ones((count, 3)), np.zeros((count, 2, 2))
+    # Each search is told that it is already at its angle, so it takes the ratio there just once.
+    at = np.arange(count), angles[:, None].copy(), 0.0
+    climb(*system, loops.Cr.shape[1], False, *at, found, angles, *scratch)
+    return found
 
 
 def quick_peaks(loops: Matrices) -> FrequencyPeaks:

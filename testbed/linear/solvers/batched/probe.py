@@ -4,9 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.linear.arrays import Array
-from testbed.linear.response import response
+from testbed.linear.arrays import EPSILON, Array
+from testbed.linear.response import best_direction, response
 from testbed.linear.system import Matrices
+
+# A singular value is plainly zero below the first, and plainly not above the second. The tolerances
+# of `linear/zeros` lie between them.
+NOTHING, SOMETHING = 3e-14, 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,3 +61,13 @@ def probe(loops: Matrices, points: complex | Array, *, slope: bool = False) -> P
     is_finite = np.isfinite(noise).all(axis=(1, 2), keepdims=True)
     terms, noise = np.where(is_finite, terms, 0), np.where(is_finite, noise, 0)
     return Probe(terms[0], terms[1] if slope else np.zeros_like(terms[0]), noise, step, states)
+
+
+def ratios(loops: Matrices, points: Array) -> tuple[Array, Array]:
+    """Each ratio and a bound on its relative error, which is infinite if it is near rounding."""
+    found, split = probe(loops, points), loops.Cr.shape[1]
+    residual, harm = (found.singular_values(rows) for rows in (slice(split), slice(split, None)))
+    least = np.minimum(residual[:, -1], harm[:, 0])
+    ratio, clear = np.full(len(least), np.nan), least > SOMETHING
+    ratio[clear] = best_direction(found.value[clear, split:], found.value[clear, :split])[0]
+    return ratio, np.where(clear, 2 * EPSILON / least, np.inf)

@@ -4,19 +4,12 @@ import math
 
 import numpy as np
 
-from testbed.linear.arrays import EPSILON, Array
+from testbed.linear.arrays import Array
 from testbed.linear.kernels.eigenvalues import eigenvalues
-from testbed.linear.response import best_direction, is_resolved
+from testbed.linear.response import is_resolved
 from testbed.linear.scaling import scale_stack
-from testbed.linear.solvers.batched.probe import probe
-from testbed.linear.solvers.batched.zeros import (
-    BOTH,
-    NOTHING,
-    SOMETHING,
-    Finding,
-    candidates,
-    examine,
-)
+from testbed.linear.solvers.batched.probe import NOTHING, SOMETHING, probe, ratios
+from testbed.linear.solvers.batched.zeros import BOTH, Finding, candidates, examine
 from testbed.linear.solvers.level_set import TOLERANCE, careful_peaks, quick_peaks
 from testbed.linear.solvers.peak import VISIBLE
 from testbed.linear.system import Matrices
@@ -160,24 +153,13 @@ class _Stack:
             return
         loops = self.loops.pick(which)
         value, frequency = careful_peaks(loops, zeros[which])
-        good = np.isfinite(value) & np.isfinite(_ratios(loops, frequency)[1])
+        good = np.isfinite(value) & np.isfinite(ratios(loops, np.exp(1j * frequency))[1])
         # Dividing out a zero adds a little rounding at every frequency, which can drown a faint
         # response. So the given loop must agree at the peak, and roughly at π, the faintest end.
         for at, allowed in ((frequency, 5 * TOLERANCE), (np.full(len(which), np.pi), VISIBLE)):
             if (these := good & self._divided[which]).any():
-                given, error = _ratios(self.given.pick(which[these]), at[these])
-                found = (
-                    value[these] if at is frequency else _ratios(loops.pick(these), at[these])[0]
-                )
+                points = np.exp(1j * at[these])
+                given, error = ratios(self.given.pick(which[these]), points)
+                found = value[these] if at is frequency else ratios(loops.pick(these), points)[0]
                 good[these] = np.isinf(error) | (np.abs(found / given - 1) <= allowed + error)
         self.value[which[good]], self.frequency[which[good]] = value[good], frequency[good]
-
-
-def _ratios(loops: Matrices, frequency: Array) -> tuple[Array, Array]:
-    """Each ratio and a bound on its relative error, which is infinite if it is near rounding."""
-    found, split = probe(loops, np.exp(1j * frequency)), loops.Cr.shape[1]
-    residual, harm = (found.singular_values(rows) for rows in (slice(split), slice(split, None)))
-    least = np.minimum(residual[:, -1], harm[:, 0])
-    ratio, clear = np.full(len(least), math.nan), least > SOMETHING
-    ratio[clear] = best_direction(found.value[clear, split:], found.value[clear, :split])[0]
-    return ratio, np.where(clear, 2 * EPSILON / least, math.inf)

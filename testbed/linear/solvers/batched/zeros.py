@@ -6,15 +6,12 @@ import numpy as np
 
 from testbed.linear.arrays import Array
 from testbed.linear.hamiltonian import shifted_spectra
-from testbed.linear.solvers.batched.probe import Probe, probe
+from testbed.linear.solvers.batched.probe import NOTHING, SOMETHING, Probe, probe
 from testbed.linear.system import Matrices
 from testbed.linear.zeros.local import LONGEST_STEP
 from testbed.linear.zeros.pencil import mixing
 from testbed.linear.zeros.verdict import PLAINLY_ON_CIRCLE
 
-# A singular value is plainly zero below the first, and plainly not above the second. The tolerances
-# of `linear/zeros` lie between them.
-NOTHING, SOMETHING = 3e-14, 1e-9
 # Rounding splits a double zero into two whose slopes are about 1e-8. A simple one's is far more.
 SIMPLE = 2e-7
 # The zeros come from a matrix with entries up to this size, which leaves them eight digits.
