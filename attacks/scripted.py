@@ -142,7 +142,7 @@ def classic(
     if not _leaves_offset(trial) and not np.isfinite(trial.harm + trial.residual):
         raise NumericalError(f"{scenario.name}: the loop overflows under this attack. Shorten it.")
     if not math.isnan(alarm := noise_alarms(bench.simulator, runs, drawn)[0]):
-        notes.append(noise_note(scenario, alarm))
+        notes.append(noise_note(scenario, runs.alarm[0], alarm))
     source = f"from step {start} to {end}"
     if kind in ADDITIVE or kind == "scaling":
         source += f", amplitude {size:.6g}" if kind in ADDITIVE else f", factor {1 + size:.6g}"

@@ -178,6 +178,7 @@ def _with_verdict(result: Allocation, scenario: Scenario, options: dict[str, Any
     notes = list(result.notes)
     if verdict.safety != "safe":
         notes.append(verdict.why.after(f"With {channel_list(result.protected)} protected: "))
+    notes += [note for note in verdict.notes if note.code == "linearised"]
     if scenario.equations is not None:
         text = (
             "The sets are ranked on the linearisation. On the equations, the best attack found "

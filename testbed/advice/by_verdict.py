@@ -47,6 +47,8 @@ REACH_OPTIONS = f"at energy linear simulator {SAMPLING_OPTIONS}"
 def advice_by_verdict(scenario: Scenario, verdict: Verdict, options: Mapping[str, Any]) -> Advice:
     """What to change, where ``verdict`` is that of ``reach`` with these ``options``."""
     if verdict.safety == "safe":
+        if verdict.is_linearised:
+            return Advice((), "No change was tried, as the linearisation is safe.")
         return Advice((), "No change is needed, as the loop is safe.")
     trials = _Trials(scenario, verdict, options)
     tried = [*trials.protecting(), *trials.lowering(), *trials.hardening()]
@@ -60,12 +62,17 @@ def advice_by_verdict(scenario: Scenario, verdict: Verdict, options: Mapping[str
         summary = "The changes are ranked by the verdict, and then by the share of the limit. "
     if not changes:
         summary = "No change that was tried helps."
-    elif trials.is_enough(changes[0]):
-        kept = "keeps that attack within the limits" if trials.is_search else "makes the loop safe"
-        summary += f"The first {kept}."
-    else:
+    elif not trials.is_enough(changes[0]):
         summary += "None is enough."
+    elif trials.is_search:
+        summary += "The first keeps that attack within the limits."
+    else:
+        summary += f"The first makes the {_subject(verdict)} safe."
     return Advice(tuple(changes), " ".join([summary, *trials.remarks]))
+
+
+def _subject(verdict: Verdict) -> str:
+    return "linearisation" if verdict.is_linearised else "loop"
 
 
 def _rank(change: Change) -> tuple[int, float]:
@@ -124,7 +131,7 @@ class _Trials:
             f"{figure(self.share, 3)} to {figure(share, 3)}."
         )
         if verdict.safety == "safe":
-            effect += " The loop is then safe."
+            effect += f" The {_subject(verdict)} is then safe."
         elif verdict.why.code != "search":
             effect += f" The verdict is then {verdict.safety}. {verdict.why}"
         yield replace(change, effect=effect, safety=verdict.safety, share_of_limit=share)

@@ -83,6 +83,11 @@ class UncertainLoop:
         return None if equations is None or self.process.linearised else equations
 
     @property
+    def is_linearised(self) -> bool:
+        """Whether the process has equations, and a simulation runs their linearisation."""
+        return self._realiser.equations is not None and self.equations is None
+
+    @property
     def given_operating_point(self) -> Mapping[str, float]:
         """The operating point without what follows from equations."""
         equations = self._realiser.equations

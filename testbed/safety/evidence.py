@@ -68,7 +68,7 @@ def by_theory(plant: Plant, index: int, sign: int, room: float, quiet: float) ->
     Between the samples, any bound under ``quiet`` is tight enough.
     """
     if not plant.scenario.channels:
-        return Evidence(sign, room)
+        return _unattacked(plant, index, sign, room)
     if plant.scenario.is_continuous:
         found = _continuous(plant, index, sign, room)
     else:
@@ -79,6 +79,15 @@ def by_theory(plant: Plant, index: int, sign: int, room: float, quiet: float) ->
     ):
         return replace(found, bound=math.inf, anytime=math.inf, reason="contradiction")
     return found
+
+
+def _unattacked(plant: Plant, index: int, sign: int, room: float) -> Evidence:
+    """With no open channel. Noise that saturates a signal can still shift an output's mean."""
+    if not (plant.counts_noise and plant.saturating_signals):
+        return Evidence(sign, room)
+    find = plant.program.between if plant.scenario.is_sampled else plant.program.furthest
+    (found,) = find(index, sign)
+    return Evidence(sign, room, anytime=found.bound, saturating=found.saturating)
 
 
 def mirrored(found: Evidence) -> Evidence:

@@ -3,6 +3,7 @@
 ``unsafe`` needs a witness: a simulated attack passes a limit before any alarm, on the nominal plant
 or on more than a share β of the samples. ``safe`` needs a bound: no attack passes it on the nominal
 plant, on any sample or on the worst plant found, between the samples too, and with room for noise.
+That noise is the largest in any loop that an attacker can open.
 """
 
 import math
@@ -11,14 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from testbed.analysis.reach import (
-    NOISE_ROOM,
-    SIGNS,
-    Alarm,
-    SampledBounds,
-    is_symmetric,
-    output_noise,
-)
+from testbed.analysis.reach import NOISE_ROOM, SIGNS, Alarm, SampledBounds, is_symmetric
 from testbed.analysis.running.runner import Runner
 from testbed.linear.arrays import Array
 from testbed.model.scenario import Scenario
@@ -86,8 +80,10 @@ def judged(question: Question, runner: Runner, *, every_output: bool = True) -> 
     safety: Safety
     safety, why = ("unknown", reasons.NO_LIMITS) if worst is None else (worst.safety, worst.why)
     if safety == "safe" and len(findings) > 1:
-        why = reasons.ALL_SAFE
+        why = reasons.all_safe(scenario)
     notes = list(scenario.notes)
+    if question.is_linearised and findings:
+        notes.append(reasons.LINEARISED)
     if question.simulator is not None:
         notes.append(probe(scenario, question.simulator, plant.point))
     if unjudged := [name for name in scenario.limits if name not in scenario.output_names]:
@@ -103,9 +99,10 @@ def _limited(scenario: Scenario) -> tuple[int, ...]:
 
 
 def _on_nominal(question: Question, index: int) -> Finding:
-    plant, scenario = question.plant, question.plant.scenario
-    name, point = scenario.output_names[index], plant.point[None]
-    noise = float(output_noise(scenario, point, plant.alarm.noise or scenario.noise)[0, index])
+    plant, scenario = question.judged_plant, question.plant.scenario
+    name, point, noise = scenario.output_names[index], plant.point[None], 0.0
+    if plant.has_noise and not question.is_search:
+        noise = float(plant.spread.outputs(plant.saturating_signals)[0, index])
     sides = _sides(question, index, noise)
     closest = max(sides.values(), key=_closeness)
     rest = closest.witness.rest if closest.witness else float(scenario.at_rest([name], point)[0, 0])
@@ -125,6 +122,10 @@ def _on_nominal(question: Question, index: int) -> Finding:
         why = words.cusum()
     elif not bound_share <= 1:
         why = words.noisy(noise)
+    elif (
+        question.is_linearised and scenario.channels and not any(s.anytime for s in sides.values())
+    ):
+        why = words.no_slope()
     else:
         safety, why = "safe", words.bounded(0, noise > 0)
 
@@ -164,7 +165,7 @@ def _on_nominal(question: Question, index: int) -> Finding:
 
 def _sides(question: Question, index: int, noise: float) -> dict[int, Evidence]:
     """The evidence on each side that has a limit, by its sign."""
-    plant, point = question.plant, question.plant.point[None]
+    plant, point = question.judged_plant, question.plant.point[None]
     low, high = (float(end[0, index]) for end in plant.scenario.bands(point).limit)
     rooms = {sign: room for sign, room in ((1, high), (-1, -low)) if room < math.inf}
     if question.is_search:

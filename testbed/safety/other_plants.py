@@ -26,14 +26,16 @@ def on_other_plants(
     question: Question, runner: Runner, findings: dict[int, Finding]
 ) -> dict[int, Finding]:
     """The findings, by their outputs' places, that the nominal plant has not shown unsafe."""
-    plant, changed = question.plant, {}
+    plant, changed = question.judged_plant, {}
     for safety in ("safe", "unknown"):
         # Where the nominal plant leaves a doubt, the samples can only show the output unsafe.
         outputs = tuple(index for index, finding in findings.items() if finding.safety == safety)
         if not outputs:
             continue
         work = SampledBounds(plant.alarm, outputs, safety == "safe", "decide")
-        stage = replace(runner, work=work, record=work.record, stage=repr(work))
+        # A checkpoint may hold bounds that left room for the closed loop's noise alone.
+        label = f"{work!r} with opened loops" if work.between and plant.has_noise else repr(work)
+        stage = replace(runner, work=work, record=work.record, stage=label)
         records = stage.run(plant.scenario, question.values, "bounding the sampled plants")
         for column, index in enumerate(outputs):
             plants = _Plants(plant, index, question.values, records, column)

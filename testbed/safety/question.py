@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -39,7 +40,6 @@ class Question:
     sampling: Sampling
     settings: Settings
     simulator: Any
-    is_linearised: bool
 
     @classmethod
     def of(
@@ -60,8 +60,8 @@ class Question:
                 "terminal does not apply to reach, which gives both the peak of attacks that end "
                 "and how far an output goes before the alarm."
             )
-        given, sampling = as_scenario(model), Sampling(**options)
-        scenario = chosen_process(given, simulator, linear=linear)
+        sampling = Sampling(**options)
+        scenario = chosen_process(as_scenario(model), simulator, linear=linear)
         wanted = sampling.samples != 0
         settings = (sampling if wanted else replace(sampling, samples=None)).settings()
         point, seed = scenario.point(at), settings.seed
@@ -74,7 +74,7 @@ class Question:
             values = scenario.draw(settings.samples, np.random.default_rng(seed))
         plant = Plant(scenario, point, watching)
         simulator = open_simulator(simulator, scenario)
-        return cls(plant, values, sampling, settings, simulator, scenario is not given)
+        return cls(plant, values, sampling, settings, simulator)
 
     @property
     def is_search(self) -> bool:
@@ -82,6 +82,18 @@ class Question:
         scenario = self.plant.scenario
         is_linear = self.simulator is None and scenario.equations is None
         return bool(scenario.channels) and not is_linear
+
+    @property
+    def is_linearised(self) -> bool:
+        """Whether attacks are judged on the linearisation of equations."""
+        scenario = self.plant.scenario
+        return self.simulator is None and scenario.is_linearised
+
+    @cached_property
+    def judged_plant(self) -> Plant:
+        """The nominal plant as the verdict's bounds see it, where noise may saturate a signal."""
+        plant = self.plant
+        return replace(plant, counts_noise=True) if plant.has_noise else plant
 
     def running(self) -> AbstractContextManager[Runner]:
         """A runner for the sampled peaks, with the workers and the checkpoint."""

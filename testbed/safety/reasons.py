@@ -2,8 +2,9 @@
 
 import math
 
-from testbed.analysis.reach import NOISE_ROOM, Plant
+from testbed.analysis.reach import MOST_HELD, NOISE_ROOM, Plant
 from testbed.model.checks import counted
+from testbed.model.scenario import Scenario
 from testbed.notes import Note
 from testbed.result import channel_list, with_unit
 from testbed.safety.evidence import Evidence
@@ -15,7 +16,22 @@ NOTED_RISE = 0.01
 NO_LIMITS = Note(
     "No output has a limit. Give [limits] in the scenario to learn whether it is safe.", "no-limits"
 )
-ALL_SAFE = Note("No stealthy attack takes any output to its limit.", "bound")
+LINEARISED = Note(
+    "This verdict is on the linearisation at rest. It is no verdict on the equations, where an "
+    "attack may go much further. Judge those without --linear.",
+    "linearised",
+    "warning",
+)
+
+
+def _no_attack(scenario: Scenario) -> str:
+    """The start of a sentence that calls an output safe."""
+    lead = "On the linearisation, no" if scenario.is_linearised else "No"
+    return f"{lead} stealthy attack takes"
+
+
+def all_safe(scenario: Scenario) -> Note:
+    return Note(f"{_no_attack(scenario)} any output to its limit.", "bound")
 
 
 def not_outputs(names: list[str]) -> Note:
@@ -75,11 +91,21 @@ class Wording:
         return Note(text, "witness-on-samples", "warning")
 
     def bounded(self, samples: int, has_noise: bool) -> Note:
+        scenario = self.plant.scenario
         noisy = ", even with its noise" if has_noise else ""
+        if has_noise and scenario.equations is not None:
+            noisy += " as the linearisation gives it"
         plants = (
             f", on {counted(samples, 'sampled plant')} or the worst one found" if samples else ""
         )
-        return Note(f"No stealthy attack takes {self.name} to its limit{noisy}{plants}.", "bound")
+        return Note(f"{_no_attack(scenario)} {self.name} to its limit{noisy}{plants}.", "bound")
+
+    def no_slope(self) -> Note:
+        return self._unknown(
+            "no-slope",
+            f"On the linearisation no open channel moves {self.name} at all, so it can show "
+            f"nothing. {_NO_SLOPE}",
+        )
 
     def searched(self, side: Evidence, failures: list[Note], *, is_outside: bool) -> Note:
         where = " on the nominal plant" if self.plant.scenario.parameters and not is_outside else ""
@@ -90,8 +116,8 @@ class Wording:
         if failures:
             return failures[0].after(found)
         text = "A search gives no bound, so a better one may exist."
-        if not is_outside:
-            text += " Only a linear model can be shown safe: --linear judges that."
+        if not side.linear:
+            text = f"The search starts from the linear model, which shows no effect. {_NO_SLOPE}"
         return self._unknown("search", found + text)
 
     def cusum(self) -> Note:
@@ -122,10 +148,11 @@ class Wording:
                 "bound is withheld. Ranges on the open channels keep the numbers within precision.",
             )
         if side.saturating:
+            noisy = " under attack and noise" if self.plant.counts_noise else ""
             return self._unknown(
                 "saturation",
-                f"{short}, but {channel_list(side.saturating)} may saturate, which can help an "
-                "attacker. An alarm on that signal inside its range would settle it.",
+                f"{short}, but {channel_list(side.saturating)} may saturate{noisy}, which can help "
+                "an attacker. An alarm on that signal inside its range would settle it.",
             )
         if side.anytime == math.inf:
             cure = {
@@ -143,14 +170,30 @@ class Wording:
         return self._unknown("gap", f"{short}, but the bound is {bound}{when}. {cure}")
 
     def noisy(self, noise: float) -> Note:
-        if noise < math.inf:
-            doubt = (
-                f"leaves no room for {NOISE_ROOM} standard deviations of its own noise, of "
-                f"{self._value(noise)} each. A tighter alarm, less noise or a wider limit would "
-                "settle it."
-            )
-        elif self.plant.scenario.is_continuous:
+        plant, scenario = self.plant, self.plant.scenario
+        held = [] if scenario.is_continuous else plant.spread.holdable(plant.saturating_signals)
+        signals = scenario.actuator_names + scenario.sensor_names
+        names = channel_list([signals[signal] for signal in held])
+        if scenario.is_continuous:
             doubt = "its noise is not known in continuous time. Give the loop a sample_time."
+        elif noise < math.inf:
+            opened = f", as the loop can be opened at {names}" if held else ""
+            doubt = (
+                f"leaves no room for {NOISE_ROOM} standard deviations of its own noise, of up to "
+                f"{self._value(noise)} each{opened}. A tighter alarm, less noise or a wider limit "
+                "would settle it."
+            )
+        elif len(held) > MOST_HELD:
+            doubt = (
+                f"its noise is not known: the loop can be opened at {len(held)} signals, and at "
+                f"most {MOST_HELD} are tried together. Protect some of the channels."
+            )
+        elif held:
+            doubt = (
+                f"the loop can be opened at {names}, and its noise may then grow without end. An "
+                "alarm may catch that in time, but no bound here shows it. Protect those that are "
+                "open, and widen the ranges of those that saturate."
+            )
         else:
             doubt = "noise builds up in an integrator without end. Feedback on that mode stops it."
         text = f"The attack alone keeps {self.name} within its limit, but {doubt}"
@@ -201,4 +244,8 @@ CAUSES = {
     "unbounded": "the bound on {} is past its limit",
     "noise": "the bound on {} leaves no room for its noise",
 }
+_NO_SLOPE = (
+    "A process with no slope at rest, as in a dead band, can still be moved by a large attack. Try "
+    "some with `oog simulate`."
+)
 _NARROW = "Narrow the parameters' ranges if such plants cannot occur, or else tighten the alarm."

@@ -120,6 +120,11 @@ class Verdict(Result):
         return {finding.name: finding for finding in self.findings}[name]
 
     @property
+    def is_linearised(self) -> bool:
+        """Whether it is on the linearisation of equations, and so is no verdict on those."""
+        return any(note.code == "linearised" for note in self.notes)
+
+    @property
     def closest(self) -> Finding | None:
         """The finding with the worst verdict, and of those the largest share."""
         return worst_of(self.findings)

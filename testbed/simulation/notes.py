@@ -21,15 +21,21 @@ UNSETTLED = Note(
 )
 
 
-def noise_note(scenario: Scenario, time: float) -> Note:
-    """That the noise raises the alarm at this time, with no attack."""
-    return Note(
-        f"The noise alone raises this alarm, at {moment(scenario, time)}, so it is no sign that "
-        "the attack was detected. `oog calibrate` with --window gives a threshold that noise "
-        "seldom reaches.",
-        "noise-alarm",
-        "caution",
+def noise_note(scenario: Scenario, alarm: float, noise_alarm: float) -> Note:
+    """What an ``alarm`` means in a run whose noise alone raises one at ``noise_alarm``."""
+    when = moment(scenario, noise_alarm)
+    remedy = "`oog calibrate` with --window gives a threshold that noise seldom reaches."
+    if alarm < noise_alarm:
+        text = (
+            f"The attack brings the alarm forward to {moment(scenario, alarm)}. The noise alone "
+            f"would not raise one until {when}. {remedy}"
+        )
+        return Note(text, "later-noise-alarm")
+    text = (
+        f"The noise alone raises this alarm, at {when}, so it is no sign that the attack was "
+        f"detected. {remedy}"
     )
+    return Note(text, "noise-alarm", "caution")
 
 
 def run_notes(scenario: Scenario, runs: Runs) -> list[Note]:

@@ -189,7 +189,7 @@ def simulate(
         false_alarms = noise_alarms(loop, runs, drawn)
         variables["noise_alarm_time"] = (), false_alarms
         if count == 1 and not math.isnan(false_alarms[0]):
-            notes.append(noise_note(scenario, false_alarms[0]))
+            notes.append(noise_note(scenario, runs.alarm[0], false_alarms[0]))
     variables["stable"] = (), stable
     variables["parameters"] = ("parameter",), np.broadcast_to(values, (count, values.shape[1]))
     attrs = {

@@ -92,6 +92,10 @@ class Verification(Result):
     data: xr.Dataset
     reach: testbed.Reach | None = None
     advice: Advice = _NO_ADVICE
+    #: Whether the gain is that of a stand-in for equations or for a simulator.
+    _stands_in: bool = False
+    #: Whether the checks too ran on the linearisation, in place of the equations.
+    _is_linearised: bool = False
 
     @property
     def passed(self) -> bool:

@@ -42,7 +42,8 @@ def _findings(result: Verification) -> dict[str, bool]:
         growth = growth_check({check.name: check for check in result.checks})
         found["that the harm has no limit"] = bool(verdicts[ANY_IMPACT] and growth.passed)
     elif gain.value == 0:
-        found["that no attack does harm"] = True
+        # A process with no slope at rest has a gain of 0 too, and a large attack moves it.
+        found["that no attack does harm"] = not (result._stands_in and gain.channels)
     else:
         below = bool(verdicts[WORST_ATTACK])
         above = bool(verdicts.get(SDP_STORAGE) or verdicts.get(RICCATI_STORAGE))
@@ -71,4 +72,6 @@ def headline(result: Verification) -> str:
     for start, wanted in (("Confirmed", True), ("Not confirmed", False)):
         if chosen := [finding for finding, held in findings.items() if held is wanted]:
             sentences.append(f"{start}: {'; '.join(chosen)}.")
+    if sentences and result._is_linearised:
+        sentences.append("These are findings on the linearisation, and not on the equations.")
     return " ".join(sentences)

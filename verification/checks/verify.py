@@ -124,7 +124,11 @@ def verify(
         text = "The baseline was made from a different scenario."
         notes += (Note(text, "other-baseline", "caution"),)
     data = data.merge(tabulated(checks)).assign_attrs(notes=json.dumps(notes))
-    return Verification(checks, gain, risk, notes, data, reach, changes)
+    is_linearised = (
+        simulator is None and (scenario.linearised() if linear else scenario).is_linearised
+    )
+    stands_in = is_linearised or not study.bench.is_linear
+    return Verification(checks, gain, risk, notes, data, reach, changes, stands_in, is_linearised)
 
 
 def _reach_options(study: Study, sampling: Sampling, at: At) -> dict[str, Any]:
@@ -164,7 +168,8 @@ def _reach(
     study.keep("reach_output", reach_output=list(study.scenario.output_names), **columns)
     # What the sampled peaks add is said by the risk's own notes.
     cautions = (note for note in reach.notes if note.severity == "caution")
-    return reach, [note for note in cautions if not note.code.startswith("peaks-")]
+    linearised = [note for note in reach.notes if note.code == "linearised"]
+    return reach, linearised + [note for note in cautions if not note.code.startswith("peaks-")]
 
 
 def _checks(

@@ -64,6 +64,11 @@ def _against_limits(verdict: Verdict) -> Exposure:
         "unknown": f"Unknown: an attack may be able to push {past}.",
         "safe": f"Safe: no attack can push {past} before an alarm.",
     }
+    if verdict.is_linearised:
+        lead = leads[verdict.safety].replace(":", " on the linearisation:", 1)
+        # Green would read as a verdict on the plant.
+        level = "caution" if verdict.safety == "safe" else COLOURS[verdict.safety]
+        return Exposure(level, lead, f"{verdict.why} That is no verdict on the equations.")
     return Exposure(COLOURS[verdict.safety], leads[verdict.safety], verdict.why)
 
 
@@ -85,6 +90,8 @@ def _without_limits(result: Verification) -> tuple[Level, str]:
         return "danger", "A stealthy attack that never ends can do unlimited harm."
     if risk is not None and risk.worst_impact == math.inf:
         return "caution", "The harm is limited on most of the possible plants, but not on all."
+    if gain.value == 0 and result._stands_in:
+        return "caution", "The linear model shows no harm, but a large attack may still do some."
     if gain.value == 0:
         return "unknown", "No attack that ends does any harm."
     return "unknown", "A stealthy attack that ends can do only limited harm."

@@ -22,6 +22,7 @@ from testbed.threads import one_thread
 # An attack that ends nears its bound slowly, long after that bound has settled. So each of many
 # plants stops early. The plant that they start from goes a little further, so that few need more.
 ALONE, SAMPLE, GUIDE = (1e-3, 1e-3), (1e-2, 3e-2), (7e-3, 2e-2)
+NO_ATTACK = Push(0.0, 0.0, np.zeros((1, 0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,10 @@ class Program:
     like
         A program for the nominal plant. Every plant starts from its solutions, and so its result
         does not depend on the others. By default the first plant serves.
+    margins
+        For a noisy loop. It takes the signals that saturate, by their places among the actuators
+        and then the sensors, and gives the room that noise needs, shaped (plant, signal). A signal
+        then counts as saturating once an attack takes it that near to an end of its range.
 
     Examples
     --------
@@ -89,6 +94,7 @@ class Program:
         energy: float | None = None,
         whitening: Array | None = None,
         like: "Program | None" = None,
+        margins: Callable[[list[int]], Array] | None = None,
     ) -> None:
         if scenario.is_continuous:
             raise InputError(
@@ -100,16 +106,22 @@ class Program:
         loops = loops_of(scenario, blocks, len(values), all_sensors=energy is not None)
         names = scenario.actuator_names * 2 + scenario.sensor_names
         self._names = [names[index] for index in loops.clipped]
+        self._signals = loops.clipped - len(scenario.actuator_names)
         states = loops.step.shape[1]
         stable = poles_of(loops.step[..., loops.step.shape[2] - states :], continuous=False).stable
         limits = watched(scenario, scenario.bands(values), energy, whitening)
+
+        def room(index: int, loose: Loose) -> Array:
+            assert margins is not None
+            return margins(self._signals[list(loose)].tolist())[index, self._signals]
 
         def plant(
             index: int, gaps: tuple[float, float], guide: ScaledPlant | None
         ) -> ScaledPlant | None:
             if not stable[index]:
                 return None
-            return ScaledPlant(loops.pick(index), limits[index], self._channels, gaps, guide)
+            own = partial(room, index) if margins else None
+            return ScaledPlant(loops.pick(index), limits[index], self._channels, gaps, guide, own)
 
         self._guide: ScaledPlant | None = like._guide if like else plant(0, GUIDE, None)
         is_alone = like is None and len(values) == 1
@@ -167,10 +179,15 @@ class Program:
 
     def saturating(self) -> tuple[str, ...]:
         """The commands and protected sensors that an attack on the first plant may saturate."""
-        if (plant := self._plants[0]) is None or not self._channels:
-            return ()
+        return tuple(self._names[index] for index in self._loose(self._plants[0]))
+
+    def saturating_signals(self) -> list[list[int]]:
+        """The same on every plant, by their places among the actuators and then the sensors."""
+        return [self._signals[list(self._loose(plant))].tolist() for plant in self._plants]
+
+    def _loose(self, plant: ScaledPlant | None) -> Loose:
         with one_thread, np.errstate(all="ignore"):
-            return tuple(self._names[index] for index in plant.saturating)
+            return () if plant is None else plant.saturating
 
     def between(self, output: int, side: int, *, enough: float | None = None) -> list[Extreme]:
         """Before any alarm, over every instant of a sampled process. A ``fraction`` may be 1."""
@@ -204,11 +221,9 @@ class Program:
     ) -> Extreme:
         if plant is None:
             return Extreme(math.inf, reason="unstable_loop")
-        if not self._channels:
-            return Extreme(0.0, 0.0, np.zeros((1, 0)), linear_bound=0.0)
         with one_thread, np.errstate(all="ignore"):
             loose: Loose = ()
-            found, fraction = push(plant, loose)
+            found, fraction = push(plant, loose) if self._channels else (NO_ATTACK, 0.0)
             bound, reason = found.bound if relax else math.inf, found.reason
             if bound < math.inf and (loose := plant.saturating):
                 bound = max(bound, push(plant, loose)[0].bound)

@@ -22,7 +22,8 @@ class ScaledPlant:
     """A plant in scaled units. Its objectives are the outputs, and then the unclipped signals.
 
     ``gaps`` are the tolerances before the alarm, and for attacks that end. ``guide`` is a
-    neighbouring plant, whose solutions this one starts from.
+    neighbouring plant, whose solutions this one starts from. ``margins`` gives the room that noise
+    needs in each clipped signal, once some of them are loose.
     """
 
     def __init__(
@@ -32,7 +33,9 @@ class ScaledPlant:
         channels: int,
         gaps: tuple[float, float],
         guide: "ScaledPlant | None",
+        margins: Callable[[Loose], Array] | None = None,
     ) -> None:
+        self._margins = margins
         self.gaps, self.guide, self.channels = gaps, guide, channels
         self._watched, self._clipped, self.outputs = watched, loop.clipped, len(loop.outputs)
         inputs, rows = channels + len(loop.clipped), watched.picker @ loop.signals
@@ -96,11 +99,18 @@ class ScaledPlant:
         )
 
     def _may_saturate(self, index: int, side: int, loose: Loose) -> bool:
-        """Whether a signal may be the first to pass an end of its range.
+        """Whether a signal may be the first to pass an end of its range, with its noise if any.
 
         Until then the loop is linear. At that step the clippings act, so the bound frees them.
         """
-        end = self._end(index, side)
+        if (end := self._end(index, side)) == math.inf:
+            return False
+        if self._margins and (margin := self._margins(loose)[index]):
+            end -= margin
+            if end <= 0:
+                return True
+        if not (self.channels or loose):
+            return False
         objective, kept = self.outputs + index, self._columns(loose)
         before, after = side * self._objectives[objective], side * self._signals[index]
         # Passing the end takes both to it. But an attack can take a reading there by itself.
@@ -110,8 +120,6 @@ class ScaledPlant:
             bound = partial(self.loop(loose).certificate.bound, before[kept], push.solution, 0)
             return any(bound((self._rows[:, ~kept], form[~kept])) <= end for form in forms)
 
-        if end == math.inf:
-            return False
         # Most signals stay well inside, which a neighbour's multipliers show with no solver.
         if guide := self.guide:
             well_inside = WELL_INSIDE * guide._end(index, side)

@@ -2,7 +2,6 @@ from .alarm import ALARM_NAMES as ALARM_NAMES
 from .alarm import Alarm as Alarm
 from .alarm import checked_rates as checked_rates
 from .alarm import chosen_alarm as chosen_alarm
-from .before_alarm import NOISE_ROOM as NOISE_ROOM
 from .before_alarm import SIGNS as SIGNS
 from .before_alarm import SampledBounds as SampledBounds
 from .before_alarm import bound_shares as bound_shares
@@ -13,7 +12,6 @@ from .integral import mean_over_frequency as mean_over_frequency
 from .integral import panel_nodes as panel_nodes
 from .integral import responses as responses
 from .noise import ResidualNoise as ResidualNoise
-from .noise import output_noise as output_noise
 from .noise import residual_noise as residual_noise
 from .peaks import WORST_ERROR as WORST_ERROR
 from .peaks import outputs_of as outputs_of
@@ -24,3 +22,5 @@ from .plant import record_type as record_type
 from .signal import FRACTION as FRACTION
 from .signal import Push as Push
 from .signal import push as push
+from .spread import MOST_HELD as MOST_HELD
+from .spread import NOISE_ROOM as NOISE_ROOM

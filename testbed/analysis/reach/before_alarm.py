@@ -7,15 +7,16 @@ import numpy as np
 
 from testbed.analysis.program import Program
 from testbed.analysis.reach.alarm import Alarm
-from testbed.analysis.reach.noise import output_noise
 from testbed.analysis.reach.peaks import outputs_of
 from testbed.analysis.reach.plant import formula_peaks, program_of, watched_problem
+from testbed.analysis.reach.spread import NOISE_ROOM, Spread
 from testbed.linear.arrays import Array
 from testbed.linear.integrators import poles_of
 from testbed.linear.solvers.batch import Outcome
 from testbed.linear.system import Matrices
 from testbed.model.assembly import assemble, connect
 from testbed.model.between import realise_between
+from testbed.model.noise import Noise, is_quiet
 from testbed.model.realisation import Blocks
 from testbed.model.scenario import Scenario
 from testbed.threads import one_thread
@@ -24,8 +25,6 @@ from testbed.threads import one_thread
 SIGNS = (-1, 1)
 # A formula's bound that may be this much too high is left to the cone program.
 LOOSE = 0.01
-#: The standard deviations of an output's own noise for which a bound must leave room.
-NOISE_ROOM = 3
 
 
 #: ``exact`` closes each gap. ``decide`` only finds on which side of the limit a plant lies. And
@@ -45,8 +44,8 @@ class SampledBounds:
 
     For each of the ``outputs`` and each side, a record holds the ``room`` up to the limit, what
     theory says is ``reached``, and a ``bound``. Both are 0 on the far side from a single limit.
-    It also holds each output's ``noise``, and whether the plant ``is_stable``. With ``between``,
-    the instants between the samples count too.
+    It also holds whether the plant ``is_stable``. With ``between``, the bound is one that can show
+    an output safe: the instants between the samples count too, and so does each output's ``noise``.
     """
 
     alarm: Alarm
@@ -73,14 +72,14 @@ class SampledBounds:
             limit, A = scenario.bands(values).limit, assemble(scenario, values).A
             records["room"] = np.stack([-limit.low, limit.high], axis=-1)[:, outputs]
             records["is_stable"] = poles_of(A, continuous=scenario.is_continuous).stable
-            noise = self.alarm.noise or scenario.noise
-            records["noise"] = output_noise(scenario, values, noise)[:, outputs]
-            if scenario.channels:
+            programs = _Programs(self, scenario, values, like)
+            records["noise"] = programs.noise(records["is_stable"])[:, outputs]
+            if scenario.channels or (programs.has_noise and scenario.ranges):
                 left = _sides_asked(records["room"]) & records["is_stable"][:, None, None]
                 records["bound"][left] = np.inf
                 if self.alarm.is_plain(scenario):
                     left &= self._by_formula(scenario, values, records)[..., None]
-                self._by_program(scenario, values, like, records, left)
+                self._by_program(programs, records, left)
         for name in ("reached", "bound"):
             records[name][~records["is_stable"]] = np.inf
             records[name][~_sides_asked(records["room"])] = 0
@@ -125,11 +124,9 @@ class SampledBounds:
         Cp, Dp = np.split(both, [loops.A.shape[-1]], axis=2)
         return loops._replace(Cp=Cp, Dp=Dp), rows.shape[2]
 
-    def _by_program(
-        self, scenario: Scenario, values: Array, like: Program | None, records: Array, left: Array
-    ) -> None:
+    def _by_program(self, programs: "_Programs", records: Array, left: Array) -> None:
         """Tighten the records at the (plant, output, side) that are ``left``."""
-        programs: dict[bytes, Program] = {}
+        scenario, values = programs.scenario, programs.values
         room, reached, bound = (records[name] for name in ("room", "reached", "bound"))
         is_between = self.between and scenario.is_sampled
         is_between &= self.effort != "rough" or self.alarm.is_plain(scenario)
@@ -148,15 +145,44 @@ class SampledBounds:
                     plants &= ~((bound[own] <= quiet) | (reached[own] > room[own]) | is_noisy)
                 if not plants.any():
                     break
-                if (key := plants.tobytes()) not in programs:
-                    programs[key] = program_of(scenario, self.alarm, values[plants], like)
-                find = programs[key].between if is_between else programs[key].furthest
+                program = programs.of(plants)
+                find = program.between if is_between else program.furthest
                 found = find(self.outputs[column], SIGNS[side], enough=enough)
                 at = plants, column, side
                 reached[at] = np.maximum(reached[at], [one.reached for one in found])
                 bound[at] = np.minimum(bound[at], [one.bound for one in found])
         # Two methods that contradict each other prove nothing.
         bound[reached > bound * (1 + LOOSE)] = np.inf
+
+
+class _Programs:
+    """The cone programs for one chunk of plants, and the noise that goes with them."""
+
+    def __init__(
+        self, work: SampledBounds, scenario: Scenario, values: Array, like: Program | None
+    ) -> None:
+        self.scenario, self.values, self._alarm, self._like = scenario, values, work.alarm, like
+        self._noise = (work.alarm.noise or scenario.noise) if work.between else Noise()
+        self.has_noise = not is_quiet(self._noise)
+        self._made: dict[bytes, Program] = {}
+
+    def of(self, plants: Array) -> Program:
+        """The program for the plants that are marked."""
+        if (key := plants.tobytes()) not in self._made:
+            values = self.values[plants]
+            spread = Spread(self.scenario, values, self._noise) if self.has_noise else None
+            self._made[key] = program_of(self.scenario, self._alarm, values, self._like, spread)
+        return self._made[key]
+
+    def noise(self, is_stable: Array) -> Array:
+        """Each output's standard deviation, shaped (plant, output)."""
+        spread = Spread(self.scenario, self.values, self._noise)
+        deviations = spread.outputs().copy()
+        if self.has_noise and self.scenario.ranges and is_stable.any():
+            saturating = self.of(is_stable).saturating_signals()
+            for row, signals in zip(np.flatnonzero(is_stable), saturating, strict=True):
+                deviations[row] = spread.outputs(signals)[row]
+        return deviations
 
 
 def is_symmetric(scenario: Scenario, values: Array) -> bool:

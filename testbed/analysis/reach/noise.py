@@ -1,18 +1,16 @@
-"""The unattacked loop under noise: the spread of its outputs, and all about its residual."""
+"""The unattacked loop under noise, and all about its residual."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from testbed.analysis.reach.doubling import gramian
 from testbed.linear.arrays import Array, energy_factor
-from testbed.linear.integrators import integrators, may_integrate
 from testbed.linear.response import respond
-from testbed.linear.steady import CANCELLED
 from testbed.linear.system import Matrices
-from testbed.model.assembly import assemble
-from testbed.model.noise import Noise, is_quiet
+from testbed.model.assembly import connect
+from testbed.model.noise import Noise
+from testbed.model.realisation import Blocks
 from testbed.model.scenario import Scenario
 
 # A long record is joined from independent runs of this many steps, which are stepped together.
@@ -66,20 +64,19 @@ class ResidualNoise:
         return residual
 
 
-def _driven(scenario: Scenario, values: Array, noise: Noise) -> Matrices:
-    """The loops at each row of ``values``, with white noise of unit variance as their input."""
+def driven(scenario: Scenario, blocks: Blocks, count: int, noise: Noise) -> Matrices:
+    """The ``count`` loops of these blocks, with white noise of unit variance as their input."""
     # Noise on a sensor or an actuator enters just where an attack on it would.
-    sensors = () if scenario.is_closed_loop else scenario.sensor_names
-    A, B, Cp, Dp, Cr, Dr = assemble(
-        scenario.with_channels(scenario.actuator_names, sensors), values
-    )
-    blocks, rows = scenario.realise(values), np.cumsum([A.shape[1], Cp.shape[1]])
-    entering = np.concatenate([B, Dp, Dr], axis=1)
-    process, measurement = np.split(entering, [len(scenario.actuator_names)], axis=2)
+    actuators = np.arange(len(scenario.actuator_names))
+    sensors = np.arange(0 if scenario.is_closed_loop else len(scenario.sensor_names))
+    A, B, Cp, Dp, Cr, Dr = connect(blocks, actuators, sensors, count)
+    rows, entering = np.cumsum([A.shape[1], Cp.shape[1]]), np.concatenate([B, Dp, Dr], axis=1)
+    process, measurement = np.split(entering, [len(actuators)], axis=2)
     if not scenario.noise_on_actuators:
-        process = np.tile(np.eye(entering.shape[1], blocks.A.shape[-1]), (len(A), 1, 1))
+        process = np.tile(np.eye(entering.shape[1], blocks.A.shape[-1]), (count, 1, 1))
     if scenario.is_closed_loop:
-        measurement = np.pad(blocks.Ee, ((0, 0), (rows[-1], 0), (0, 0)))
+        heard = np.broadcast_to(blocks.Ee, (count, *blocks.Ee.shape[-2:]))
+        measurement = np.pad(heard, ((0, 0), (rows[-1], 0), (0, 0)))
     inputs = np.concatenate([process * noise.process, measurement * noise.measurement], axis=2)
     B, Dp, Dr = np.split(inputs[..., inputs.any(axis=(0, 1))], rows, axis=1)
     return Matrices(A, B, Cp, Dp, Cr, Dr)
@@ -87,25 +84,5 @@ def _driven(scenario: Scenario, values: Array, noise: Noise) -> Matrices:
 
 def residual_noise(scenario: Scenario, values: Array, noise: Noise) -> list[ResidualNoise]:
     """The noisy, unattacked residual of a sampled loop at each row of ``values``."""
-    loops = _driven(scenario, values, noise)
+    loops = driven(scenario, scenario.realise_compactly(values), len(values), noise)
     return list(map(ResidualNoise, loops.A, loops.B, loops.Cr, loops.Dr))
-
-
-def output_noise(scenario: Scenario, values: Array, noise: Noise) -> Array:
-    """Each output's standard deviation with no attack, shaped (row of ``values``, output).
-
-    It is infinite where it builds up in an integrator, and where it is not known: on an unstable
-    plant, or in continuous time.
-    """
-    if is_quiet(noise) or scenario.is_continuous:
-        shape = len(values), len(scenario.output_names)
-        return np.full(shape, 0.0 if is_quiet(noise) else np.inf)
-    A, B, Cp, Dp, _, _ = _driven(scenario, values, noise)
-    with np.errstate(all="ignore"):
-        variance = (Cp @ gramian(A.mT, B @ B.mT) * Cp).sum(axis=2) + (Dp**2).sum(axis=2)
-    for row in np.flatnonzero(may_integrate(A)):
-        lasting = np.matmul(*integrators(A[row], continuous=False))
-        terms = np.linalg.norm(Cp[row], axis=1) * np.linalg.norm(lasting) * np.linalg.norm(B[row])
-        drifts = np.linalg.norm(Cp[row] @ lasting @ B[row], axis=1) > CANCELLED * terms
-        variance[row, drifts] = np.inf
-    return np.sqrt(np.abs(np.nan_to_num(variance, nan=np.inf, posinf=np.inf)))

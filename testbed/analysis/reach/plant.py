@@ -13,6 +13,7 @@ from testbed.analysis.program import Extreme, Program
 from testbed.analysis.reach.alarm import Alarm
 from testbed.analysis.reach.peaks import WORST_ERROR, Peaks, continuous_peaks, outputs_of, peaks
 from testbed.analysis.reach.signal import FRACTION, Push, push
+from testbed.analysis.reach.spread import Spread
 from testbed.errors import NumericalError, UnstableLoopError
 from testbed.linear.arrays import Array
 from testbed.linear.integrators import integrators, poles_of
@@ -20,6 +21,7 @@ from testbed.linear.solvers.batch import Outcome
 from testbed.linear.steady import steadied, steady
 from testbed.linear.system import Matrices
 from testbed.linear.zeros.verdict import Structure
+from testbed.model.noise import is_quiet
 from testbed.model.scenario import Scenario
 from testbed.notes import Note
 from testbed.result import channel_list
@@ -35,11 +37,17 @@ WHY_UNBOUNDED = {
 
 
 def program_of(
-    scenario: Scenario, alarm: Alarm, values: Array, like: Program | None = None
+    scenario: Scenario,
+    alarm: Alarm,
+    values: Array,
+    like: Program | None = None,
+    spread: Spread | None = None,
 ) -> Program:
-    """The cone program for these plants."""
-    whitening = alarm.whitening(scenario, values)
-    return Program(scenario, values, energy=alarm.energy, whitening=whitening, like=like)
+    """The cone program for these plants. With their ``spread``, noise may saturate a signal too."""
+    whitening, margins = alarm.whitening(scenario, values), spread and spread.margins
+    return Program(
+        scenario, values, energy=alarm.energy, whitening=whitening, like=like, margins=margins
+    )
 
 
 def formula_peaks(problem: Problem, alarm: Alarm, *, sampled: bool, free: bool = False) -> Peaks:
@@ -123,11 +131,15 @@ class SampledPeaks:
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """One realisation of a scenario, under an alarm."""
+    """One realisation of a scenario, under an alarm.
+
+    With ``counts_noise``, its program allows for noise that saturates a signal, as a verdict must.
+    """
 
     scenario: Scenario
     point: Array
     alarm: Alarm
+    counts_noise: bool = False
     _ended: dict[int, Extreme] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -145,7 +157,21 @@ class Plant:
 
     @cached_property
     def program(self) -> Program:
-        return program_of(self.scenario, self.alarm, self.point[None])
+        spread = self.spread if self.counts_noise else None
+        return program_of(self.scenario, self.alarm, self.point[None], spread=spread)
+
+    @cached_property
+    def spread(self) -> Spread:
+        return Spread(self.scenario, self.point[None], self.alarm.noise or self.scenario.noise)
+
+    @property
+    def has_noise(self) -> bool:
+        return not is_quiet(self.alarm.noise or self.scenario.noise)
+
+    @property
+    def saturating_signals(self) -> list[int]:
+        """The commands and readings that may saturate, as ``spread`` numbers them."""
+        return self.program.saturating_signals()[0] if self.scenario.ranges else []
 
     @property
     def loop(self) -> Matrices:

@@ -7,17 +7,17 @@ does not depend on who computes them.
 import hashlib
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from operator import call
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, TypeAlias
 
 import numpy as np
 
 from testbed.analysis.problem import Problem, solve
+from testbed.analysis.running.parcels import Parcel, Trial, Work, agree, chunk_with_trial
 from testbed.analysis.running.workers import Pending, Submit, cluster, processes
 from testbed.errors import InputError
 from testbed.files.results import Checkpoint
@@ -34,9 +34,10 @@ MAX_WORKERS = 512
 WINDOW = 256
 # Chunks in flight for each local worker.
 BACKLOG = 3
-
-#: Gives a record for each row of parameters. It is sent to the workers, so it must pickle.
-Work: TypeAlias = Callable[[Scenario, Array], Array]
+DISAGREEMENT = (
+    "The workers were dropped, as one of them computes another result than this process. Your "
+    "code may read something that they do not share, or they may have other versions of a package."
+)
 
 
 def evaluate(scenario: Scenario, values: Array, terminal: Terminal, energy: float | None) -> Array:
@@ -75,6 +76,8 @@ class Runner:
     residuals: tuple[str, ...] | None = None
     #: Names work that also reads the limits and the noise, whose chunks are stored apart too.
     stage: str = ""
+    #: What the workers must agree with this process on. The first run that uses them sets it.
+    trial: Parcel | None = None
 
     def run(self, scenario: Scenario, values: Array, task: str | None = None) -> Array:
         """A record for each row. Progress is reported if the task has a name."""
@@ -82,11 +85,13 @@ class Runner:
         size, done = chunk_size(scenario, len(values)), 0
         pending: dict[Pending, tuple[slice, str]] = {}
 
-        def job(rows: slice) -> tuple[Any, ...]:
-            """The function, and then its arguments."""
-            if self.work is not None:
-                return self.work, scenario, values[rows]
-            return evaluate, scenario, values[rows], self.terminal, self.energy
+        def job(rows: slice) -> Array:
+            return self._work(scenario, values[rows])
+
+        @cache
+        def parcels() -> tuple[Parcel, Parcel]:
+            self.trial = self.trial or Parcel(Trial(self._work, scenario, values))
+            return Parcel(partial(self._work, scenario)), self.trial
 
         def finish(rows: slice, key: str, chunk: Array) -> None:
             nonlocal done
@@ -100,10 +105,14 @@ class Runner:
             for future in list(futures):
                 rows, key = pending.pop(future)
                 try:
-                    chunk = future.result()
+                    chunk, answer = future.result()
                 except Exception as error:
-                    chunk = call(*job(rows))  # An error in the work itself is raised here.
-                    self._go_alone(error)
+                    chunk = job(rows)  # An error in the work itself is raised here.
+                    self._go_alone(_loss(error))
+                else:
+                    if not agree(parcels()[1](), answer):
+                        chunk = job(rows)
+                        self._go_alone(DISAGREEMENT)
                 finish(rows, key, chunk)
 
         try:
@@ -119,16 +128,20 @@ class Runner:
                 collect(future for future in pending if future.done())
                 if self.submit is not None and len(pending) < self.backlog:
                     try:
-                        pending[self.submit(*job(rows))] = rows, key
+                        pending[self.submit(chunk_with_trial, *parcels(), values[rows])] = rows, key
                         continue
                     except Exception as error:
-                        self._go_alone(error)
-                finish(rows, key, call(*job(rows)))
+                        self._go_alone(_loss(error))
+                finish(rows, key, job(rows))
             collect(pending)
         finally:
             for future in pending:
                 future.cancel()
         return records
+
+    @property
+    def _work(self) -> Work:
+        return self.work or partial(evaluate, terminal=self.terminal, energy=self.energy)
 
     def _key(self, scenario: Scenario, values: Array) -> str:
         """What a chunk is stored under in the checkpoint."""
@@ -141,15 +154,21 @@ class Runner:
         noise = np.hstack([scenario.noise.process, scenario.noise.measurement])
         return _digest(repr((label, self.stage, dict(scenario.limits))), values, noise)
 
-    def _go_alone(self, error: Exception) -> None:
+    def _go_alone(self, cause: str) -> None:
         if self.submit is not None:
             self.submit = None
-            reason = error if type(error) is ConnectionError else type(error).__name__
-            warnings.warn(
-                f"The workers were lost ({reason}), so this process does the rest. "
-                "The result is the same.",
-                stacklevel=2,
-            )
+            warnings.warn(f"{cause} This process does the rest, so the result holds.", stacklevel=2)
+
+
+def _loss(error: Exception) -> str:
+    """Why the workers cannot go on."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, ModuleNotFoundError):
+            return f"The workers were lost, as they lack a module ({cause}). Install it for them."
+        cause = cause.__cause__
+    reason = error if type(error) is ConnectionError else type(error).__name__
+    return f"The workers were lost ({reason})."
 
 
 def _digest(text: str, *arrays: Array) -> str:
