@@ -5,7 +5,7 @@ from .checks.result import Check as Check
 from .checks.result import Verification as Verification
 from .checks.verify import verify as verify
 from .regression.cases import REGRESSION_KINDS as REGRESSION_KINDS
-from .regression.judge import Regression as Regression
 from .regression.judge import own_gain as own_gain
 from .regression.judge import regress as regress
+from .regression.result import Regression as Regression
 from .report.folder import write_report as write_report

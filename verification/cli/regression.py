@@ -55,9 +55,17 @@ def regress(
     seed: o.Seed = 0,
     rtol: Annotated[float, option("The relative tolerance.")] = 1e-4,
     kinds: Annotated[str | None, option("Only these kinds of case.", metavar="NAMES")] = None,
+    max_states: Annotated[int | None, option("Leave out larger loops, for a slow core.")] = None,
+    expect: Annotated[
+        Path | None,
+        option("Known failures: a name on each line, or an earlier --json.", metavar="FILE"),
+    ] = None,
     out: Annotated[Path, option("For the counterexamples.", metavar="DIR")] = Path("oog-failures"),
     junit: Annotated[Path | None, option("Write JUnit XML.", metavar="FILE")] = None,
     export: Annotated[Path | None, option("Write the cases as MAT files.", metavar="DIR")] = None,
+    continuous: Annotated[
+        bool, option("Export cases in continuous time too.", "--continuous")
+    ] = False,
     answers: Annotated[Path | None, option("Judge this CSV of name,gain.", metavar="FILE")] = None,
     cases: Annotated[
         Path | None,
@@ -70,21 +78,38 @@ def regress(
         raise InputError("Give one of MODULE:FUNCTION, --export DIR and --answers FILE.")
     if kinds is not None and target is None:
         raise InputError("--kinds goes with MODULE:FUNCTION. An export holds every kind.")
+    if continuous and export is None:
+        raise InputError(
+            "--continuous goes with --export. A function is judged in continuous time if it "
+            "takes the argument `time`."
+        )
+    if max_states is not None and answers is not None:
+        raise InputError("--max-states does not go with --answers. Give it to --export.")
+    if expect is not None and export is not None:
+        raise InputError("--expect does not go with --export. Give it with --answers.")
     if junit:
         check_writable(junit)
     from verification.regression.exchange import export_cases, judge_answers
 
     if export is not None:
-        document = {"loops": export_cases(export, seed=seed), "folder": str(export)}
+        loops = export_cases(export, seed=seed, max_states=max_states, continuous=continuous)
+        document = {"loops": loops, "folder": str(export)}
         return emit(document) if json else table((k, str(v)) for k, v in document.items())
     if answers is not None:
-        result = judge_answers(answers, cases or answers.parent, rtol=rtol, out=out)
+        result = judge_answers(answers, cases or answers.parent, rtol=rtol, out=out, expect=expect)
     else:
         chosen = None if kinds is None else o.listed(kinds)
         with _printing_to_stderr(), progress() as report:
             function = _function(target or "")
             result = verification.regress(
-                function, seed=seed, rtol=rtol, kinds=chosen, out=out, progress=report
+                function,
+                seed=seed,
+                rtol=rtol,
+                kinds=chosen,
+                max_states=max_states,
+                expect=expect,
+                out=out,
+                progress=report,
             )
     if junit:
         result.write_junit(junit)

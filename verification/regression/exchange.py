@@ -4,6 +4,7 @@ import json
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import scipy.io
 
@@ -12,37 +13,45 @@ from testbed.files.atomic import make_folder, replacing
 from testbed.files.tables import Archive, NumberReader, Table, is_number, read_cells
 from testbed.files.text import read_text
 from testbed.linear.system import Matrices
+from testbed.model.blocks import Time
 from testbed.model.checks import located, shown, suggestion
 from testbed.model.loop import ClosedLoop
-from testbed.options import between, whole
-from verification.regression.cases import Case, Rule, suite
-from verification.regression.judge import Regression, judge, verdict
+from testbed.notes import Note
+from testbed.options import between
+from verification.regression.cases import Case, Rule, Suite, suite
+from verification.regression.expected import MAX_BYTES, Expect, expected_names
+from verification.regression.judge import Answers, judge
+from verification.regression.result import Regression
 
 FORMAT = 1
 RULES = "rules.json"
-MAX_BYTES = 10**7
 _SPECIAL = {"inf": math.inf, "infinity": math.inf, "∞": math.inf, "nan": math.nan, "": math.nan}
 
 
-def export_cases(folder: Path, *, seed: int = 0) -> int:
+def export_cases(
+    folder: Path, *, seed: int = 0, max_states: int | None = None, continuous: bool = False
+) -> int:
     """Write each loop as ``NAME.mat``, and the rules that judge the answers. Returns the count."""
-    cases = suite(whole("seed", seed, 0))
+    cases, notes = suite(seed, max_states=max_states, continuous=continuous)
     make_folder(folder)
     for case in cases:
         for name, loop in zip(case.loop_names, case.loops, strict=True):
+            marked = {"continuous": float(case.time == "continuous")} if continuous else {}
             with replacing(folder / f"{name}.mat") as temporary:
-                scipy.io.savemat(temporary, loop.matrices._asdict())
+                scipy.io.savemat(temporary, loop.matrices._asdict() | marked)
     rules = [
-        {"kind": c.kind, "size": c.size, "loops": c.loop_names, **vars(c.rule)}
+        {"kind": c.kind, "size": c.size, "time": c.time, "loops": c.loop_names, **vars(c.rule)}
         | {"value": repr(float(c.rule.value))}
         for c in cases
     ]
+    untested = [(note, note.code, note.severity) for note in notes]
+    document = {"format": FORMAT, "seed": seed, "cases": rules, "untested": untested}
     with replacing(folder / RULES) as temporary:
-        temporary.write_text(json.dumps({"format": FORMAT, "seed": seed, "cases": rules}, indent=1))
+        temporary.write_text(json.dumps(document, indent=1))
     return sum(len(case.loops) for case in cases)
 
 
-def _exported(folder: Path) -> list[Case]:
+def _exported(folder: Path) -> Suite:
     """The cases as they were written, so that a later release judges the very same loops."""
     with located(str(folder / RULES)):
         if not (folder / RULES).is_file():
@@ -52,25 +61,26 @@ def _exported(folder: Path) -> list[Case]:
             document = json.loads(text)
             if document["format"] != FORMAT:
                 raise ValueError(f"its format is {document['format']}")
-            return [
-                Case(
-                    entry["kind"],
-                    entry["size"],
-                    tuple(_loop(folder / f"{name}.mat") for name in entry["loops"]),
-                    Rule(float(entry["value"]), entry["at_least"], entry["why"]),
-                )
-                for entry in document["cases"]
-            ]
+            cases = [_case(folder, entry) for entry in document["cases"]]
+            return Suite(cases, tuple(Note(*note) for note in document.get("untested", ())))
         except InputError as error:
             raise InputError(f"{error} Export the cases again.") from None
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"the export cannot be read ({error}). Export it again.") from None
 
 
-def _loop(path: Path) -> ClosedLoop:
+def _case(folder: Path, entry: dict[str, Any]) -> Case:
+    rule = Rule(float(entry["value"]), entry["at_least"], entry["why"])
+    time = entry.get("time", "discrete")
+    loops = tuple(_loop(folder / f"{name}.mat", time) for name in entry["loops"])
+    return Case(entry["kind"], entry["size"], loops, rule)
+
+
+def _loop(path: Path, time: Time) -> ClosedLoop:
     with located(path.name):
         stored = Archive(path)
-        return ClosedLoop(*(stored.read(name) for name in Matrices._fields))
+        A, B, Cp, Dp, Cr, Dr = (stored.read(name) for name in Matrices._fields)
+        return ClosedLoop(A, B, Cp, Dp, Cr, Dr, time=time)
 
 
 def _as_name(cell: str) -> str:
@@ -120,15 +130,17 @@ def read_answers(path: Path, names: list[str]) -> dict[str, float]:
         return answers
 
 
-def judge_answers(path: Path, folder: Path, *, rtol: float, out: Path | None) -> Regression:
+def judge_answers(
+    path: Path, folder: Path, *, rtol: float, out: Path | None, expect: Expect = None
+) -> Regression:
     """Judge a CSV of answers to the cases exported to a folder. A missing answer fails."""
     between("rtol", rtol, 0, 1)
-    cases = _exported(folder)
-    answers = read_answers(path, [name for case in cases for name in case.loop_names])
+    expected, exported = expected_names(expect), _exported(folder)
+    answers = read_answers(path, [name for case in exported.cases for name in case.loop_names])
 
-    def fault(case: Case) -> str | None:
+    def ask(case: Case) -> Answers:
         if not all(name in answers for name in case.loop_names):
             return "gave no answer"
-        return verdict(case, [answers[name] for name in case.loop_names], rtol)
+        return [answers[name] for name in case.loop_names]
 
-    return judge(cases, fault, out)
+    return judge(exported, ask, rtol=rtol, expected=expected, out=out)

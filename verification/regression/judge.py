@@ -1,123 +1,60 @@
 """Run a gain function on the suite, and shrink what fails."""
 
+import inspect
 import math
-from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 import testbed
-from testbed.files.atomic import make_folder, replacing
+from testbed.files.atomic import make_folder
+from testbed.model.blocks import Time
 from testbed.model.loop import ClosedLoop
-from testbed.options import between, whole
+from testbed.notes import Note
+from testbed.options import between
 from testbed.progress import Progress, silent
-from testbed.result import Result, printable
-from verification.regression.cases import Case, build_case, suite
+from testbed.result import channel_list, printable
+from verification.regression.cases import Case, Suite, build_case, suite
+from verification.regression.expected import Expect, expected_names
+from verification.regression.mistakes import diagnosis
+from verification.regression.result import Failure, Regression
 
 GainFunction = Callable[..., float]
-# Fresh cases tried at each smaller size, in search of one that fails too.
-SHRINK_ATTEMPTS = 4
+#: A core's gain for each loop of a case, or else what it did in place of answering.
+Answers = list[float] | str
+# A failure is sought again at these sizes, with so many fresh cases at each.
+SHRUNK_SIZES, SHRINK_ATTEMPTS = (*range(13), 16, 24, 40, 60, 100, 150, 200), 4
 
 
 def own_gain(
-    A: ArrayLike, B: ArrayLike, Cp: ArrayLike, Dp: ArrayLike, Cr: ArrayLike, Dr: ArrayLike
+    A: ArrayLike,
+    B: ArrayLike,
+    Cp: ArrayLike,
+    Dp: ArrayLike,
+    Cr: ArrayLike,
+    Dr: ArrayLike,
+    *,
+    time: Time = "discrete",
 ) -> float:
     """This product's gain in the form that :func:`regress` calls: ``verification:own_gain``."""
-    return testbed.gain(ClosedLoop(A, B, Cp, Dp, Cr, Dr)).value
+    return testbed.gain(ClosedLoop(A, B, Cp, Dp, Cr, Dr, time=time)).value
 
 
-@dataclass(frozen=True, eq=False)
-class Failure:
-    """A failed case, and the smallest loops of its kind found to fail, with what they gave."""
-
-    name: str
-    kind: str
-    message: str
-    smallest: Case
-    smallest_message: str
-    files: tuple[Path, ...]
+def _takes_time(function: GainFunction) -> bool:
+    with suppress(TypeError, ValueError):  # Compiled code may have no signature.
+        return "time" in inspect.signature(function).parameters
+    return False
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Regression(Result):
-    """``cases`` maps each case's name to its kind."""
-
-    cases: dict[str, str]
-    failures: tuple[Failure, ...]
-
-    @property
-    def passed(self) -> bool:
-        return not self.failures
-
-    @property
-    def by_kind(self) -> dict[str, tuple[int, int]]:
-        """The cases that passed, and all the cases, of each kind."""
-        failed = Counter(failure.kind for failure in self.failures)
-        return {k: (n - failed[k], n) for k, n in Counter(self.cases.values()).items()}
-
-    def rows(self) -> list[tuple[str, str]]:
-        example = {failure.kind: failure for failure in reversed(self.failures)}
-        rows = []
-        for kind, (passed, total) in self.by_kind.items():
-            text = f"{passed} of {total}"
-            if failure := example.get(kind):
-                states = len(failure.smallest.loops[0].A)
-                text += f"  FAILED. With {states} state(s) it {failure.smallest_message}."
-                text += "".join(f" See {path}" for path in failure.files)
-            rows.append((kind, text))
-        return [*rows, ("all", f"{len(self.cases) - len(self.failures)} of {len(self.cases)}")]
-
-    def to_json(self) -> dict[str, Any]:
-        failures = [
-            {
-                "name": failure.name,
-                "kind": failure.kind,
-                "message": failure.message,
-                "states": len(failure.smallest.loops[0].A),
-                "files": [str(path) for path in failure.files],
-            }
-            for failure in self.failures
-        ]
-        kinds = {k: {"passed": good, "cases": total} for k, (good, total) in self.by_kind.items()}
-        return {"passed": self.passed, "failures": failures, "kinds": kinds, "notes": ()}
-
-    def to_dataset(self) -> xr.Dataset:
-        """Each case's kind, whether it passed, and if not, what went wrong."""
-        messages = {failure.name: failure.message for failure in self.failures}
-        columns = {
-            "kind": list(self.cases.values()),
-            "passed": [name not in messages for name in self.cases],
-            "message": [messages.get(name, "") for name in self.cases],
-        }
-        variables = {name: ("case", np.array(column)) for name, column in columns.items()}
-        return xr.Dataset(variables, {"case": np.array(list(self.cases))})
-
-    def write_junit(self, path: str | Path) -> None:
-        counts = {"tests": str(len(self.cases)), "failures": str(len(self.failures)), "errors": "0"}
-        root = ElementTree.Element("testsuites", counts)
-        element = ElementTree.SubElement(root, "testsuite", counts, name="oog regress")
-        failures = {failure.name: failure for failure in self.failures}
-        for name, kind in self.cases.items():
-            case = ElementTree.SubElement(element, "testcase", classname=kind, name=name)
-            if failure := failures.get(name):
-                entry = ElementTree.SubElement(case, "failure", message=printable(failure.message))
-                entry.text = printable(" ".join(map(str, failure.files)))
-        with replacing(path) as temporary:
-            ElementTree.ElementTree(root).write(temporary, "utf-8", xml_declaration=True)
-
-
-def _ask(function: GainFunction, case: Case, rtol: float) -> str | None:
-    answers = []
+def _ask(function: GainFunction, case: Case) -> Answers:
+    answers, options = [], {"time": case.time} if _takes_time(function) else {}
     for loop in case.loops:
         try:
-            answer = function(*(np.array(matrix) for matrix in loop.matrices))
+            answer = function(*(np.array(matrix) for matrix in loop.matrices), **options)
         except (Exception, SystemExit) as error:
             return f"raised {type(error).__name__}: {str(error)[:300]}"
         value = np.asarray(
@@ -126,10 +63,12 @@ def _ask(function: GainFunction, case: Case, rtol: float) -> str | None:
         if value.size != 1 or value.dtype.kind not in "fiu":
             return f"returned {repr(answer)[:80]}, which is not a real number"
         answers.append(float(value.item()))
-    return verdict(case, answers, rtol)
+    return answers
 
 
-def verdict(case: Case, answers: Sequence[float], rtol: float) -> str | None:
+def _fault(case: Case, answers: Answers, rtol: float) -> str | None:
+    if isinstance(answers, str):
+        return answers
     return "returned NaN" if any(map(math.isnan, answers)) else case.rule.broken(answers, rtol)
 
 
@@ -137,10 +76,10 @@ def _shrink(
     function: GainFunction, case: Case, message: str, seed: int, rtol: float
 ) -> tuple[Case, str]:
     """Smaller cases are built afresh, as cutting a loop down would lose its known answer."""
-    for size in range(case.size):
+    for size in (size for size in SHRUNK_SIZES if size < case.size):
         for attempt in range(1, SHRINK_ATTEMPTS + 1):
-            smaller = build_case(case.kind, size, seed, attempt)
-            if (found := _ask(function, smaller, rtol)) is not None:
+            smaller = build_case(case.kind, size, case.time, seed, attempt)
+            if (found := _fault(smaller, _ask(function, smaller), rtol)) is not None:
                 return smaller, found
     return case, message
 
@@ -157,23 +96,38 @@ def _save_case(case: Case, message: str, folder: str | Path | None) -> tuple[Pat
 
 
 def judge(
-    cases: Sequence[Case],
-    fault: Callable[[Case], str | None],
+    cases: Suite,
+    ask: Callable[[Case], Answers],
+    *,
+    rtol: float,
+    expected: frozenset[str],
     out: str | Path | None,
     shrink: Callable[[Case, str], tuple[Case, str]] = lambda case, message: (case, message),
     progress: Progress = silent,
 ) -> Regression:
-    """Find each case's fault, and save one counterexample for each kind that has any."""
+    """Find each case's fault, and save one counterexample for each kind that has a new one."""
     failures: list[Failure] = []
     smallest: dict[str, tuple[Case, str, tuple[Path, ...]]] = {}
-    for done, case in enumerate(cases, 1):
-        if (message := fault(case)) is not None:
+    answered: list[tuple[Case, float]] = []
+    for done, case in enumerate(cases.cases, 1):
+        if not isinstance(answers := ask(case), str):
+            answered.append((case, answers[0]))
+        message = _fault(case, answers, rtol)
+        if message is not None and not expected.isdisjoint((case.name, case.kind)):
+            failures.append(Failure(case.name, case.kind, message, case, message, (), True))
+        elif message is not None:
             if case.kind not in smallest:
                 shrunk = shrink(case, message)
                 smallest[case.kind] = (*shrunk, _save_case(*shrunk, out))
             failures.append(Failure(case.name, case.kind, message, *smallest[case.kind]))
-        progress("cases", done, len(cases))
-    return Regression({case.name: case.kind for case in cases}, tuple(failures))
+        progress("cases", done, len(cases.cases))
+    kinds = {case.name: case.kind for case in cases.cases}
+    notes = [*(diagnosis(answered) if failures else ()), *cases.notes]
+    failed = {name for failure in failures for name in (failure.name, failure.kind)}
+    if mended := sorted(expected.intersection([*kinds, *kinds.values()]) - failed):
+        text = f"These were expected to fail, and now pass: {channel_list(mended)}."
+        notes.append(Note(f"{text} Take them off the list, so that they stay mended.", "mended"))
+    return Regression(kinds, tuple(failures), tuple(notes))
 
 
 def regress(
@@ -182,17 +136,25 @@ def regress(
     seed: int = 0,
     rtol: float = 1e-4,
     kinds: Sequence[str] | None = None,
+    max_states: int | None = None,
+    expect: Expect = None,
     out: str | Path | None = None,
     progress: Progress = silent,
 ) -> Regression:
     """Judge ``function(A, B, Cp, Dp, Cr, Dr)``, which returns the gain, or ``inf``.
 
-    An exception or a NaN fails that case.
+    An exception or a NaN fails that case. A function that has the argument ``time`` gets
+    ``"discrete"`` or ``"continuous"`` in it, and is judged in both.
 
     Parameters
     ----------
     kinds
         Some of ``REGRESSION_KINDS``. By default all.
+    max_states
+        Leave out the larger loops, for a slow function. A note says what that leaves untested.
+    expect
+        Failures that are known, and so do not fail the run: the names of cases or of kinds, or a
+        file that has one on each line, or the JSON of an earlier run.
     out
         A folder for the counterexamples, as scenario files.
 
@@ -206,9 +168,9 @@ def regress(
     if not callable(function):
         raise testbed.InputError(f"{function!r} is not a function.")
     between("rtol", rtol, 0, 1)
-    cases = suite(whole("seed", seed, 0), kinds)
-    ask, shrink = (
-        partial(_ask, function, rtol=rtol),
-        partial(_shrink, function, seed=seed, rtol=rtol),
+    expected = expected_names(expect)
+    cases = suite(seed, kinds, max_states=max_states, continuous=_takes_time(function))
+    ask, shrink = partial(_ask, function), partial(_shrink, function, seed=seed, rtol=rtol)
+    return judge(
+        cases, ask, rtol=rtol, expected=expected, out=out, shrink=shrink, progress=progress
     )
-    return judge(cases, ask, out, shrink, progress)

@@ -9,6 +9,9 @@ from scipy.linalg import block_diag
 from testbed.linear.arrays import Array, spectral_radius
 from testbed.model.loop import ClosedLoop
 
+# The entries of these systems are of order 1, so one this small is rounding.
+DUST = 1e-12
+
 
 class System(NamedTuple):
     A: Array
@@ -114,7 +117,20 @@ def in_coordinates(loop: ClosedLoop, T: Array) -> ClosedLoop:
     """The same loop with the state ``T⁻¹ x``."""
     A, B, Cp, Dp, Cr, Dr = loop.matrices
     inverse = np.linalg.inv(T)
-    return ClosedLoop(inverse @ A @ T, inverse @ B, Cp @ T, Dp, Cr @ T, Dr)
+    return ClosedLoop(inverse @ A @ T, inverse @ B, Cp @ T, Dp, Cr @ T, Dr, time=loop.time)
+
+
+def in_continuous_time(loop: ClosedLoop) -> ClosedLoop:
+    """The loop that responds at ``s`` as this one does at ``z = (1 + s) / (1 − s)``.
+
+    It has the same gain. A zero at ``z = 1`` moves to ``s = 0``, and one at −1 to infinity.
+    """
+    A, B, Cp, Dp, Cr, Dr = loop.matrices
+    identity = np.eye(len(A))
+    M = np.linalg.inv(identity + A)
+    # A zero at infinity needs a feedthrough of exactly 0.
+    Dp, Dr = (np.where(abs(D) < DUST, 0.0, D) for D in (Dp - Cp @ M @ B, Dr - Cr @ M @ B))
+    return ClosedLoop(identity - 2 * M, 2 * M @ B, Cp @ M, Dp, Cr @ M, Dr, time="continuous")
 
 
 def through(loop: ClosedLoop, channels: Array) -> ClosedLoop:
