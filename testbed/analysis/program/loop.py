@@ -20,6 +20,8 @@ from testbed.linear.system import Matrices
 
 # An attack stays this share inside every limit, so that another order of rounding sounds no alarm.
 MARGIN = 1e-6
+# A signal may also be off by this share of the terms that it sums.
+SUM_ROUNDING = 1e-15
 # The solver's own gap is at most this, as all of it passes into the bound.
 SOLVER_GAP = 3e-3
 # The horizon grows by this factor, from the first to the last of these.
@@ -186,11 +188,14 @@ class Loop:
         states = states_of(A, np.vstack([np.zeros(len(A)), attack @ B.T]))
         run = np.hstack([attack, states[:-1]])
         signals, value = run @ self.rows.T, run[step] @ row
+        # A huge attack may keep to its limits only by terms that cancel.
+        rounding = SUM_ROUNDING * np.abs(run) @ np.abs(self.rows.T)
         left = states[-1] @ self.ending @ states[-1] if ends else 0.0
 
         def share_of(limits: Constraints) -> float:
             # An attack that nothing shows could be of any size, so what is asked of it sizes it.
             used = np.sqrt(np.square(limits.share(signals)) + left)
+            used += max(limits.share(rounding), limits.share(-rounding))
             return float(max(used / (1 - MARGIN), value / (2 * enough)))
 
         share, is_real = share_of(self.constraints), True

@@ -11,31 +11,12 @@ import testbed
 import verification
 from testbed import Controller, Detector, Kalman, Noise, Process, Scenario, Uniform
 from testbed.analysis.program import Program
-from testbed.analysis.reach import Alarm, SampledBounds, output_noise
+from testbed.analysis.reach import Alarm, SampledBounds
 from testbed.safety import limit_shares
 from tests.support import guarded
 from tests.support.models import fir
+from tests.support.verdicts import beside_a_gauge, code, draining, level, tank
 from verification.cli import app
-
-
-def level(limit, gain=1.0, **options):
-    """The level is the open sensor's error through 1 / (z − 0.6), so it reaches 1.25 × gain."""
-    loop = {"A": 0.6, "B": gain, "Cp": 1, "Dp": 0, "Cr": 0, "Dr": 1, "outputs": ["level"]}
-    return Scenario.from_loop(loop, limits={"level": limit}, **options)
-
-
-def tank(**options):
-    """x⁺ = x/2 + pump. At its pump's ends it settles at 8 + 2 × (pump − 3)."""
-    process = Process(0.5, 1, 1, actuators=["pump"], sensors=["gauge"], CJ=1, outputs=["level"])
-    given = {
-        "operating_point": {"pump": 3, "gauge": 8, "level": 8},
-        "ranges": {"pump": (0, 4)},
-        "alarms": {"gauge": (4, 20)},
-        "limits": {"level": (3, 9.6)},
-        "units": {"level": "m"},
-        "sample_time": 10,
-    }
-    return Scenario(process, None, **(given | options))
 
 
 def spring(limit, **options):
@@ -43,11 +24,6 @@ def spring(limit, **options):
     return Scenario(
         process, None, Kalman(threshold=0.01), sample_time=0.25, limits={"S1": limit}, **options
     )
-
-
-def code(scenario, **options):
-    verdict = testbed.judge(scenario, **options)
-    return verdict.safety, verdict.why.code
 
 
 def test_the_figures_of_a_tank_with_ranges_and_alarms():
@@ -167,14 +143,6 @@ def test_noise_needs_room_and_a_lower_bound_is_never_safe():
     assert verdict["level"].bound == (-math.inf, math.inf)
 
 
-def beside_a_gauge(harmed, limit, **options):
-    """The alarm watches a slow lag on the pump, and the harm is another response to that pump."""
-    names = {"sensors": ["gauge", "harmed"], "outputs": ["harmed"], "time": "continuous"}
-    process = Process(transfer=[["1/(s + 1)"], [harmed]], **names)
-    options = {"ranges": {"A1": 1}, "limits": {"harmed": limit}, "sample_time": 1} | options
-    return Scenario(process, None, Detector(E=[[1, 0]]), **options)
-
-
 def test_a_spike_that_is_over_within_a_part_of_a_step_is_not_called_safe():
     """A swing of the pump from −1 to 1 gives a spike of 2/e, which lasts some microseconds."""
     spike = beside_a_gauge("1e5*s/(s + 1e5)^2", 0.3)
@@ -230,27 +198,6 @@ def test_a_continuous_loop():
     assert code(lag(0.45)) == ("unsafe", "witness")
     # The residual (s − 1) / (s + 2) has an unstable zero.
     assert testbed.reach(lag(5, Cr=-3))["P1"].highest == math.inf
-
-
-def draining(limit):
-    """A tank whose outflow is the root of its level, so a full pump takes it from 1 to 4."""
-    process = Process(
-        equations={"h": "pump - sqrt(max(h, 0))"},
-        readings={"gauge": "h"},
-        guess={"h": 1},
-        actuators=["pump"],
-        outputs=["h"],
-        time="continuous",
-    )
-    return Scenario(
-        process,
-        None,
-        sample_time=1,
-        operating_point={"pump": 1},
-        ranges={"pump": (0, 2)},
-        alarms={"gauge": (0.1, 9)},
-        limits={"h": (-math.inf, limit)},
-    )
 
 
 def test_a_search_can_show_unsafe_and_never_safe():
@@ -386,14 +333,6 @@ def test_no_search_breaks_a_loop_that_is_called_safe(long, record_property):
             assert 0.9 * finding.share < share <= finding.bound_share <= 1, scenario.name
     record_property("verdicts", {key: found.count(key) for key in set(found)})
     assert {"safe", "unsafe"} <= {safety for safety, _ in found}
-
-
-def test_noise_that_builds_up_in_an_integrator_has_no_room_under_any_limit():
-    loop = {"A": np.diag([1, 0.5]), "B": [[1], [1]], "Cp": np.eye(2), "Cr": np.eye(2)}
-    scenario = Scenario.from_loop(loop, limits={"P1": 1e6, "P2": 5}, noise=Noise(process=0.01))
-    deviations = output_noise(scenario, scenario.point()[None], scenario.noise)
-    assert deviations[0] == pytest.approx([math.inf, 0.01 / math.sqrt(0.75)])
-    assert [finding.safety for finding in testbed.judge(scenario).findings] == ["unknown", "safe"]
 
 
 def test_a_checkpoint_keeps_no_share_of_another_limit(tmp_path):
