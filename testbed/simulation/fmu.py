@@ -38,7 +38,12 @@ class Fmu:
                 f"{path} is built for another platform ({listed(platforms) or 'none'}), and this "
                 f"one is {fmpy.platform}. Export it again for {fmpy.platform}."
             )
-        numbers = {v.name: v for v in found.modelVariables if v.type in _NUMBER_TYPES}
+        numbers = {
+            named.name: variable
+            for variable in found.modelVariables
+            for named in (variable, *variable.aliases)
+            if variable.type in _NUMBER_TYPES
+        }
         inputs = {name: v for name, v in numbers.items() if v.causality == "input"}
         actuators = scenario.actuator_names
         readings = [n for n in scenario.sensor_names + scenario.output_names if n not in actuators]
@@ -92,8 +97,10 @@ class Fmu:
             getattr(self._running[0], f"set{variable.type}")([variable.valueReference], [value])
 
     def _get(self) -> dict[str, float]:
-        unit, variables = self._running[0], (self._variables[name] for name in self._readings)
-        return {v.name: getattr(unit, f"get{v.type}")([v.valueReference])[0] for v in variables}
+        return {name: self._read(self._variables[name]) for name in self._readings}
+
+    def _read(self, variable: Any) -> float:
+        return getattr(self._running[0], f"get{variable.type}")([variable.valueReference])[0]
 
 
 def _free(unit: Any) -> None:

@@ -195,3 +195,14 @@ def test_ctrl_c_keeps_the_finished_runs(paper, tmp_path, suffix):
     with pytest.raises(KeyboardInterrupt, match="70 of 500"):
         attacks.write_dataset(paper, path, runs=500, kinds="bias", progress=interrupt, **QUICK)
     assert len((xr.load_dataset if suffix == "nc" else np.load)(path)["y_r"]) == 70
+
+
+def test_an_alarm_that_comes_before_the_noises_own_is_not_dismissed():
+    column = testbed.load("wood-berry")
+    attack = attacks.classic(column, "dos", noise=True, horizon=300)
+    run = attack.simulate()
+    assert run.alarm_time < run.noise_alarm_time
+    assert [note.code for note in attack.notes] == ["later-noise-alarm"]
+    assert "no sign" not in run.attrs["notes"]
+    faint = attacks.classic(column, "bias", amplitude=1e-9, noise=True, horizon=300)
+    assert [note.code for note in faint.notes] == ["noise-alarm"]

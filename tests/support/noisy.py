@@ -7,7 +7,7 @@ import numpy as np
 
 import testbed
 
-STEPS = 20_000
+STEPS, FAR = 20_000, 100.0
 
 
 def _room(rng):
@@ -37,7 +37,7 @@ PLANTS = (_room, _two_tanks, _two_rooms, _room, _two_rooms, _sump, _two_tanks)
 
 
 def noisy(seed):
-    """Tight control hides most of the noise. The limit lies a little past the noiseless bound."""
+    """Tight control hides most of the noise. The limit is about the least that is called safe."""
     rng = np.random.default_rng([26, seed])
     A, B, C = PLANTS[seed % len(PLANTS)](rng)
     process, loops = testbed.Process(A, B, C, CJ=C[-1:]), np.eye(len(C))
@@ -55,13 +55,12 @@ def noisy(seed):
         "name": f"noisy {seed}",
     }
 
-    def with_limit(limit, noise):
+    def with_limit(limit):
         limits = {"P1": (-math.inf, limit)}
         return testbed.Scenario(process, controller, limits=limits, noise=noise, **options)
 
-    bound = min(testbed.judge(with_limit(1e3, None))["P1"].bound[1], 10)
-    size = 5 * noise.process + 0.1 * noise.measurement
-    return with_limit(bound + size * rng.uniform(0.5, 4), noise)
+    needed = FAR * testbed.judge(with_limit(FAR))["P1"].bound_share
+    return with_limit(min(FAR, needed * rng.uniform(1.002, 1.02)))
 
 
 def share_past_limit(scenario, seed):
@@ -71,7 +70,7 @@ def share_past_limit(scenario, seed):
     """
     b = type(blocks := scenario.realise(scenario.point()[None]))(*(M[0] for M in blocks))
     low, high = np.array([scenario.ranges[name] for name in scenario.actuator_names]).T
-    band, actuators = scenario.alarms["S1"][1], len(low)
+    band, actuators = scenario.alarms["S1"], len(low)
     ways = [(1, 0), *itertools.product((0, 1), (-0.99 * band, -0.5, 0.5, 0.99 * band))]
     chosen = np.array(list(itertools.product(ways, repeat=len(scenario.channels))))
     kept, added = np.ones((len(chosen), 2 * actuators)), np.zeros((len(chosen), 2 * actuators))

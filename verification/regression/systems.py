@@ -134,7 +134,7 @@ def in_continuous_time(loop: ClosedLoop) -> ClosedLoop:
 
 
 def through(loop: ClosedLoop, channels: Array) -> ClosedLoop:
-    return ClosedLoop(*loop.matrices.through(channels))
+    return ClosedLoop(*loop.matrices.through(channels), time=loop.time)
 
 
 def with_outputs(loop: ClosedLoop, performance: float, residual: float) -> ClosedLoop:

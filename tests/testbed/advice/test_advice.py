@@ -180,3 +180,17 @@ def test_at_picks_the_plant_of_a_nominal_choice():
         options = {"metric": "nominal", "at": at, "samples": 5}
         assert testbed.allocate(scenario, **options).protected == (f"A{wanted}",)
         assert testbed.place(scenario, energy=4.0, **options).watched == (f"R{wanted}",)
+
+
+def test_the_first_advice_of_a_report_gives_its_verdict(tmp_path, monkeypatch):
+    """A heater under PI control, whose thermometer can be held still."""
+    monkeypatch.chdir(tmp_path)
+    process = testbed.Process(transfer=[["2/(4*s + 1)"]], sensors=["T"], time="continuous")
+    controller = testbed.Controller(transfer=[["-1 - 0.3/s"]], time="continuous")
+    given = {"ranges": {"A1": 5}, "alarms": {"T": 2}, "limits": {"T": 6}, "sample_time": 0.5}
+    heater = testbed.Scenario(process, controller, actuators=["A1"], sensors=["T"], **given)
+    testbed.save(heater, "heater.toml")
+    report = run("oog verify heater.toml")
+    first = report["advice"][0]
+    assert (report["safety"], first["action"], first["safety"]) == ("unsafe", "Protect “T”", "safe")
+    assert run(first["command"])["safety"] == "safe"

@@ -233,9 +233,7 @@ def whole(paper):
     return testbed.risk(paper, samples=60_000)
 
 
-@pytest.mark.parametrize(
-    "how", [pytest.param(signal.SIGKILL, marks=pytest.mark.long), signal.SIGINT]
-)
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_an_interrupted_run_resumes(whole, tmp_path, how):
     path, samples = tmp_path / "run.checkpoint", whole.samples
     command = [sys.executable, "-m", "verification", "risk", "paper", "--json"]

@@ -72,7 +72,7 @@ def test_a_loop_that_nothing_can_open_keeps_its_small_noise():
 
 def test_noise_that_saturates_a_valve_shifts_the_mean_with_no_attack():
     """The heater can only heat, so the measurement's noise warms the room."""
-    scenario = room(0.1, 0.998, -1, ranges={"A1": (0, 1)}, noise=Noise(measurement=0.1))
+    scenario = room((-math.inf, 0.1), 0.998, -1, ranges={"A1": (0, 1)}, noise=Noise(0, 0.1))
     scenario = scenario.with_channels()
     assert noisy.share_past_limit(scenario, 0) > 0.2
     assert code(scenario) == ("unknown", "saturation")
@@ -111,10 +111,10 @@ def test_noise_that_builds_up_in_an_integrator_has_no_room_under_any_limit():
 
 def test_no_noisy_run_stays_past_a_limit_that_is_called_safe(long, record_property):
     shares = {}
-    for seed in range(100 if long else 10):
+    for seed in range(100 if long else 8):
         scenario = noisy.noisy(seed)
         if testbed.judge(scenario).safety == "safe":
             shares[seed] = noisy.share_past_limit(scenario, seed)
     record_property("safe loops, and the largest share", (len(shares), max(shares.values())))
-    assert len(shares) >= 3
+    assert len(shares) >= 6
     assert max(shares.values()) <= 0.01, shares

@@ -25,9 +25,9 @@ def pumped(ends, limit, gain="k"):
 
 
 def spiking(limit, gain="k", **options):
-    """At the samples, next to nothing is left of the spike."""
+    """At the samples, only a fifth of the spike is left."""
     scenario = beside_a_gauge(
-        f"{gain} * 8*s/(s + 8)^2", limit, parameters=K if gain == "k" else {}, **options
+        f"{gain} * 4*s/(s + 4)^2", limit, parameters=K if gain == "k" else {}, **options
     )
     return scenario.with_alarm(threshold=1e4)
 
@@ -59,15 +59,15 @@ def test_each_side_of_a_lopsided_range_is_judged(ends, side):
 def test_the_samples_are_bounded_between_their_steps():
     verdict = testbed.judge(spiking(1.1 * SPIKE), samples=10)
     assert (verdict.safety, verdict.why.code) == ("unsafe", "witness-on-samples")
-    assert verdict["harmed"].witness.at_samples < 0.1
+    assert verdict["harmed"].witness.at_samples < 0.3
 
 
 def test_the_worst_plant_is_bounded_between_its_steps():
-    verdict = testbed.judge(spiking(1.48 * SPIKE), samples=10)
+    verdict = testbed.judge(spiking(1.4 * SPIKE), samples=4)
     assert (verdict.safety, verdict.why.code) == ("unknown", "worst-plant")
     assert verdict["harmed"].witness.at == {"k": 1.5}
-    assert verdict["harmed"].witness.at_samples < 0.1
-    assert code(spiking(1.6 * SPIKE), samples=10) == ("safe", "bound")
+    assert verdict["harmed"].witness.at_samples < 0.3
+    assert code(spiking(1.8 * SPIKE), samples=4) == ("safe", "bound")
 
 
 def test_a_search_that_met_plants_with_no_model_shows_nothing_safe():

@@ -323,7 +323,7 @@ def test_the_command_its_files_and_its_figure(tmp_path):
 
 def test_no_search_breaks_a_loop_that_is_called_safe(long, record_property):
     found = []
-    for seed in range(300 if long else 6):
+    for seed in range(300 if long else 30):
         scenario = guarded.guarded(seed)
         verdict = testbed.judge(scenario, samples=20)
         found.append((verdict.safety, verdict.why.code))
@@ -332,7 +332,8 @@ def test_no_search_breaks_a_loop_that_is_called_safe(long, record_property):
             share = guarded.searched_share(scenario, finding, seed, rounds=8 if long else 2)
             assert 0.9 * finding.share < share <= finding.bound_share <= 1, scenario.name
     record_property("verdicts", {key: found.count(key) for key in set(found)})
-    assert {"safe", "unsafe"} <= {safety for safety, _ in found}
+    assert found.count(("safe", "bound")) >= len(found) / 2
+    assert ("unsafe", "witness") in found
 
 
 def test_a_checkpoint_keeps_no_share_of_another_limit(tmp_path):

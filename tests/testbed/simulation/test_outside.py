@@ -5,6 +5,7 @@ import math
 import subprocess
 import sys
 import zipfile
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -54,6 +55,14 @@ class Heater(Fmi2Slave):
         self.T += (20 + 2 * self.steam - self.T) * -math.expm1(-step / 4)
         return True
 """
+ALIASED = """<fmiModelDescription fmiVersion="3.0" modelName="heater" instantiationToken="heater">
+<CoSimulation modelIdentifier="unit"/>
+<ModelVariables>
+<Float64 name="u" valueReference="1" causality="input" start="0"><Alias name="steam"/></Float64>
+<Float64 name="y" valueReference="2" causality="output"><Alias name="T"/></Float64>
+</ModelVariables>
+<ModelStructure><Output valueReference="2"/></ModelStructure>
+</fmiModelDescription>"""
 ATTACK = np.r_[np.linspace(0, -14, 60), np.zeros(5)]
 
 
@@ -110,6 +119,30 @@ def test_an_object_gives_the_runs_of_its_model(heater):
 
 def test_an_fmu_gives_the_runs_of_its_model(heater, fmu):
     assert_same_runs(heater, fmu)
+
+
+def test_an_fmu_gets_a_verdict(fmu, tmp_path):
+    """A reading that is held low winds the steam up to its end, which takes T to 90."""
+    scenario = loaded(SCENARIO + "[limits]\nT = [-inf, 86]\n", tmp_path)
+    verdict, modelled = testbed.judge(scenario, simulator=fmu), testbed.judge(scenario)
+    assert (verdict.safety, verdict.model) == ("unsafe", "the user's simulator")
+    assert verdict["T"].highest == pytest.approx(modelled["T"].highest, abs=0.1)
+
+
+def test_the_signals_may_bear_the_aliases_of_an_fmi_3_unit(heater, tmp_path, monkeypatch):
+    fmpy = pytest.importorskip("fmpy")
+    with zipfile.ZipFile(tmp_path / "unit.fmu", "w") as unit:
+        unit.writestr("modelDescription.xml", ALIASED)
+        unit.writestr(f"binaries/{fmpy.platform_tuple}/unit{fmpy.sharedLibraryExtension}", "")
+    process, values = Heater(), {}
+    running = Mock(
+        exitInitializationMode=lambda: values.update({2: process.reset()["T"]}),
+        setFloat64=lambda places, given: values.update(zip(places, given, strict=True)),
+        doStep=lambda *_: values.update({2: process.step({"steam": values[1]})["T"]}),
+        getFloat64=lambda places: [values[place] for place in places],
+    )
+    monkeypatch.setattr(fmpy, "instantiate_fmu", lambda *_: running)
+    assert_same_runs(heater, tmp_path / "unit.fmu")
 
 
 def test_alarms_are_in_the_simulators_own_values(heater):
