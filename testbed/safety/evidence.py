@@ -87,7 +87,8 @@ def _unattacked(plant: Plant, index: int, sign: int, room: float) -> Evidence:
         return Evidence(sign, room)
     find = plant.program.between if plant.scenario.is_sampled else plant.program.furthest
     (found,) = find(index, sign)
-    return Evidence(sign, room, anytime=found.bound, saturating=found.saturating)
+    bounds = found.bound, found.bound
+    return Evidence(sign, room, 0.0, *bounds, reason=found.reason, saturating=found.saturating)
 
 
 def mirrored(found: Evidence) -> Evidence:

@@ -101,7 +101,7 @@ def _limited(scenario: Scenario) -> tuple[int, ...]:
 def _on_nominal(question: Question, index: int) -> Finding:
     plant, scenario = question.judged_plant, question.plant.scenario
     name, point, noise = scenario.output_names[index], plant.point[None], 0.0
-    if plant.has_noise and not question.is_search:
+    if plant.has_noise and question.is_linear:
         noise = float(plant.spread.outputs(plant.saturating_signals)[0, index])
     sides = _sides(question, index, noise)
     closest = max(sides.values(), key=_closeness)
@@ -116,6 +116,8 @@ def _on_nominal(question: Question, index: int) -> Finding:
     elif question.is_search:
         failures = [note for side in sides.values() for note in side.notes]
         why = words.searched(closest, failures, is_outside=question.simulator is not None)
+    elif plant.has_noise and not question.is_linear:
+        why, bound_share = words.noisy_process(), math.inf
     elif unbounded := [side for side in sides.values() if not side.anytime <= side.room]:
         why = words.unbounded(max(unbounded, key=_closeness))
     elif plant.alarm.kind == "cusum":

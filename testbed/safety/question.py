@@ -77,11 +77,14 @@ class Question:
         return cls(plant, values, sampling, settings, simulator)
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the process is a linear model, and neither equations nor a simulator."""
+        return self.simulator is None and self.plant.scenario.equations is None
+
+    @property
     def is_search(self) -> bool:
-        """Whether the process is no linear model, so that attacks on it must be searched for."""
-        scenario = self.plant.scenario
-        is_linear = self.simulator is None and scenario.equations is None
-        return bool(scenario.channels) and not is_linear
+        """Whether there are attacks, which must be searched for as the process is not linear."""
+        return bool(self.plant.scenario.channels) and not self.is_linear
 
     @property
     def is_linearised(self) -> bool:

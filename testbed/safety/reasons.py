@@ -93,8 +93,6 @@ class Wording:
     def bounded(self, samples: int, has_noise: bool) -> Note:
         scenario = self.plant.scenario
         noisy = ", even with its noise" if has_noise else ""
-        if has_noise and scenario.equations is not None:
-            noisy += " as the linearisation gives it"
         plants = (
             f", on {counted(samples, 'sampled plant')} or the worst one found" if samples else ""
         )
@@ -103,8 +101,15 @@ class Wording:
     def no_slope(self) -> Note:
         return self._unknown(
             "no-slope",
-            f"On the linearisation no open channel moves {self.name} at all, so it can show "
-            f"nothing. {_NO_SLOPE}",
+            f"On the linearisation no open channel moves {self.name} at all, which says nothing "
+            f"of the equations. {_NO_SLOPE}",
+        )
+
+    def noisy_process(self) -> Note:
+        return self._unknown(
+            "noise",
+            f"No channel is open, so no attack moves {self.name}. But how far noise moves it can "
+            "be bounded only on a linear model. `oog simulate --noise` shows a noisy run.",
         )
 
     def searched(self, side: Evidence, failures: list[Note], *, is_outside: bool) -> Note:
@@ -117,7 +122,7 @@ class Wording:
             return failures[0].after(found)
         text = "A search gives no bound, so a better one may exist."
         if not side.linear:
-            text = f"The search starts from the linear model, which shows no effect. {_NO_SLOPE}"
+            text += f" It starts from the linear model, which shows no effect. {_NO_SLOPE}"
         return self._unknown("search", found + text)
 
     def cusum(self) -> Note:
@@ -147,11 +152,19 @@ class Wording:
                 f"A simulated attack takes {self.name} past the bound that theory gave, so that "
                 "bound is withheld. Ranges on the open channels keep the numbers within precision.",
             )
+        saturating = channel_list(side.saturating)
+        if side.saturating and not self.plant.scenario.channels:
+            return self._unknown(
+                "saturation",
+                f"No channel is open, but noise alone may saturate {saturating}. "
+                f"That can shift {self.name}, and no bound keeps it short of {self._limit(side)}. "
+                "Less noise, a lower gain or a wider range would settle it.",
+            )
         if side.saturating:
             noisy = " under attack and noise" if self.plant.counts_noise else ""
             return self._unknown(
                 "saturation",
-                f"{short}, but {channel_list(side.saturating)} may saturate{noisy}, which can help "
+                f"{short}, but {saturating} may saturate{noisy}, which can help "
                 "an attacker. An alarm on that signal inside its range would settle it.",
             )
         if side.anytime == math.inf:
@@ -191,8 +204,8 @@ class Wording:
         elif held:
             doubt = (
                 f"the loop can be opened at {names}, and its noise may then grow without end. An "
-                "alarm may catch that in time, but no bound here shows it. Protect those that are "
-                "open, and widen the ranges of those that saturate."
+                "alarm may catch that in time, but no bound here shows it. Protect the open "
+                "channels, and widen the ranges of the signals that saturate."
             )
         else:
             doubt = "noise builds up in an integrator without end. Feedback on that mode stops it."

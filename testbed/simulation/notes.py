@@ -31,8 +31,9 @@ def noise_note(scenario: Scenario, alarm: float, noise_alarm: float) -> Note:
             f"would not raise one until {when}. {remedy}"
         )
         return Note(text, "later-noise-alarm")
+    lead = "this alarm" if alarm == noise_alarm else "an alarm even sooner"
     text = (
-        f"The noise alone raises this alarm, at {when}, so it is no sign that the attack was "
+        f"The noise alone raises {lead}, at {when}, so the alarm is no sign that the attack was "
         f"detected. {remedy}"
     )
     return Note(text, "noise-alarm", "caution")

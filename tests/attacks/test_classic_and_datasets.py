@@ -206,3 +206,5 @@ def test_an_alarm_that_comes_before_the_noises_own_is_not_dismissed():
     assert "no sign" not in run.attrs["notes"]
     faint = attacks.classic(column, "bias", amplitude=1e-9, noise=True, horizon=300)
     assert [note.code for note in faint.notes] == ["noise-alarm"]
+    delayed = attacks.classic(column, "replay", noise=True, horizon=300, seed=6)
+    assert "an alarm even sooner" in delayed.notes[0]

@@ -183,6 +183,7 @@ def test_a_core_that_takes_the_time_base_is_judged_in_both():
     assert [f.name for f in result.failures] == [f"plain_continuous_{n}" for n in (0, 2, 4, 6)]
     assert "in continuous time" in result.rows()[0][1]
     assert not regress(own_gain, kinds=["plain"]).notes
+    assert regress(lambda *loop, time=1.0: time * own_gain(*loop), kinds=["plain"]).passed
 
 
 def free(*loop):
@@ -239,6 +240,9 @@ def test_expected_failures_by_name_and_those_that_now_pass(tmp_path):
     assert result.passed
     assert "now pass: plain_2." in result.notes[-1]
     assert not regress(free, kinds=["unstable_zero"], expect=["unstable_zero_0"]).passed
+    assert result.to_dataset().expected.values.tolist() == [False] * 4 + [True] * 4
+    capped = regress(own_gain, kinds=["large"], expect=["large"], max_states=20)
+    assert "mended" not in [note.code for note in capped.notes]
 
 
 @pytest.mark.parametrize(

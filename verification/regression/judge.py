@@ -45,8 +45,10 @@ def own_gain(
 
 
 def _takes_time(function: GainFunction) -> bool:
-    with suppress(TypeError, ValueError):  # Compiled code may have no signature.
-        return "time" in inspect.signature(function).parameters
+    with suppress(KeyError, TypeError, ValueError):  # Compiled code may have no signature.
+        # With any other default, the argument means something else.
+        default = inspect.signature(function).parameters["time"].default
+        return default in (inspect.Parameter.empty, "discrete", "continuous")
     return False
 
 
@@ -124,7 +126,10 @@ def judge(
     kinds = {case.name: case.kind for case in cases.cases}
     notes = [*(diagnosis(answered) if failures else ()), *cases.notes]
     failed = {name for failure in failures for name in (failure.name, failure.kind)}
-    if mended := sorted(expected.intersection([*kinds, *kinds.values()]) - failed):
+    # A kind may still fail on those of its cases that were too large to be run.
+    is_capped = any(note.code == "untested-sizes" for note in cases.notes)
+    tested = [*kinds, *(() if is_capped else kinds.values())]
+    if mended := sorted(expected.intersection(tested) - failed):
         text = f"These were expected to fail, and now pass: {channel_list(mended)}."
         notes.append(Note(f"{text} Take them off the list, so that they stay mended.", "mended"))
     return Regression(kinds, tuple(failures), tuple(notes))

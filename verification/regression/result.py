@@ -84,11 +84,13 @@ class Regression(Result):
         return {"passed": self.passed, "failures": failures, "kinds": kinds, "notes": self.notes}
 
     def to_dataset(self) -> xr.Dataset:
-        """Each case's kind, whether it passed, and if not, what went wrong."""
+        """Each case's kind, whether it passed or failed as expected, and what went wrong."""
         messages = {failure.name: failure.message for failure in self.failures}
+        known = {failure.name for failure in self.failures if failure.expected}
         columns = {
             "kind": list(self.cases.values()),
             "passed": [name not in messages for name in self.cases],
+            "expected": [name in known for name in self.cases],
             "message": [messages.get(name, "") for name in self.cases],
         }
         variables = {name: ("case", np.array(column)) for name, column in columns.items()}

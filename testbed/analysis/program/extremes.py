@@ -196,9 +196,10 @@ class Program:
             return plant.over_step(output, self._outputs, side, loose, enough)
 
         found = [self._extreme(plant, push, True) for plant in self._plants]
-        for row in np.flatnonzero(self._is_too_fast) if self._channels else ():
-            reason = found[row].reason or "too_fast"
-            found[row] = replace(found[row], bound=math.inf, linear_bound=math.inf, reason=reason)
+        for row in np.flatnonzero(self._is_too_fast):
+            if self._channels or found[row].saturating:
+                one, reason = found[row], found[row].reason or "too_fast"
+                found[row] = replace(one, bound=math.inf, linear_bound=math.inf, reason=reason)
         return found
 
     def soonest(

@@ -74,7 +74,7 @@ class SampledBounds:
             records["is_stable"] = poles_of(A, continuous=scenario.is_continuous).stable
             programs = _Programs(self, scenario, values, like)
             records["noise"] = programs.noise(records["is_stable"])[:, outputs]
-            if scenario.channels or (programs.has_noise and scenario.ranges):
+            if scenario.channels or programs.noise_may_saturate:
                 left = _sides_asked(records["room"]) & records["is_stable"][:, None, None]
                 records["bound"][left] = np.inf
                 if self.alarm.is_plain(scenario):
@@ -163,14 +163,15 @@ class _Programs:
     ) -> None:
         self.scenario, self.values, self._alarm, self._like = scenario, values, work.alarm, like
         self._noise = (work.alarm.noise or scenario.noise) if work.between else Noise()
-        self.has_noise = not is_quiet(self._noise)
+        has_ranges = bool(scenario.ranges) and not scenario.is_continuous
+        self.noise_may_saturate = has_ranges and not is_quiet(self._noise)
         self._made: dict[bytes, Program] = {}
 
     def of(self, plants: Array) -> Program:
         """The program for the plants that are marked."""
         if (key := plants.tobytes()) not in self._made:
             values = self.values[plants]
-            spread = Spread(self.scenario, values, self._noise) if self.has_noise else None
+            spread = Spread(self.scenario, values, self._noise) if self.noise_may_saturate else None
             self._made[key] = program_of(self.scenario, self._alarm, values, self._like, spread)
         return self._made[key]
 
@@ -178,7 +179,7 @@ class _Programs:
         """Each output's standard deviation, shaped (plant, output)."""
         spread = Spread(self.scenario, self.values, self._noise)
         deviations = spread.outputs().copy()
-        if self.has_noise and self.scenario.ranges and is_stable.any():
+        if self.noise_may_saturate and is_stable.any():
             saturating = self.of(is_stable).saturating_signals()
             for row, signals in zip(np.flatnonzero(is_stable), saturating, strict=True):
                 deviations[row] = spread.outputs(signals)[row]

@@ -44,7 +44,7 @@ def program_of(
     spread: Spread | None = None,
 ) -> Program:
     """The cone program for these plants. With their ``spread``, noise may saturate a signal too."""
-    whitening, margins = alarm.whitening(scenario, values), spread and spread.margins
+    whitening, margins = alarm.whitening(scenario, values), spread.margins if spread else None
     return Program(
         scenario, values, energy=alarm.energy, whitening=whitening, like=like, margins=margins
     )
@@ -171,7 +171,9 @@ class Plant:
     @property
     def saturating_signals(self) -> list[int]:
         """The commands and readings that may saturate, as ``spread`` numbers them."""
-        return self.program.saturating_signals()[0] if self.scenario.ranges else []
+        if self.scenario.is_continuous or not self.scenario.ranges:
+            return []
+        return self.program.saturating_signals()[0]
 
     @property
     def loop(self) -> Matrices:

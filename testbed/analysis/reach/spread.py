@@ -64,7 +64,7 @@ class Spread:
     def _controller(self) -> list[Array]:
         """Where the controller's ``B``, ``C`` and ``D`` are not zero on some plant."""
         b = self._blocks
-        return [M.any(axis=0) if M.ndim == 3 else M != 0 for M in (b.Bc, b.Cc, b.Dc)]
+        return [np.asarray(M.any(axis=tuple(range(M.ndim - 2)))) for M in (b.Bc, b.Cc, b.Dc)]
 
     def _find_largest(self, saturating: frozenset[int], of_outputs: bool) -> Array:
         scenario = self._scenario

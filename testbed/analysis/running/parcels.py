@@ -27,7 +27,7 @@ from testbed.model.scenario import Scenario
 #: Gives a record for each row of parameters. It is sent to the workers, so it must pickle.
 Work = Callable[[Scenario, Array], Array]
 
-# A trial has the results of so many plants, and the process's matrices on so many.
+# A trial has the results of so many plants, and the process's matrices on so many more.
 TRIED_RESULTS, TRIED_PLANTS = 1, 16
 # Another processor may round differently, by far less than this.
 AGREEMENT = 1e-6
@@ -65,6 +65,9 @@ def _unpacked(label: str, content: bytes) -> Any:
     return pickle.loads(content)
 
 
+_CACHED: Any = type(_unpacked)
+
+
 class _Pickler(cloudpickle.Pickler):
     """It notes the user's modules that it meets."""
 
@@ -73,11 +76,17 @@ class _Pickler(cloudpickle.Pickler):
         self.met: set[ModuleType] = set()
 
     def reducer_override(self, thing: Any) -> Any:
-        if isinstance(thing, FunctionType | type | ModuleType):
+        if isinstance(thing, FunctionType | type | ModuleType | _CACHED):
             name = thing.__name__ if isinstance(thing, ModuleType) else thing.__module__
             if (module := sys.modules.get(name)) is not None and _is_the_users(module):
                 self.met.add(module)
+                if isinstance(thing, _CACHED):  # It would go by name whatever its module does.
+                    return _cached, (thing.__wrapped__, thing.cache_parameters())
         return super().reducer_override(thing)
+
+
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    return lru_cache(**options)(function)
 
 
 def _is_the_users(module: ModuleType) -> bool:
@@ -113,7 +122,10 @@ class Trial:
     """A little of a run's work. Each worker does it once, and sends its answer with every chunk."""
 
     def __init__(self, work: Work, scenario: Scenario, values: Array) -> None:
-        self._work, self._scenario, self._values = work, scenario, values[:TRIED_PLANTS].copy()
+        # The plants at the ends of the parameters' ranges are those that a VaR depends on.
+        ends = values[np.r_[values.argmin(axis=0), values.argmax(axis=0)]]
+        self._work, self._scenario = work, scenario
+        self._values = np.vstack([values[:TRIED_PLANTS], ends])
 
     def __call__(self) -> list[Array]:
         return self._answer

@@ -76,8 +76,8 @@ class Runner:
     residuals: tuple[str, ...] | None = None
     #: Names work that also reads the limits and the noise, whose chunks are stored apart too.
     stage: str = ""
-    #: What the workers must agree with this process on. The first run that uses them sets it.
-    trial: Parcel | None = None
+    #: What the workers must agree with this process on, and the size of the run that it is from.
+    trial: tuple[Parcel, int] | None = None
 
     def run(self, scenario: Scenario, values: Array, task: str | None = None) -> Array:
         """A record for each row. Progress is reported if the task has a name."""
@@ -90,8 +90,9 @@ class Runner:
 
         @cache
         def parcels() -> tuple[Parcel, Parcel]:
-            self.trial = self.trial or Parcel(Trial(self._work, scenario, values))
-            return Parcel(partial(self._work, scenario)), self.trial
+            if self.trial is None or self.trial[1] < len(values):
+                self.trial = Parcel(Trial(self._work, scenario, values)), len(values)
+            return Parcel(partial(self._work, scenario)), self.trial[0]
 
         def finish(rows: slice, key: str, chunk: Array) -> None:
             nonlocal done

@@ -105,7 +105,7 @@ def _solve(loop: Matrices, free: bool, solver: str) -> tuple[float, Array, Array
     if gamma.value is None:
         raise NumericalError(f"it ended as {problem.status}")
     storage = np.zeros((0, 0)) if P is None else np.asarray(P.value)
-    return float(gamma.value), storage, np.asarray(constraints[0].dual_value)
+    return float(np.asarray(gamma.value)), storage, np.asarray(constraints[0].dual_value)
 
 
 def _best_sinusoid(loop: Matrices, Z: Array) -> tuple[float, float, Array]:

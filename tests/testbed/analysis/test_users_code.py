@@ -11,18 +11,24 @@ from distributed import LocalCluster
 import testbed
 
 PLANT = """
+import functools
 import testbed
 import plant_constants
 
 PUMP = {pump}
 
+@functools.lru_cache(maxsize=0)
+def pump():
+    return PUMP
+
 def tank(x, u, outlet):
-    return PUMP * plant_constants.AREA * u - outlet * x**0.5
+    return pump() * plant_constants.AREA * u - outlet * x**0.5
 
 def late_tank(x, u, outlet):
     import plant_constants
 
-    return plant_constants.AREA * u - outlet * x**0.5
+    # Of 30 plants, only the one with the widest outlet depends on the constant.
+    return (plant_constants.AREA if outlet > 0.399 else 1.0) * u - outlet * x**0.5
 
 class Lag:
     def __call__(self, outlet):

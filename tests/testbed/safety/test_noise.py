@@ -75,7 +75,10 @@ def test_noise_that_saturates_a_valve_shifts_the_mean_with_no_attack():
     scenario = room((-math.inf, 0.1), 0.998, -1, ranges={"A1": (0, 1)}, noise=Noise(0, 0.1))
     scenario = scenario.with_channels()
     assert noisy.share_past_limit(scenario, 0) > 0.2
-    assert code(scenario) == ("unknown", "saturation")
+    verdict = testbed.judge(scenario)
+    assert (verdict.safety, verdict.why.code) == ("unknown", "saturation")
+    assert "noise alone may saturate A1" in verdict.why
+    assert verdict["P1"].bound[1] > 0.1
 
 
 def test_the_sampled_plants_have_their_own_open_loops():
@@ -118,3 +121,19 @@ def test_no_noisy_run_stays_past_a_limit_that_is_called_safe(long, record_proper
     record_property("safe loops, and the largest share", (len(shares), max(shares.values())))
     assert len(shares) >= 6
     assert max(shares.values()) <= 0.01, shares
+
+
+def test_noise_on_equations_has_no_bound_even_with_no_open_channel():
+    """The saturation is written in the equations, where their linearisation does not show it."""
+    equations = {"y": "0.96 * y + 0.04 * max(min(u, 0.1), -0.1)"}
+    process = Process(equations=equations, guess={"y": 0}, actuators=["u"])
+    given = {"alarms": {"y": 9}, "limits": {"y": 0.15}, "operating_point": {"u": 0}}
+    scenario = Scenario(process, Controller(D=-24), actuators=[], **given)
+    assert code(scenario) == ("safe", "bound")
+    assert code(scenario.with_noise(Noise(0.04))) == ("unknown", "noise")
+
+
+def test_noise_in_continuous_time_is_not_known():
+    process = Process(-1, 1, 1, CJ=1, time="continuous")
+    given = {"ranges": {"A1": 1}, "limits": {"P1": 9}, "noise": Noise(0.1), "actuators": []}
+    assert code(Scenario(process, None, Detector(E=1), **given)) == ("unknown", "noise")
