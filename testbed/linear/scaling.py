@@ -6,6 +6,7 @@ import numpy as np
 
 from testbed.linear.arrays import Array, energy_factor
 from testbed.linear.kernels.scales import find_scales
+from testbed.linear.paths import paths
 from testbed.linear.system import Matrices
 
 
@@ -45,8 +46,12 @@ class Scaled:
         if live.all():
             return self.loop
         A, B, Cp, _, Cr, _ = self.loop
+        # Among those, only the links that lie on a cycle bear on the poles.
+        leads = paths(A)
+        is_alike = self.roles[..., :, None] == self.roles[..., None, :]
+        is_kept = is_alike & (live[..., :, None] | (leads & leads.T))
         return self.loop._replace(
-            A=A * (self.roles[..., :, None] == self.roles[..., None, :]),
+            A=A * is_kept,
             B=B * live[..., :, None],
             Cp=Cp * live[..., None, :],
             Cr=Cr * live[..., None, :],

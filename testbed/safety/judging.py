@@ -84,6 +84,9 @@ def judged(question: Question, runner: Runner, *, every_output: bool = True) -> 
     notes = list(scenario.notes)
     if question.is_linearised and findings:
         notes.append(reasons.LINEARISED)
+    is_any_safe = any(finding.safety == "safe" for finding in findings.values())
+    if is_any_safe and plant.alarm.kind == "chi2" and len(scenario.open_sensors):
+        notes.append(reasons.ADDED_ONLY)
     if question.simulator is not None:
         notes.append(probe(scenario, question.simulator, plant.point))
     if unjudged := [name for name in scenario.limits if name not in scenario.output_names]:

@@ -22,6 +22,13 @@ LINEARISED = Note(
     "linearised",
     "warning",
 )
+ADDED_ONLY = Note(
+    "Under χ², safe is for an attacker who adds to the readings. One who replaces a reading takes "
+    "its noise out of the residual, and may then push much further unseen. The energy alarm, with "
+    "a window of 1, bounds that attacker too.",
+    "added-only",
+    "warning",
+)
 
 
 def _no_attack(scenario: Scenario) -> str:

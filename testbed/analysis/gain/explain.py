@@ -89,7 +89,7 @@ def why_unbounded(
     if zero is None and isinstance(view, BilinearMap):
         text = "The residual all but loses its rank at every frequency, and y_p does not."
     elif zero is None:
-        text = _null_space(structure.scaled.loop, structure.rank, channels)
+        text = _null_space(structure.live, structure.rank, channels)
     elif cmath.isinf(view.point(zero.point)) and isinstance(view, BilinearMap):
         text = "At high frequencies the residual all but vanishes beside y_p."
     elif cmath.isinf(view.point(zero.point)):

@@ -104,7 +104,7 @@ class ZeroStructure(Result):
 def null_space(loop: Matrices, z: complex, nullity: int) -> Array:
     """An orthonormal basis of the inputs that ``Gr(z)`` maps to zero."""
     scaled = scale(loop)
-    series = expand(scaled.loop, z, 1).rows(slice(len(loop.Cr))).equilibrated()
+    series = expand(scaled.decoupled(), z, 1).rows(slice(len(loop.Cr))).equilibrated()
     if not np.isfinite(series.terms).all():
         raise InputError("That point is a pole. Ask for the null space at another one.")
     basis = null_vectors(series.terms[0], nullity)
@@ -136,7 +136,7 @@ def zeros(
     loop = Matrices(loop.A, loop.B, C[:0], D[:0], C, D)
     scaled = scale(loop)
     full = with_unit_rows(scaled.loop)
-    (n, m), rank = loop.B.shape, normal_ranks(full)[0]
+    (n, m), rank = loop.B.shape, normal_ranks(with_unit_rows(scaled.decoupled()))[0]
     found = []
     for candidate in candidates(full.through(mixing(m, rank))):
         z = candidate.point

@@ -82,7 +82,11 @@ class Certificate(Result):
 def _equivalent(structure: Structure, *, free: bool = False) -> Matrices:
     """The reduction whose storage matrices are also the original loop's."""
     fewer_inputs = structure.rank < len(structure.scaled.channels)
-    return structure.outer if free or fewer_inputs else structure.reduction.loop
+    reduced = structure.outer if free or fewer_inputs else structure.reduction.loop
+    # A reduction changes only how the attack enters. Storage covers the states it cut loose too.
+    if reduced is structure.whole.loop and not fewer_inputs:
+        return structure.scaled.loop
+    return structure.scaled.loop._replace(B=reduced.B, Dp=reduced.Dp, Dr=reduced.Dr)
 
 
 def _unscaled(structure: Structure, view: View, level: float, P: Array) -> tuple[float, Array]:

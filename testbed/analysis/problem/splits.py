@@ -41,7 +41,7 @@ def hidden_split(process: Matrices, tolerance: float = MEASURABLE_SPLIT) -> floa
     Sampling keeps one zero at ``z = 1``. It moves any other on the unit circle a little, by another
     amount for each output, and the ratio there depends on those amounts however small they are.
     """
-    loop = scale(process).loop
+    loop = scale(process).decoupled()
     if _is_measured(loop):
         return None
     with suppress(UnstableLoopError):  # Beside a pole at z = 1, any response looks like a zero.
@@ -87,7 +87,7 @@ def sampling_zero(process: Matrices) -> float | None:
 
     A zero of the continuous process never maps to the negative real axis.
     """
-    loop = scale(process).loop
+    loop = scale(process).decoupled()
     if normal_ranks(loop)[0] < loop.B.shape[1]:
         return None
     points = [found.point for found in plausible(loop, beyond=1 / NEAR_NYQUIST)]

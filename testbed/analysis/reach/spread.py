@@ -23,6 +23,9 @@ from testbed.model.scenario import Scenario
 
 #: The standard deviations of a signal's own noise for which a bound must leave room.
 NOISE_ROOM = 3
+#: The same for a signal without which the plant drifts or runs away. One saturation may then be
+#: the last, and noise goes this far once in a billion steps.
+RUNAWAY_ROOM = 6
 #: The loops to try double with each signal that can be held. Past this many, none is tried.
 MOST_HELD = 10
 
@@ -39,6 +42,7 @@ class Spread:
         self._scenario, self._values, self._noise = scenario, values, noise
         # Every plant of a stack asks the same few questions.
         self._largest, self._with_held = cache(self._find_largest), cache(self._find_with_held)
+        self._margins = cache(self._find_margins)
 
     def outputs(self, saturating: Iterable[int] = ()) -> Array:
         """Of the outputs, shaped (plant, output), where these signals may saturate too."""
@@ -46,7 +50,7 @@ class Spread:
 
     def margins(self, saturating: Iterable[int] = ()) -> Array:
         """The room that noise needs in each command and reading, shaped (plant, signal)."""
-        return NOISE_ROOM * self._largest(frozenset(saturating), False)
+        return self._margins(frozenset(saturating))
 
     def holdable(self, saturating: Iterable[int] = ()) -> list[int]:
         """The open channels and saturating signals through which there is any feedback."""
@@ -65,6 +69,15 @@ class Spread:
         """Where the controller's ``B``, ``C`` and ``D`` are not zero on some plant."""
         b = self._blocks
         return [np.asarray(M.any(axis=tuple(range(M.ndim - 2)))) for M in (b.Bc, b.Cc, b.Dc)]
+
+    def _find_margins(self, saturating: frozenset[int]) -> Array:
+        scenario, deviations = self._scenario, self._largest(saturating, False)
+        margins = NOISE_ROOM * deviations
+        for signal, name in enumerate(scenario.actuator_names + scenario.sensor_names):
+            if name in scenario.ranges:
+                runs_away = np.isinf(self.outputs({*saturating, signal})).any(axis=1)
+                margins[runs_away, signal] = RUNAWAY_ROOM * deviations[runs_away, signal]
+        return margins
 
     def _find_largest(self, saturating: frozenset[int], of_outputs: bool) -> Array:
         scenario = self._scenario

@@ -57,16 +57,19 @@ class Structure:
         The normal rank of ``Gr``.
     harmless
         Whether ``Gp`` is zero.
+    live
+        The scaled loop, cut loose from the states that no attack reaches or no output sees. They
+        change no response, but their rounding would.
     whole
-        The loop with nothing removed but a shared null space.
+        That loop with nothing removed but a shared null space.
     """
 
     def __init__(self, loop: Matrices, *, full_rank: bool = False) -> None:
         """Set ``full_rank`` if ``Gp`` is not zero, and ``Gr`` keeps its rank on the circle."""
         self.given, self.scaled = loop, scale(loop)
-        self._full_rank = full_rank
+        self.live, self._full_rank = self.scaled.decoupled(), full_rank
         channels = loop.B.shape[1]
-        ranks = (channels, 1, channels, 1.0) if full_rank else normal_ranks(self.scaled.loop)
+        ranks = (channels, 1, channels, 1.0) if full_rank else normal_ranks(self.live)
         rank, harm_rank, joint_rank, least = ranks
         self.rank: int = rank
         self._harm_rank: int | None = None if full_rank else harm_rank
@@ -76,7 +79,7 @@ class Structure:
         # With a null space, almost any `rank` combinations of the channels do all that they do.
         inputs = mixing(channels, self.rank)
         taps = (self.scaled.channels[:, None] * inputs)[None]
-        self.whole = Reduction(self.scaled.loop.through(inputs), taps, ())
+        self.whole = Reduction(self.live.through(inputs), taps, ())
 
     @property
     def blindness(self) -> Blindness | None:
@@ -134,9 +137,9 @@ class Structure:
 
     def performance_vanishes(self, point: complex) -> bool:
         """Whether ``Gp`` has less than its normal rank at a point."""
-        series = expand(self.scaled.loop, point, 3).rows(slice(len(self.whole.loop.Cr), None))
+        series = expand(self.live, point, 3).rows(slice(len(self.whole.loop.Cr), None))
         values = smallest_first(series.equilibrated().terms[0])
-        normal_rank = self._harm_rank or normal_ranks(self.scaled.loop)[1]
+        normal_rank = self._harm_rank or normal_ranks(self.live)[1]
         return int((values > RANK_TOLERANCE).sum()) < normal_rank
 
     @cached_property

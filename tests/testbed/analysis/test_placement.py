@@ -109,10 +109,12 @@ def compare_directed(seed, energy):
     options = {"budget": 1 + (seed % 8 == 0), "attackers": 1 + (seed % 16 == 1), "energy": energy}
     known, evaluate = {}, runner.evaluate
 
-    def shared(left, *others):
+    def shared(left, values, **limits):
         """Both methods ask for the same impacts, which are most of the work."""
         key = left.channels, left.residual_names
-        return known[key] if key in known else known.setdefault(key, evaluate(left, *others))
+        if key not in known:
+            known[key] = evaluate(left, values, **limits)
+        return known[key]
 
     with mock.patch.object(runner, "evaluate", shared):
         ours, every = (testbed.place(scenario, method=m, **options) for m in ("auto", "exhaustive"))

@@ -49,6 +49,23 @@ def test_the_units_of_a_networks_states_change_nothing():
     assert testbed.gain(in_other_units(loop, 0)).value == pytest.approx(testbed.gain(loop).value)
 
 
+@pytest.mark.parametrize(("before", "after"), [(0, 40), (50, 0), (30, 50)])
+@pytest.mark.parametrize(("leak", "step"), [(1, 0.5), (0.3, 0.5), (3, 0.5), (0.3, 1)])
+def test_nodes_before_the_attack_or_after_the_target_change_nothing(before, after, leak, step):
+    """In a one-way chain, the attack never reaches the first, and no output sees the others."""
+
+    def chain(before, after):
+        edges = [(node, node + 1) for node in range(before + 20 + after)]
+        roles = {"actuators": [before], "residuals": [before + 19], "targets": [before + 20]}
+        options = {"leak": leak, "directed": True, "sample_time": step}
+        return testbed.Scenario.from_network(edges, **roles, **options)
+
+    known, long = testbed.gain(chain(1, 0)).value, chain(1 + before, after)
+    assert 0 < known < 2
+    assert testbed.gain(long).value == pytest.approx(known)
+    assert solve(Problem.at(long)).impact[0] == pytest.approx(known)
+
+
 def spoil(monkeypatch, factor, times=np.inf):
     """Let the search on one loop be wrong by a factor, the first so many times."""
     right, calls = solutions.find_peak, []

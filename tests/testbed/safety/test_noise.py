@@ -66,8 +66,20 @@ def test_a_loop_that_nothing_can_open_keeps_its_small_noise():
         options |= {"actuators": ["A1"], "limits": {"P1": 10}, "noise": Noise(0.1)}
         return Scenario(process, Controller(D=-np.eye(2)), **options)
 
-    assert code(pair(0.31)) == ("safe", "bound")
-    assert code(pair(0.29)) == ("unknown", "noise")
+    # One saturation would let the second level drift, so its valve needs six deviations.
+    assert code(pair(0.61)) == ("safe", "bound")
+    assert code(pair(0.59)) == ("unknown", "noise")
+
+
+def test_a_safe_verdict_under_chi2_says_that_it_leaves_out_a_replaced_reading():
+    def notes(**opened):
+        blocks = Process(0.9, 0.1, 1, CJ=1), Controller(D=-1), Detector(E=1)
+        scenario = Scenario(*blocks, limits={"P1": 9}, noise=Noise(0.01, 0.1), **opened)
+        verdict = testbed.judge(scenario, alarm="chi2")
+        return verdict.safety, [note.code for note in verdict.notes]
+
+    assert notes(sensors=["S1"]) == ("safe", ["added-only"])
+    assert notes(sensors=[]) == ("safe", [])
 
 
 def test_noise_that_saturates_a_valve_shifts_the_mean_with_no_attack():

@@ -31,7 +31,8 @@ def batched_gains(loops: Matrices) -> tuple[Array, Array, *tuple[Reduced, ...]]:
     if not (m and loops.Cp.shape[1]):
         return np.zeros(count), frequency
     scaled = scale_stack(loops)
-    residual, harm, both = _ranks(scaled.loop)
+    live = scaled.decoupled()
+    residual, harm, both = _ranks(live)
     value[harm == 0] = 0.0
     value[(harm > 0) & (both > residual) & (residual >= 0)] = math.inf
     shared = (harm > 0) & (both == residual) & (residual > 0)
@@ -39,7 +40,7 @@ def batched_gains(loops: Matrices) -> tuple[Array, Array, *tuple[Reduced, ...]]:
     for rank in np.unique(residual[shared]):
         these = shared & (residual == rank)
         # Any generic choice of as many inputs as the rank spans the same outputs.
-        stack = _Stack(scaled.loop.pick(these).through(mixing(m, rank)))
+        stack = _Stack(live.pick(these).through(mixing(m, rank)))
         stack.settle(changed=rank < m)
         value[these], frequency[these] = stack.value * scaled.gain_unit[these], stack.frequency
         if (found := np.isfinite(stack.value)).any():
