@@ -243,6 +243,8 @@ def test_expected_failures_by_name_and_those_that_now_pass(tmp_path):
     assert result.to_dataset().expected.values.tolist() == [False] * 4 + [True] * 4
     capped = regress(own_gain, kinds=["large"], expect=["large"], max_states=20)
     assert "mended" not in [note.code for note in capped.notes]
+    path.write_text("")
+    assert not regress(free, kinds=["unstable_zero"], expect=path).passed
 
 
 @pytest.mark.parametrize(

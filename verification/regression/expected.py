@@ -19,7 +19,10 @@ def expected_names(expect: Expect) -> frozenset[str]:
     if not isinstance(expect, str | os.PathLike):
         return _checked(expect or ())
     with located(str(expect)):
-        text = read_text(Path(expect), MAX_BYTES)
+        path = Path(expect)
+        if path.is_file() and not path.stat().st_size:  # Every failure has been mended.
+            return frozenset()
+        text = read_text(path, MAX_BYTES)
         if text.lstrip().startswith("{"):
             return _checked(_failures_in(text))
         return _checked(

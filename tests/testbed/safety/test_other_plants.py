@@ -144,3 +144,26 @@ def test_a_samples_bound_that_is_under_its_own_attack_is_withheld(monkeypatch):
     assert code(pumped(1, 4), samples=10) == ("safe", "bound")
     spoil(monkeypatch, "furthest", low)
     assert code(pumped(1, 4), samples=10) == ("unknown", "some-plants")
+
+
+def test_the_samples_can_show_unsafe_what_the_nominal_plant_leaves_unknown():
+    scenario = level(1.4, "k", parameters=K, noise=Noise(0.08))
+    assert code(scenario, samples=0) == ("unknown", "noise")
+    assert code(scenario, samples=20) == ("unsafe", "witness-on-samples")
+
+
+def test_the_samples_of_a_continuous_loop_have_witnesses():
+    """With ``y_r = a`` the reach is the H2 norm of k / (s + 2), which is k / 2."""
+    loop = {"A": -2, "B": "k", "Cp": 1, "Dr": 1, "time": "continuous"}
+    scenario = Scenario.from_loop(loop, parameters=K, limits={"P1": (-0.55, math.inf)})
+    verdict = testbed.judge(scenario, samples=10)
+    assert (verdict.safety, verdict.why.code) == ("unsafe", "witness-on-samples")
+    assert verdict["P1"].witness.value < -0.55
+
+
+def test_the_share_of_the_bound_is_that_of_the_worst_plant_judged():
+    found = testbed.judge(level(2.5, "k", parameters=K), samples=10)["level"]
+    assert found.bound_share == pytest.approx(0.75, rel=1e-3)
+    assert "on 10 sampled plants or the worst one found" in found.why
+    doubted = testbed.judge(level(1.78, "k", parameters=K), samples=10)["level"]
+    assert (doubted.why.code, doubted.bound_share > 1) == ("some-plants", True)

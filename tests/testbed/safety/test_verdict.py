@@ -172,6 +172,23 @@ def test_a_sliding_window_allows_more_than_one_sum():
     """With a window of 1, the residual may be at its limit at every step."""
     assert testbed.reach(level(2).with_alarm(window=1))["level"].peak == pytest.approx(2.5, 2e-3)
     assert code(level(2).with_alarm(window=1)) == ("unsafe", "witness")
+    assert code(level(2.6).with_alarm(window=1)) == ("safe", "bound")
+
+
+def test_both_sides_of_a_symmetric_loop_and_the_nearer_of_two_limits():
+    found = testbed.judge(level(2))["level"]
+    assert (found.lowest, found.highest) == pytest.approx((-1.25, 1.25), rel=1e-3)
+    assert found.bound == pytest.approx((-1.25, 1.25), rel=1e-3)
+    assert testbed.judge(level((-1.5, 9)))["level"].witness.side == "down"
+    assert testbed.judge(level((-9, 1.5)))["level"].witness.side == "up"
+
+
+def test_the_time_to_a_limit_that_is_passed_only_between_the_samples():
+    """A full step of the pump gives a spike of 1/e after a quarter of a sample."""
+    scenario = beside_a_gauge("4*s/(s + 4)^2", 0.3).with_alarm(threshold=1e4)
+    found = testbed.judge(scenario)["harmed"]
+    assert (found.safety, found.highest < 0.3) == ("unsafe", True)
+    assert 0.1 < found.time_to_limit <= 0.25
 
 
 @pytest.mark.parametrize("options", [{}, {"ranges": {"A1": 100}}], ids=["formula", "program"])
@@ -180,6 +197,7 @@ def test_a_limit_on_the_attacks_energy(options):
     found = testbed.reach(scenario, energy=0.25)["level"]
     assert (found.peak, found.highest) == pytest.approx((0.625, 0.625), rel=2e-3)
     assert found.safety == "safe"
+    assert limit_shares(scenario, np.empty((1, 0)), 0.25) == pytest.approx(0.625, rel=0.01)
     attack = attacks.peak_attack(scenario, energy=0.25)
     assert attack.energy <= 0.25
     assert attack.peak > 0.62
