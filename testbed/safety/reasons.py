@@ -199,7 +199,7 @@ class Wording:
         elif noise < math.inf:
             opened = f", as the loop can be opened at {names}" if held else ""
             doubt = (
-                f"leaves no room for {NOISE_ROOM} standard deviations of its own noise, of up to "
+                f"there is no room for {NOISE_ROOM} standard deviations of its own noise, of up to "
                 f"{self._value(noise)} each{opened}. A tighter alarm, less noise or a wider limit "
                 "would settle it."
             )
@@ -216,8 +216,10 @@ class Wording:
             )
         else:
             doubt = "noise builds up in an integrator without end. Feedback on that mode stops it."
-        text = f"The attack alone keeps {self.name} within its limit, but {doubt}"
-        return self._unknown("noise", text)
+        lead = f"The attack alone keeps {self.name} within its limit"
+        if not scenario.channels:
+            lead = f"No open channel moves {self.name}"
+        return self._unknown("noise", f"{lead}, but {doubt}")
 
     def nominal_only(self) -> Note:
         return self._unknown(

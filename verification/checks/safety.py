@@ -23,11 +23,17 @@ def check_safety(study: Study, reach: Reach | None) -> Iterator[Check]:
     findings = [one for one in reach.verdict.findings if one.nominal_witness] if reach else []
     if not findings:
         return
-    yield min(map(_replayed, findings), key=_gravity)
+    yield min((_unless_flat(_replayed(one), one) for one in findings), key=_gravity)
     rng = study.rng("bounds")
-    attacked = [_attacked(one, rng) for one in findings if not one.is_search]
-    if checks := [check for check in attacked if check is not None]:
+    attacked = [(_attacked(one, rng), one) for one in findings if not one.is_search]
+    if checks := [_unless_flat(check, one) for check, one in attacked if check is not None]:
         yield min(checks, key=_gravity)
+
+
+def _unless_flat(check: Check, finding: Finding) -> Check:
+    """A check on a linearisation that no attack moves could not have failed."""
+    reason = f"No attack moves {finding.name} on the linearisation."
+    return unless_powerless(check, reason if finding.why.code == "no-slope" else None)
 
 
 def _gravity(check: Check) -> int:

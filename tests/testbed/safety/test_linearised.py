@@ -51,6 +51,11 @@ def test_verify_never_confirms_from_a_linearisation_that_no_attack_does_harm(lin
     assert "may still do some" in exposure(result).lead
 
 
+def test_verify_confirms_no_bound_of_zero_on_a_linearisation():
+    headline = verification.verify(flat("dead band"), linear=True).headline
+    assert "the bound before the alarm" in headline.partition("Not confirmed")[2]
+
+
 def test_the_report_of_a_safe_linearisation_is_not_green():
     result = verification.verify(draining(3.5), linear=True)
     assert exposure(result)[:2] == (
