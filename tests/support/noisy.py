@@ -90,4 +90,4 @@ def share_past_limit(scenario, seed):
         command = np.clip(z @ b.Cc.T + y @ b.Dc.T, low, high)
         u = np.clip(kept_u * command + added_u, low, high)
         x, z = x @ b.A.T + u @ b.B.T + w[step], z @ b.Ac.T + y @ b.Bc.T
-    return past.max() / STEPS
+    return float(past.max() / STEPS)
