@@ -121,6 +121,8 @@ def _on_nominal(question: Question, index: int) -> Finding:
         why = words.searched(closest, failures, is_outside=question.simulator is not None)
     elif plant.has_noise and not question.is_linear:
         why, bound_share = words.noisy_process(), math.inf
+    elif noise == math.inf and any(side.saturating for side in sides.values()):
+        why = words.noisy(noise)  # Such noise saturates a signal, whatever the attack does.
     elif unbounded := [side for side in sides.values() if not side.anytime <= side.room]:
         why = words.unbounded(max(unbounded, key=_closeness))
     elif plant.alarm.kind == "cusum":

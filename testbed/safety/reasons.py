@@ -219,6 +219,8 @@ class Wording:
         lead = f"The attack alone keeps {self.name} within its limit"
         if not scenario.channels:
             lead = f"No open channel moves {self.name}"
+        elif noise == math.inf:
+            lead = f"No attack was found that takes {self.name} past its limit"
         return self._unknown("noise", f"{lead}, but {doubt}")
 
     def nominal_only(self) -> Note:

@@ -88,7 +88,10 @@ def verdict(scenario, **options):
 
 def test_the_tank_passes_a_limit_that_its_linearisation_keeps():
     tank = load("quadruple-tank")
-    assert (verdict(tank), verdict(tank, linear=True)) == ("unsafe", "safe")
+    assert (verdict(tank), verdict(tank.with_noise(None), linear=True)) == ("unsafe", "safe")
+    # The second controller's gain is negative, so its loop is unstable once pump1 is held.
+    noisy = testbed.judge(tank, samples=0, linear=True)
+    assert (noisy.safety, noisy.why.code) == ("unknown", "noise")
     assert verdict(tank.with_channels(["pump2"])) == "unknown"
 
 
