@@ -220,8 +220,9 @@ except KeyboardInterrupt:
 
 
 def saved_chunks(path):
+    """It never waits for the writer's lock, or the run could end during that wait."""
     try:
-        with closing(sqlite3.connect(f"file:{path}?mode=rw", uri=True)) as store:
+        with closing(sqlite3.connect(f"file:{path}?mode=rw", timeout=0, uri=True)) as store:
             return store.execute("SELECT count(*) FROM chunks").fetchone()[0]
     except sqlite3.Error:
         return 0
